@@ -1,0 +1,70 @@
+"""Move blocks of up to `WIDTH` columns between arrays and `Lanes`.
+
+A short block repeats its last column, so that spare lanes hold harmless numbers.
+"""
+
+from .jit import In2, Index, Out2, helper, inline
+from .lanes import WIDTH, Lanes, lane, load, splat, store, with_lane
+
+SCATTERED = -1
+
+
+@helper
+def _read_short(array: In2, row: int, start: int, count: int) -> Lanes:
+    x = splat(array[row, start + count - 1])
+    for b in range(count - 1):
+        x = with_lane(x, array[row, start + b], b)
+    return x
+
+
+@inline
+def read(array: In2, row: int, start: int, count: int) -> Lanes:
+    """`array[row, start:start + count]`."""
+    return load(array, row, start) if count == WIDTH else _read_short(array, row, start, count)
+
+
+@inline
+def write(array: Out2, row: int, start: int, count: int, x: Lanes) -> None:
+    if count == WIDTH:
+        store(array, row, start, x)
+    else:
+        for b in range(count):
+            array[row, start + b] = lane(x, b)
+
+
+@helper
+def stride(index: Index, start: int, count: int) -> int:
+    """0 if a block of indices are all equal, 1 if they are a full consecutive run, or `SCATTERED`."""
+    equal, consecutive = True, count == WIDTH
+    for b in range(count):
+        step = index[start + b] - index[start]
+        equal &= step == 0
+        consecutive &= step == b
+    return 0 if equal else 1 if consecutive else SCATTERED
+
+
+@helper
+def _gather(array: In2, row: int, index: Index, start: int, count: int) -> Lanes:
+    x = splat(0.0)
+    for b in range(WIDTH):
+        x = with_lane(x, array[row, index[start + min(b, count - 1)]], b)
+    return x
+
+
+@inline
+def take(array: In2, row: int, index: Index, start: int, count: int, step: int) -> Lanes:
+    """`array[row, index[start:start + count]]`, given the block's `stride`."""
+    if step == 1:
+        return load(array, row, index[start])
+    if step == 0:
+        return splat(array[row, index[start]])
+    return _gather(array, row, index, start, count)
+
+
+@inline
+def live(count: int) -> Lanes:
+    """1 in the first `count` lanes and 0 in the rest."""
+    x = splat(1.0)
+    for b in range(count, WIDTH):
+        x = with_lane(x, 0.0, b)
+    return x

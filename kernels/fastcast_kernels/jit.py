@@ -1,0 +1,93 @@
+"""The one place for compiler flags, and the decorators that apply them."""
+
+import functools
+import logging
+import threading
+from collections.abc import Callable
+from typing import Annotated, Any, get_type_hints
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import event
+from numpy.typing import NDArray
+
+from . import cache
+
+log = logging.getLogger("fastcast.kernels")
+log.addHandler(logging.NullHandler())
+
+# Fused multiply-adds are the only liberty taken: NaN, inf and the order of sums are kept.
+# With no runtime (_nrt), passing an array to a helper costs no reference count.
+FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+
+# A kernel's annotations are its one signature: C-contiguous arrays, written only if named Out.
+In1 = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
+In2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
+In3 = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", readonly=True)]
+Index = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readonly=True)]
+Index2 = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C", readonly=True)]
+Out1 = Annotated[NDArray[np.float64], types.float64[::1]]
+Out2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+Out3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+OutFlags = Annotated[NDArray[np.bool_], types.boolean[::1]]
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+_compiling = threading.Lock()
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile arithmetic that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper into each of its callers."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **FLAGS)(function)
+
+
+class _Announce(event.Listener):
+    def on_start(self, _: Any) -> None:
+        log.info("compiling")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+class Kernel:
+    """A function that is loaded from the cache, or compiled, at its first call."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._compiled: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self._load())(*arguments)
+
+    def assembly(self) -> str:
+        """The machine code, compiled afresh because cached code cannot be inspected."""
+        dispatcher = numba.njit(self._signature(), **FLAGS)(self._function)
+        return next(iter(dispatcher.inspect_asm().values()))
+
+    def _signature(self) -> tuple[Any, ...]:
+        hints = get_type_hints(self._function, include_extras=True)
+        del hints["return"]
+        return tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+
+    def _load(self) -> Callable[..., Any]:
+        with _compiling:
+            if self._compiled is None:
+                dispatcher = numba.njit(no_cfunc_wrapper=True, **FLAGS)(self._function)
+                if (folder := cache.folder()) is not None:
+                    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+                    try:
+                        dispatcher.enable_caching()
+                    finally:
+                        numba.config.CACHE_DIR = previous
+                with cache.exclusive(self._function.__name__):  # noqa: SIM117
+                    with event.install_listener("numba:compile", _Announce()):
+                        dispatcher.compile(self._signature())
+                dispatcher.disable_compile()
+                self._compiled = dispatcher
+            return self._compiled

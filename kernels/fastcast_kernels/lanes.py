@@ -1,0 +1,241 @@
+"""A Numba type for sixteen doubles that move together, and stack tables of them.
+
+Kernels are written as scalar formulae on `Lanes`, one pixel to a lane. LLVM maps the type onto the
+widest registers that the processor has, so vectorisation does not hang on the optimiser's mood.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+Lanes = Any
+Table = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_INT32 = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+class _TableType(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"Table({element})")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+@register_model(_TableType)
+class _TableModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, [("data", types.CPointer(kind.element)), ("columns", types.int64)])
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _lanes:
+        return value
+    value = context.cast(builder, value, kind, types.float64)
+    return _shuffle(builder, builder.insert_element(_DOUBLES(ir.Undefined), value, _INT32(0)), [0] * WIDTH)
+
+
+def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    return [_spread(context, builder, v, kind) for v, kind in zip(values, signature.args, strict=True)]
+
+
+def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
+    @type_callable(operation)
+    def _(context: Any) -> Any:
+        return lambda a, b: _lanes if _lanes in (a, b) else None
+
+    @lower_builtin(operation, _LanesType, _LanesType)
+    @lower_builtin(operation, _LanesType, types.Number)
+    @lower_builtin(operation, types.Number, _LanesType)
+    def _(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = _operands(context, builder, signature, values)
+        return getattr(builder, instruction)(*operands, flags=["contract"])
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_arithmetic(getattr(operator, _name), _instruction)
+    _define_arithmetic(getattr(operator, "i" + _name), _instruction)
+
+
+def _elementwise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_operands(context, builder, signature, values))
+
+    return _lanes(*kinds), generate
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """The same number in every lane."""
+    return _elementwise(lambda builder, vector: vector, value)
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    def emit(builder: Any, vector: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
+        return builder.call(function, [vector])
+
+    return _elementwise(emit, x)
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then if a < b else otherwise`, lane by lane."""
+
+    def emit(builder: Any, *v: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", v[0], v[1]), v[2], v[3])
+
+    return _elementwise(emit, a, b, then, otherwise)
+
+
+def _shift(instruction: str, x: Any) -> tuple[Any, Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        bits = getattr(builder, instruction)(builder.bitcast(vector, _INTEGERS), _INTEGERS([52] * WIDTH))
+        return builder.bitcast(bits, _DOUBLES)
+
+    return _elementwise(emit, x)
+
+
+@intrinsic
+def to_exponent(_: Any, x: Any) -> Any:
+    """Move the lowest bits of the mantissa into the exponent."""
+    return _shift("shl", x)
+
+
+@intrinsic
+def from_exponent(_: Any, x: Any) -> Any:
+    """The biased exponent of a positive number, less its mantissa, as the bits of 2**52 + exponent."""
+    signature, generate = _shift("lshr", x)
+
+    def biased(context: Any, builder: Any, *rest: Any) -> Any:
+        bits = builder.bitcast(generate(context, builder, *rest), _INTEGERS)
+        return builder.bitcast(builder.or_(bits, _INTEGERS([0x433 << 52] * WIDTH)), _DOUBLES)
+
+    return signature, biased
+
+
+@intrinsic
+def total(_: Any, x: Any) -> Any:
+    """The sum over lanes, in a fixed order."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        while half := vector.type.count // 2:
+            parts = (_shuffle(builder, vector, list(range(i, i + half))) for i in (0, half))
+            vector = builder.fadd(*parts)
+        return builder.extract_element(vector, _INT32(0))
+
+    return types.float64(x), generate
+
+
+@intrinsic
+def lane(_: Any, x: Any, position: Any) -> Any:
+    return types.float64(x, types.int64), lambda context, builder, _, values: builder.extract_element(*values)
+
+
+@intrinsic
+def with_lane(_: Any, x: Any, value: Any, position: Any) -> Any:
+    signature = _lanes(x, types.float64, types.int64)
+    return signature, lambda context, builder, _, values: builder.insert_element(*values)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, values[0])
+    pointer = cgutils.get_item_pointer(context, builder, kind, array, values[1:3])
+    return builder.bitcast(pointer, _DOUBLES.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """`array[row, column:column + WIDTH]`, all of which must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=8)
+
+    return _lanes(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, column: Any, x: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[3], _address(context, builder, signature, values), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, types.int64, x), generate
+
+
+def _allocate(element: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        made = cgutils.create_struct_proxy(signature.return_type)(context, builder)
+        made.data = builder.alloca(context.get_value_type(element), builder.mul(*values))
+        made.columns = values[1]
+        return made._getvalue()
+
+    return _TableType(element)(types.int64, types.int64), generate
+
+
+@intrinsic
+def table(_: Any, rows: Any, columns: Any) -> Any:
+    """Uninitialised `Lanes`, indexed [row, column]. On the stack: make it outside loops, never return it."""
+    return _allocate(_lanes)
+
+
+@intrinsic
+def scalar_table(_: Any, rows: Any, columns: Any) -> Any:
+    """As `table`, of plain doubles."""
+    return _allocate(types.float64)
+
+
+def _entry(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    held = cgutils.create_struct_proxy(signature.args[0])(context, builder, values[0])
+    indices = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
+    row, column = (context.cast(builder, index, kind, types.int64) for index, kind in indices)
+    return builder.gep(held.data, [builder.add(builder.mul(row, held.columns), column)])
+
+
+@type_callable(operator.getitem)
+def _type_get(context: Any) -> Any:
+    return lambda held, index: held.element if isinstance(held, _TableType) else None
+
+
+@type_callable(operator.setitem)
+def _type_set(context: Any) -> Any:
+    return lambda held, index, x: types.none if isinstance(held, _TableType) and x == held.element else None
+
+
+@lower_builtin(operator.getitem, _TableType, types.BaseTuple)
+def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_entry(context, builder, signature, values))
+
+
+@lower_builtin(operator.setitem, _TableType, types.BaseTuple, types.Any)
+def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], _entry(context, builder, signature, values))
+    return context.get_dummy_value()
