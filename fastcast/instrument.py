@@ -1,0 +1,191 @@
+"""The experiment: its bands, depths, beams, knees and hit maps."""
+
+import dataclasses
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from . import limits
+from .bands import Bandpass, Bands, bands_of
+from .columns import identify, near_misses
+from .errors import InputError, choice, listing, number
+from .maps import SkyMap, as_map
+from .units import in_unit
+
+PER_CHANNEL = ("frequency", "depth_p", "fwhm", "bandwidth", "ell_knee", "alpha_knee")
+_RULES = {
+    "frequency": (lambda x: (x >= 0.1) & (x <= 10_000), "in GHz, from 0.1 to 10,000"),
+    "depth_p": (lambda x: (x > 1e-30) & (x < 1e30), "positive and finite"),
+    "fwhm": (lambda x: (x >= 0) & (x < 21_600), "in arcmin, and not negative"),
+    "bandwidth": (lambda x: (x >= 0) & (x < 2), "a fraction of the frequency, from 0 to below 2"),
+    "ell_knee": (lambda x: (x >= 0) & (x < 1e30), "finite and not negative"),
+    "alpha_knee": (np.isfinite, "finite"),
+}
+
+
+@cache
+def presets() -> dict[str, dict[str, Any]]:
+    return tomllib.loads(files("fastcast").joinpath("data/presets.toml").read_text("utf-8"))
+
+
+def _per_channel(key: str, given: Any, size: int | None) -> np.ndarray:
+    if key in ("frequency", "fwhm"):
+        given = in_unit(given, "GHz" if key == "frequency" else "arcmin", f"instrument.{key}")
+    elif unit := getattr(given[0] if isinstance(given, list | tuple) and given else given, "unit", None):
+        found = identify(key, "instrument", str(unit))
+        if found is None or found[0] != key:
+            raise InputError(f"instrument.{key} cannot be in {unit}")
+        given = np.array(in_unit(given, unit, f"instrument.{key}")) * found[1]
+    try:
+        values = np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else np.array(given, float)
+    except (ValueError, TypeError):
+        raise InputError(f"instrument.{key} must be a list of numbers") from None
+    if size is not None and values.ndim == 0:
+        values = np.full(size, values)
+    if size is None and (values.ndim != 1 or not 1 <= values.size <= limits.CHANNELS):
+        raise InputError(f"instrument.{key} must list from 1 to {limits.CHANNELS} channels")
+    if size is not None and values.shape != (size,):
+        raise InputError(f"instrument.{key} has {values.size} values, but instrument.frequency has {size}")
+    rule, words = _RULES[key]
+    if not (good := rule(values)).all():
+        k = int(np.argmin(good))
+        raise InputError(f"instrument.{key} must be {words}, but channel {k} has {values[k]:g}")
+    values.flags.writeable = False
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """Channels in any order: GHz, µK_CMB·arcmin, arcmin, and fractional top-hat widths.
+
+    One number serves every channel. `bandpass` has a `Bandpass`, or None for the top-hat, per channel.
+    `hits` is one RING map or one per channel.
+    """
+
+    frequency: Any
+    depth_p: Any
+    fwhm: Any = 0.0
+    bandwidth: Any = 0.0
+    ell_knee: Any = 0.0
+    alpha_knee: Any = 0.0
+    bandpass: Any = None
+    hits: Any = None
+    depth_scale: float = 1.0
+    _preset: str | None = field(default=None, repr=False)
+    _kept: tuple[bool, ...] = field(default=(), repr=False)  # which rows of a table had a depth
+    _notes: tuple[str, ...] = field(default=(), repr=False)
+    _source: Any = field(default=None, init=False, repr=False)  # the set-up table, until `replace`
+
+    def __post_init__(self) -> None:
+        own = vars(self)
+        own["frequency"] = _per_channel("frequency", self.frequency, None)
+        for key in PER_CHANNEL[1:]:
+            own[key] = _per_channel(key, 0.0 if own[key] is None else own[key], self.frequency.size)
+        own["depth_scale"] = number("instrument.depth_scale", self.depth_scale, above=1e-30)
+        if ((self.ell_knee > 0) & (self.alpha_knee >= 0)).any():
+            raise InputError("instrument.alpha_knee must be negative in every channel that has an ell_knee")
+        own["bandpass"], own["hits"] = self._bandpasses(), self._hit_maps()
+
+    def _bandpasses(self) -> tuple[Bandpass | None, ...] | None:
+        if self.bandpass is None:
+            return None
+        if not isinstance(self.bandpass, list | tuple) or len(self.bandpass) != self.frequency.size:
+            raise InputError(
+                f"instrument.bandpass must list one band for each of {self.frequency.size} channels"
+            )
+        found = tuple(b if b is None or isinstance(b, Bandpass) else Bandpass(*b) for b in self.bandpass)
+        for k, (band, nu) in enumerate(zip(found, self.frequency, strict=True)):
+            if band is not None and not 0.75 < band.centre / nu < 1 / 0.75:
+                raise InputError(
+                    f"instrument.bandpass {k}{' (' + str(band.source['file']) + ')' if band.source else ''} is "
+                    f"centred on {band.centre:.4g} GHz, but its channel is at {nu:g} GHz. Check the order of "
+                    'the list, or give unit = "1/cm" or "Hz" beside the file.'
+                )
+        return found
+
+    def _hit_maps(self) -> tuple[SkyMap, ...] | None:
+        if self.hits is None:
+            return None
+        single = isinstance(self.hits, SkyMap) or not np.iterable(self.hits) or len(self.hits) == 0
+        single = single or (not isinstance(self.hits[0], SkyMap) and np.ndim(self.hits[0]) == 0)
+        given = [self.hits] if single else list(self.hits)
+        if len(given) not in (1, self.frequency.size):
+            raise InputError(f"instrument.hits has {len(given)} maps; give one, or {self.frequency.size}")
+        maps = {id(each): each for each in given}
+        maps = {key: as_map(each, "hits", "instrument.hits") for key, each in maps.items()}
+        return tuple(maps[id(each)] for each in given)
+
+    @property
+    def _depth(self) -> np.ndarray:
+        return self.depth_p * self.depth_scale
+
+    @cached_property
+    def _bands(self) -> Bands:
+        hats = zip(self.frequency.tolist(), self.bandwidth.tolist(), strict=True)
+        measured = self.bandpass or [None] * self.frequency.size
+        return bands_of(tuple(band or hat for band, hat in zip(measured, hats, strict=True)))
+
+    @classmethod
+    def from_preset(cls, name: str, **overrides: Any) -> "Instrument":
+        """One of the instruments that `fastcast presets` lists."""
+        channels = presets()[choice("instrument.preset", name, presets())]["channels"]
+        return dataclasses.replace(cls.from_table(channels, **overrides), _preset=name)
+
+    @classmethod
+    def from_table(cls, table: Any, **overrides: Any) -> "Instrument":
+        """From a dict, DataFrame or astropy Table of columns. Rows with no `depth_p` are dropped."""
+        return from_columns(table, overrides, "instrument")
+
+
+def from_columns(table: Any, overrides: Mapping[str, Any], where: str) -> Instrument:
+    columns, notes = _known_columns(table, where)
+    for key in ("frequency", "depth_p"):
+        if key not in columns and key not in overrides:
+            raise InputError(f"{where} has no {key} column")
+    if (width := columns.pop("width", None)) is not None and "bandwidth" not in columns:
+        columns["bandwidth"] = width / columns.get("frequency", overrides.get("frequency"))
+    keys: dict[str, Any] = {**columns, **overrides}
+    kept: tuple[bool, ...] = ()
+    if "depth_p" not in overrides and not (has_depth := np.isfinite(columns["depth_p"])).all():
+        kept = tuple(has_depth.tolist())
+        if not any(kept):
+            raise InputError(f"{where} has no channel with a polarisation depth")
+        lost = listing(f"{nu:g}" for nu, keep in zip(keys["frequency"], kept, strict=False) if not keep)
+        notes.append(f"{where}: channels with no polarisation depth were dropped: {lost} GHz.")
+        for key, values in keys.items():
+            if np.iterable(values) and len(values) == len(kept):
+                keys[key] = [value for value, keep in zip(values, kept, strict=True) if keep]
+    return Instrument(**keys, _kept=kept, _notes=tuple(notes))
+
+
+def _known_columns(table: Any, where: str) -> tuple[dict[str, np.ndarray], list[str]]:
+    if getattr(getattr(table, "dtype", None), "names", None):
+        table = {name: table[name] for name in table.dtype.names}
+    elif not hasattr(table, "keys"):
+        table = getattr(table, "__dict__", {})
+    columns: dict[str, np.ndarray] = {}
+    ignored = []
+    for header in list(table.keys()):
+        values = table[header]
+        if values is None:
+            continue
+        if (found := identify(header, where, str(getattr(values, "unit", None) or ""))) is None:
+            ignored.append(str(header))
+            continue
+        if found[0] in columns:
+            raise InputError(f"{where} has two columns for {found[0]}; the second is '{header}'")
+        if isinstance(values, list | tuple) and any(hasattr(value, "unit") for value in values):
+            raise InputError(f"{where}: give column '{header}' as one Quantity array, not as a list of them")
+        try:
+            numbers = np.where(np.ma.getmaskarray(values), np.nan, np.array(values, float))
+        except (ValueError, TypeError):
+            raise InputError(f"{where}: column '{header}' holds something other than numbers") from None
+        columns[found[0]] = numbers * found[1]
+    if len(sizes := {key: x.size for key, x in columns.items() if x.ndim}) and len(set(sizes.values())) > 1:
+        raise InputError(f"{where} has columns of unequal length: {sizes}")
+    return columns, near_misses(ignored, where)

@@ -1,0 +1,1 @@
+"""TOML, FITS and tables in; results out. No file is ever executed or unpickled."""

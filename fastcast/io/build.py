@@ -1,0 +1,177 @@
+"""Turn each table of a set-up into its description."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+from .. import limits, synthetic
+from ..cosmology import BModeModel, Cosmology
+from ..errors import InputError, UnknownKeyError, integer
+from ..foreground import Foreground, PowerLaw
+from ..instrument import Instrument, from_columns
+from ..model import Component, Model, Parameter
+from ..seds import find_sed
+from ..setups import Options
+from ..sky import Sky, fraction
+from . import schema
+from .files import Files
+from .schema import validate
+
+
+def build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
+    keys = validate(schema.InstrumentTable, table, "instrument").given()
+    if "bandpass" in keys:
+        keys["bandpass"] = [
+            files.bandpass(x, f"instrument.bandpass.{k}") for k, x in enumerate(keys["bandpass"])
+        ]
+    if isinstance(hits := keys.get("hits"), list):
+        keys["hits"] = [files.map(x, "hits", f"instrument.hits.{k}") for k, x in enumerate(hits)]
+    elif hits is not None and not hasattr(hits, "shape"):
+        keys["hits"] = files.map(hits, "hits", "instrument.hits")
+    if "preset" in keys and "table" in keys:
+        raise InputError("instrument takes a preset or a table, and not both")
+    if "preset" in keys:
+        return Instrument.from_preset(keys.pop("preset"), **keys)
+    if "table" in keys:
+        columns, name = files.channels(keys.pop("table"), "instrument.table")
+        try:
+            return from_columns(columns, keys, name)
+        except InputError as error:
+            raise error if name in str(error) else InputError(f"{name}: {error}") from None
+    for key in ("frequency", "depth_p"):
+        if key not in keys:
+            raise InputError(f"instrument.{key} is missing. Give it, or a preset or a table.")
+    return Instrument(**keys)
+
+
+def _foreground(name: str, table: Mapping[str, Any], files: Files, seed: int) -> Foreground:
+    where = f"sky.components.{name}"
+    given = validate(schema.ForegroundTable, table, where)
+
+    def parameters(values: Mapping[str, Any], place: str) -> dict[str, Any]:
+        found = dict(values)
+        for key, value in values.items():
+            if isinstance(value, Mapping) and {"mean", "rms"} & set(value):
+                recipe = validate(schema.SyntheticTable, value, f"{place}.{key}")
+                found[key] = synthetic.parameter_map(f"{name}.{key}", seed, recipe.mean, recipe.rms)
+            elif key in find_sed(given.sed, f"{where}.sed").defaults and not isinstance(value, Real):
+                found[key] = files.map(value, "parameter", f"{place}.{key}")
+        return found
+
+    shared = parameters(given.model_extra or {}, where)
+    terms = [parameters(term, f"{where}.terms.{i}") for i, term in enumerate(given.terms or ())]
+    for term in terms or [{}]:  # a mistyped key explains more than what it leaves missing
+        find_sed(given.sed, f"{where}.sed").complete(
+            shared | {k: x for k, x in term.items() if k != "weight"}, where
+        )
+    template, nu0, spectrum = given.template, given.nu0, given.spectrum
+    if isinstance(template, str) and template in synthetic.TEMPLATES:
+        if nu0 not in (None, own := synthetic.TEMPLATES[template].nu0) or given.unit:
+            raise InputError(
+                f"{where}: {template} is in µK_CMB at nu0 = {own:g}. Scale it with the weight of a term."
+            )
+        template, nu0 = synthetic.template(template, seed), own
+    elif template is not None:
+        template = files.map(template, "polarisation", f"{where}.template", given.unit)
+    if nu0 is None:
+        raise InputError(f"{where}.nu0 is missing: give the frequency, in GHz, of its template or spectrum")
+    if isinstance(spectrum, Mapping) and "file" not in spectrum:
+        spectrum = PowerLaw(**validate(schema.PowerLawTable, spectrum, f"{where}.spectrum").given())
+    elif spectrum is not None and not isinstance(spectrum, PowerLaw):
+        spectrum = files.spectrum(spectrum, f"{where}.spectrum")
+    bandpass = files.bandpass(given.bandpass, f"{where}.bandpass")
+    return Foreground(
+        given.sed, nu0, template, shared, terms, given.unit, spectrum, given.bandwidth, bandpass
+    )
+
+
+def _correlation(given: Any, files: Files) -> Any:
+    if not isinstance(given, list):
+        return given or 0.0
+    pairs = {}
+    for i, table in enumerate(given):
+        entry = validate(schema.CorrelationTable, table, key := f"sky.correlation.{i}")
+        if (entry.value is None) == (entry.spectrum is None) or tuple(entry.between) in pairs:
+            raise InputError(f"{key} needs a pair that is not yet listed, and a value or a spectrum")
+        pairs[tuple(entry.between)] = (
+            entry.value if entry.spectrum is None else files.spectrum(entry.spectrum, key)
+        )
+    return pairs
+
+
+def build_sky(table: Mapping[str, Any], files: Files) -> Sky:
+    given = validate(schema.SkyTable, table, "sky")
+    seed = integer("sky.seed", given.seed, 0, limits.SEED)
+    components = {
+        name: _foreground(name, each, files, seed) for name, each in (given.components or {}).items()
+    }
+    if given.unit is not None and given.maps is None:
+        raise InputError("sky.unit goes with sky.maps. A template's unit stands beside the template.")
+    if any(each.spectrum is not None for each in components.values()) and given.maps is None:
+        if given.mask is not None:
+            raise InputError("sky.mask needs maps or templates. With spectra, give sky.f_sky.")
+        return Sky.from_spectra(
+            components,
+            1.0 if given.f_sky is None else given.f_sky,
+            correlation=_correlation(given.correlation, files),
+            **{key: value for key in ("lmin", "lmax", "nside") if (value := getattr(given, key)) is not None},
+        )
+    for key in ("lmin", "lmax", "correlation"):
+        if getattr(given, key) is not None:
+            raise InputError(f"sky.{key} applies only to components that are given by spectra")
+    if given.mask is not None and given.f_sky is not None:
+        raise InputError("sky takes a mask or an f_sky, and not both")
+    mask = None if given.f_sky is None else synthetic.galactic_mask(fraction(given.f_sky))
+    mask = mask if given.mask is None else files.map(given.mask, "mask", "sky.mask")
+    if hasattr(given.maps, "shape"):
+        maps = Sky.from_maps(given.maps, unit=given.unit)._maps
+    elif isinstance(given.maps, list | None):
+        maps = tuple(
+            files.map(x, "polarisation", f"sky.maps.{k}", given.unit) for k, x in enumerate(given.maps or ())
+        )
+    else:
+        raise InputError("sky.maps must list one map for each channel")
+    all_synthetic = not maps and all(
+        each.template is None or each.template.values is None for each in components.values()
+    )
+    return Sky(32 if given.nside is None and all_synthetic else given.nside, components, maps, mask)
+
+
+def build_model(table: Mapping[str, Any], files: Files) -> Model:
+    components = {}
+    for name, each in table.items():
+        if not isinstance(each, Mapping):
+            raise UnknownKeyError(f"model.{name} must be a table for one component, such as [model.dust]")
+        given = validate(schema.ComponentTable, each, f"model.{name}")
+        parameters = dict(given.model_extra or {})
+        for key, value in parameters.items():
+            if isinstance(value, Mapping):
+                keys = validate(schema.ParameterTable, value, place := f"model.{name}.{key}").given()
+                if "patches" in keys:
+                    keys["patches"] = files.map(keys["patches"], "labels", f"{place}.patches")
+                parameters[key] = Parameter(**keys)
+        components[name] = Component(given.sed, parameters, given.nu0)
+    return Model(components)
+
+
+def build_cosmology(table: Mapping[str, Any], files: Files) -> Cosmology:
+    keys = validate(schema.CosmologyTable, table, "cosmology").given()
+    if not isinstance(keys.get("model"), BModeModel | None):
+        raise InputError(
+            "cosmology.model is a BModeModel, which only Python can give: a set-up file runs no code"
+        )
+    spectra = files.cmb({key: keys.pop(key) for key in ("spectra", "lensing", "tensor") if key in keys})
+    return Cosmology(**keys, spectra=spectra)
+
+
+def build_options(table: Mapping[str, Any], files: Files) -> Options:
+    return Options(**validate(schema.OptionsTable, table, "options").given())
+
+
+BUILDERS: dict[str, Callable[[Mapping[str, Any], Files], Any]] = {
+    "instrument": build_instrument,
+    "sky": build_sky,
+    "model": build_model,
+    "cosmology": build_cosmology,
+    "options": build_options,
+}

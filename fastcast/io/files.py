@@ -1,0 +1,99 @@
+"""Read the files that a set-up names, once each, and put the key in front of any error."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..bands import Bandpass
+from ..cosmology import CMBSpectra
+from ..describe import IN_MEMORY
+from ..errors import InputError
+from ..foreground import Tabulated
+from ..maps import SkyMap, as_map
+from ..setups import Setup
+from ..units import parse_unit
+from . import schema
+from .bandpasses import read_bandpass
+from .channels import parse_channels
+from .healpix import read_map
+from .spectra import read_cmb, read_foreground
+from .text import read_text
+
+_KEPT = 64  # files that a scan holds on to beyond those of its base set-up
+
+
+class Files:
+    """Every reader also takes the object that it would make, and returns it as it is."""
+
+    def __init__(self, folder: Path, setup: Setup | None = None) -> None:
+        self.folder, self._base, self._recent = folder, dict[str, Any](), dict[str, Any]()
+        if setup is not None:
+            self._base = {repr((each.kind, each.source)): each for each in setup._all_maps if each.source}
+            if (spectra := setup.cosmology.spectra) and spectra._source:
+                self._base[repr(("cmb", spectra._source))] = spectra
+
+    def spec(self, given: Any, kind: type[schema.File], key: str) -> dict[str, Any]:
+        """A path, or a table with `file`, as a table with an absolute path."""
+        if isinstance(given, Mapping) and IN_MEMORY in given:
+            raise InputError(f"{key} was an object in memory, not a file. Give it again.")
+        spec = schema.validate(
+            kind, dict(given) if isinstance(given, Mapping) else {"file": given}, key
+        ).given()
+        if not isinstance(spec.get("file"), str | os.PathLike) or "\0" in str(spec["file"]):
+            raise InputError(f"{key} must be the name of a file, not {spec.get('file')!r:.60}")
+        return spec | {"file": Path(os.path.realpath(self.folder / os.path.expanduser(spec["file"])))}
+
+    def _once(self, kind: str, spec: Any, key: str, read: Callable[[], Any]) -> Any:
+        name = repr((kind, spec))
+        if name not in self._base and name not in self._recent:
+            try:
+                self._recent[name] = read()
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
+            if len(self._recent) > _KEPT:
+                del self._recent[next(iter(self._recent))]
+        return self._base.get(name) or self._recent[name]
+
+    def map(self, given: Any, kind: str, key: str, unit: str | None = None) -> SkyMap:
+        if isinstance(given, SkyMap):
+            return given if unit is None else replace(given, unit=parse_unit(unit, key))
+        if hasattr(given, "shape") or isinstance(given, list):
+            return as_map(given, kind, key, unit)
+        spec = self.spec(given, schema.MapFile, key) | ({"unit": unit} if unit else {})
+        return self._once(kind, spec, key, lambda: read_map(spec, kind))
+
+    def bandpass(self, given: Any, key: str) -> Bandpass | None:
+        if given is None or isinstance(given, Bandpass) or (isinstance(given, str) and not given):
+            return given or None
+        spec = self.spec(given, schema.BandpassFile, key)
+        return self._once("bandpass", spec, key, lambda: read_bandpass(spec))
+
+    def channels(self, given: Any, key: str) -> tuple[Any, str]:
+        """The columns, and what to call them in messages."""
+        if hasattr(given, "keys"):
+            return given, key
+        path = self.spec(given, schema.File, key)["file"]
+        return self._once(
+            "channels", path, key, lambda: parse_channels(read_text(path), path)
+        ), f"{key} ({path.name})"
+
+    def spectrum(self, given: Any, key: str) -> Tabulated:
+        if isinstance(given, Tabulated):
+            return given
+        spec = self.spec(given, schema.SpectrumFile, key)
+        return self._once("spectrum", spec, key, lambda: read_foreground(spec))
+
+    def cmb(self, given: Mapping[str, Any]) -> CMBSpectra | None:
+        held = given.get("spectra") if isinstance(given.get("spectra"), CMBSpectra) else None
+        keys = {
+            k: self.spec(x, schema.SpectrumFile, f"cosmology.{k}") for k, x in given.items() if x is not held
+        }
+        if not keys:
+            return held
+        read = self._once("cmb", keys, ", ".join(f"cosmology.{key}" for key in keys), lambda: read_cmb(keys))
+        if held is None:
+            return read
+        lensing, tensor = (getattr(read if key in keys else held, key) for key in ("lensing", "tensor"))
+        return CMBSpectra(lensing, tensor, None if held._source is None else held._source | keys)

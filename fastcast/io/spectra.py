@@ -1,0 +1,118 @@
+"""Angular power spectra from text: fastcast's own tables, and those of CAMB and CLASS."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..cosmology import CMBSpectra
+from ..errors import InputError, choice, suggestion
+from ..foreground import Tabulated
+from ..units import T_CMB
+from .tables import Table
+from .text import read_text
+
+_UNITS = {"uK2": 1.0, "K2": 1e12, "dimensionless": (T_CMB * 1e6) ** 2}
+_IS_D = re.compile(r"(?<![a-z])d_?[{\\]*(l|ell|ℓ)(?![a-z])|(l|ℓ)\s*\*?\s*\(\s*\\?(l|ell|ℓ)\s*\+\s*1\s*\)")
+_IS_C = re.compile(r"(?<![a-z])c_?[{\\]*(l|ell|ℓ)(?![a-z])")
+
+
+@dataclass(frozen=True, eq=False)
+class _Spectra:
+    """Columns of C_ℓ from ℓ = 0, NaN where the file has no row. Column 0 was ℓ."""
+
+    name: object
+    columns: np.ndarray
+    headings: list[str]
+
+    def column(self, wanted: int | str) -> np.ndarray:
+        if isinstance(wanted, int) and 0 < wanted < len(self.columns):
+            return self.columns[wanted]
+        if (key := str(wanted).lower()) not in self.headings:
+            raise InputError(
+                f"{self.name} has no column {wanted!r}. Give its number, with ℓ as 0: {{ file = ..., column = ... }}. "
+                + (suggestion(wanted, self.headings) if self.headings else "")
+            )
+        return self.columns[self.headings.index(key)]
+
+    def named(self, pattern: str) -> int | None:
+        found = [i for i, heading in enumerate(self.headings) if i and re.search(pattern, heading)]
+        return found[0] if len(found) == 1 else None
+
+
+def parse_spectra(text: str, spec: Mapping[str, Any], any_unit: bool = False) -> _Spectra:
+    table = Table(text, name := spec["file"])
+    data, words = table.matrix().T, table.preamble.lower()
+    headings = [re.sub(r"^\d+:", "", each.lower()) for each in table.headings()]
+    headings = headings if headings and re.match(r"(l|ell|ℓ|multipole)s?\b", headings[0]) else []
+    ell = data[0]
+    if not ((ell % 1 == 0) & (ell >= 0) & (ell <= 10 * limits.LMAX)).all() or (np.diff(ell) <= 0).any():
+        raise InputError(f"{name}: the first column must be ℓ, in whole numbers that rise")
+    is_camb = headings[:5] == ["l", "tt", "ee", "bb", "te"]
+    kind = spec.get("kind") or (
+        "Dl" if _IS_D.search(words) else "Cl" if _IS_C.search(words) else "Dl" if is_camb else None
+    )
+    if kind is None:
+        raise InputError(
+            f'{name} does not say whether it holds C_ℓ or D_ℓ. Give {{ file = ..., kind = "Cl" or "Dl" }}.'
+        )
+    if choice(f"{name}: kind", kind, ("Cl", "Dl")) == "Dl":
+        data = data * 2 * np.pi / np.maximum(ell * (ell + 1), 1)
+    kelvin = re.search(r"(?<![a-zμ\\])(?<!mu )(?<!micro )k(_?cmb)?(\^|\*\*)?2", words)
+    unit = spec.get("unit") or ("dimensionless" if "dimensionless" in words else "K2" if kelvin else "uK2")
+    columns = np.full((len(data), int(ell[-1]) + 1), np.nan)
+    columns[:, ell.astype(int)] = data * (1 if any_unit else _UNITS[choice(f"{name}: unit", unit, _UNITS)])
+    return _Spectra(name, columns, headings)
+
+
+def _b_modes(spec: Mapping[str, Any], role: str) -> np.ndarray:
+    found = parse_spectra(read_text(spec["file"]), spec)
+    column = (
+        spec.get("column")
+        or found.named("bb")
+        or found.named(role[:4])
+        or (1 if len(found.columns) == 2 else "BB")
+    )
+    values = found.column(column)
+    if role == "lensing":
+        if not np.nan_to_num(values).any():
+            raise InputError(
+                f"{spec['file']} has no B modes: give lensed spectra, or a_lens = 0 for no lensing"
+            )
+        return values
+    if "r" not in spec and column != found.named("tensor_r1"):
+        raise InputError(
+            f"{spec['file']} does not say for which r it was made. Give {{ file = ..., r = ... }}."
+        )
+    return values / spec.get("r", 1.0)
+
+
+def read_cmb(keys: Mapping[str, Mapping[str, Any]]) -> CMBSpectra:
+    """From the set-up keys `spectra`, `lensing` and `tensor`; the last two replace one column each."""
+    lensing, tensor = CMBSpectra.built_in().lensing, CMBSpectra.built_in().tensor
+    if spec := keys.get("spectra"):
+        found = parse_spectra(read_text(spec["file"]), spec)
+        columns = found.named("lens"), found.named("tens")
+        if None in columns and (
+            len(found.columns) != 3 or found.named("^(tt|ee|te)$") or columns in ((2, None), (None, 1))
+        ):
+            raise InputError(
+                f"{spec['file']} does not have the columns ell, lensing and tensor. Name the files of CAMB or "
+                "CLASS in cosmology.lensing and cosmology.tensor."
+            )
+        lensing, tensor = found.column(columns[0] or 1), found.column(columns[1] or 2) / spec.get("r", 1.0)
+    lensing = _b_modes(keys["lensing"], "lensing") if "lensing" in keys else lensing
+    return CMBSpectra(lensing, _b_modes(keys["tensor"], "tensor") if "tensor" in keys else tensor, dict(keys))
+
+
+def read_foreground(spec: Mapping[str, Any]) -> Tabulated:
+    """Columns ℓ, EE and BB, in the square of the component's unit."""
+    if extra := {"unit", "r", "column"} & set(spec):
+        raise InputError(f"{spec['file']}: {sorted(extra)} do not apply here. Put unit beside the spectrum.")
+    found = parse_spectra(read_text(spec["file"]), spec, any_unit=True)
+    unnamed = len(found.columns) == 3 and not found.named("ee") and not found.named("bb")
+    ee, bb = (1, 2) if unnamed else (found.named("ee") or "EE", found.named("bb") or "BB")
+    return Tabulated(found.column(ee), found.column(bb), dict(spec))

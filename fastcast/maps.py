@@ -1,0 +1,208 @@
+"""HEALPix maps as they were given, and their resampling to the sky's Nside."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastcast_kernels import threads
+from fastcast_kernels.pixels import HUGE
+
+from . import limits
+from .errors import InputError, listing
+from .units import Unit, in_unit, parse_unit
+
+UNSEEN = -1.6375e30
+
+
+@dataclass(frozen=True, eq=False)
+class SkyMap:
+    """Rows of RING pixels, where NaN, inf and UNSEEN mean missing; or a recipe for them at any Nside."""
+
+    kind: str  # "polarisation", "mask", "hits", "labels" or "parameter"
+    name: str
+    values: np.ndarray | None = field(default=None, repr=False)
+    unit: Unit | None = None
+    frame: str | None = None
+    source: Any = None  # how a set-up file names it
+    generate: Callable[[int], np.ndarray] | None = field(default=None, repr=False)
+
+    @property
+    def nside(self) -> int | None:
+        return None if self.values is None else math.isqrt(self.values.shape[1] // 12)
+
+    @property
+    def rows(self) -> int:
+        return (2 if self.kind == "polarisation" else 1) if self.values is None else self.values.shape[0]
+
+    @cached_property
+    def digest(self) -> str:
+        """Equal only for maps with the same contents and meaning."""
+        digest = hashlib.sha256(repr((self.kind, self.name, self.unit, self.frame, self.rows)).encode())
+        digest.update(repr(self.generate).encode() if self.values is None else self.values.data)
+        return digest.hexdigest()
+
+
+def nside_of(pixels: int, where: str) -> int:
+    nside = math.isqrt(pixels // 12)
+    if pixels != 12 * nside**2 or not 1 <= nside <= limits.NSIDE:
+        raise InputError(
+            f"{where} has {pixels} pixels, which is not 12 Nside² for an Nside up to {limits.NSIDE}"
+        )
+    return nside
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    return ~(abs(values) < HUGE)
+
+
+def _bare(data: Any, units: set[str], where: str) -> np.ndarray:
+    """Floats with NaN for masked entries. A copy is made only if needed, and the input is never written."""
+    if isinstance(data, list | tuple) and data and not np.isscalar(data[0]):
+        return np.array([_bare(part, units, where) for part in data])
+    if np.iscomplexobj(data):
+        raise InputError(f"{where} holds complex numbers")
+    unit = getattr(getattr(data, "data", None), "unit", None) or getattr(data, "unit", None)
+    units.add("" if unit is None else str(unit))
+    mask = getattr(data, "mask", False)
+    values = np.asarray(getattr(data, "unmasked", data), np.float64)
+    return np.where(mask, np.nan, values) if not callable(mask) and np.any(mask) else values
+
+
+def as_map(
+    data: Any, kind: str, name: str, unit: str | None = None, default_unit: str | None = None
+) -> SkyMap:
+    """Wrap an array, list, masked array or Quantity. Polarisation is (..., 2 or 3, pixel)."""
+    if isinstance(data, SkyMap):
+        return data
+    if kind == "parameter" and name.endswith(".temp"):
+        data = in_unit(data, "K", name) if hasattr(data, "unit") else data
+    units: set[str] = set()
+    try:
+        values = _bare(data, units, name)
+    except InputError:
+        raise
+    except (ValueError, TypeError):
+        raise InputError(f"{name} must be an array of numbers, with rows of equal length") from None
+    if len(units) > 1:
+        raise InputError(f"{name} mixes the units {sorted(units)}. Convert them to one.")
+    parsed = None
+    if kind == "polarisation":
+        if values.ndim not in (2, 3) or values.shape[-2] not in (2, 3) or not values.size:
+            raise InputError(
+                f"{name} has shape {values.shape}; it needs rows Q, U or I, Q, U, and pixels last"
+            )
+        values = values[..., -2:, :]
+        parsed = parse_unit(unit or units.pop() or default_unit, name)
+    elif values.ndim != 1:
+        raise InputError(f"{name} has shape {values.shape}; it needs one value per pixel")
+    nside_of(values.shape[-1], name)
+    rows = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
+    return checked(SkyMap(kind, name, rows, parsed))
+
+
+def checked(sky_map: SkyMap) -> SkyMap:
+    """Refuse values that a map of its kind cannot hold."""
+    values = sky_map.values
+    if values is None or sky_map.kind in ("polarisation", "parameter"):
+        return sky_map
+    if not (values.min() > -HUGE and values.max() < HUGE):
+        values = values[~is_missing(values)]
+    low, high = values.min(initial=0), values.max(initial=0)
+    if sky_map.kind == "mask" and (low < 0 or high > 1 + 1e-6):
+        raise InputError(f"{sky_map.name} runs from {low:g} to {high:g}; a mask lies from 0 to 1. Clip it.")
+    if sky_map.kind == "hits" and low < 0:
+        raise InputError(f"{sky_map.name} has negative hits, down to {low:g}")
+    if sky_map.kind == "labels" and ((values != np.round(values)).any() or max(-low, high) >= 2**53):
+        raise InputError(f"{sky_map.name} must hold whole numbers below 2**53, one label per patch")
+    return sky_map
+
+
+def check_together(maps: Iterable[SkyMap], nside: int) -> None:
+    """Refuse maps in different frames, and those that cannot be brought to `nside`."""
+    frames = {}
+    for each in maps:
+        if each.frame:
+            frames[each.frame] = each.name
+        own = each.nside or nside
+        if own != nside and (own & (own - 1) or nside & (nside - 1)):
+            raise InputError(
+                f"{each.name} has Nside {own} and sky.nside is {nside}; resampling needs powers of 2"
+            )
+    if len(frames) > 1:
+        found = "; ".join(f"{name} is in {frame}" for frame, name in frames.items())
+        raise InputError(f"The maps' COORDSYS frames differ: {found}. Rotate them to one (healpy.Rotator).")
+
+
+def parents(nside: int, coarse: int, pixels: np.ndarray) -> np.ndarray:
+    """The RING pixel at Nside `coarse` that holds each RING pixel."""
+    import healpy
+
+    return healpy.nest2ring(coarse, healpy.ring2nest(nside, pixels) >> 2 * int(math.log2(nside // coarse)))
+
+
+def _degrade(sky_map: SkyMap, values: np.ndarray, nside: int, notes: list[str]) -> np.ndarray:
+    import healpy
+
+    rows, partial = [], 0
+    for row in values:
+        children = healpy.reorder(row, r2n=True).reshape(12 * nside**2, -1)
+        valid = ~is_missing(children)
+        if sky_map.kind == "labels":
+            from scipy.stats import mode
+
+            coarse = mode(np.where(valid, children, UNSEEN), axis=1).mode
+            if mixed := np.count_nonzero((valid & (children != coarse[:, None])).any(axis=1)):
+                notes.append(f"{sky_map.name}: {mixed} pixels span several patches and take the commonest.")
+        elif sky_map.kind in ("mask", "hits"):
+            children = np.where(valid, children, 0)
+            coarse = children.mean(axis=1)
+            if sky_map.kind == "mask" and ((children == 0) | (children == 1)).all():
+                coarse = (coarse >= 0.5).astype(float)
+        else:
+            count = valid.sum(axis=1)
+            partial = max(partial, int(np.count_nonzero((count > 0) & (count < children.shape[1]))))
+            coarse = np.where(valid, children, 0).sum(axis=1) / np.where(count, count, np.nan)
+        rows.append(healpy.reorder(coarse, n2r=True))
+    if partial:
+        notes.append(
+            f"{sky_map.name}: {partial} pixels at Nside {nside} average only their valid sub-pixels."
+        )
+    return np.array(rows)
+
+
+def resample(maps: Iterable[SkyMap], nside: int, notes: list[str]) -> dict[SkyMap, np.ndarray]:
+    """Each map's rows at `nside`, averaged or repeated as by `healpy.ud_grade`."""
+    done: dict[SkyMap, np.ndarray] = {}
+    coarse: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+    upsampled = []
+    for each in dict.fromkeys(maps):
+        if each.values is None or each.nside is None:
+            assert each.generate is not None
+            done[each] = each.generate(nside)
+        elif each.nside >= nside:
+            done[each] = each.values if each.nside == nside else _degrade(each, each.values, nside, notes)
+        else:
+            done[each] = np.empty((each.rows, 12 * nside**2))
+            coarse.setdefault(each.nside, []).append((each.values, done[each]))
+            if each.kind != "labels":
+                upsampled.append(f"{each.name} from {each.nside}")
+
+    def fill(span: slice) -> None:
+        for own, pairs in coarse.items():
+            index = parents(nside, own, np.arange(span.start, span.stop))
+            for source, target in pairs:
+                for row in range(len(source)):
+                    source[row].take(index, out=target[row, span], mode="wrap")
+
+    if coarse:
+        threads.run(fill, threads.spans(12 * nside**2, 2**16))
+    if upsampled:
+        notes.append(
+            f"Maps were upsampled to Nside {nside}, which adds no small scales: {listing(upsampled, 3)}."
+        )
+    return done

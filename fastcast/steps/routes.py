@@ -1,0 +1,132 @@
+"""The two ways to feed the engine: from pixels, or from a sky reduced to its spectra."""
+
+import numpy as np
+
+from .. import transforms
+from ..setups import Setup
+from . import memory, patch_spectra, reduction
+from .cells import Engine, cells_from_vectors
+from .cleaning import Cleaner, b_modes, group_weights
+from .compressed import basis_for
+from .layout import global_layout, layout_of
+from .likelihood import FEW
+from .mixing import mixing_of
+from .noise import noise_shape, relative_variance
+from .objective import Objective
+from .patch_modes import PatchModes
+from .residuals import Residuals, congruence, from_cross_spectra
+from .spectral import SpectralFit
+from .survey import root_weights, survey_of
+
+# The noise spectrum, the residuals, and the basis if the residuals hold sums of G_ℓ over one.
+StepTwo = tuple[np.ndarray, Residuals, np.ndarray | None]
+
+
+class FromSpectra:
+    def __init__(self, setup: Setup, reduced: reduction.Reduction) -> None:
+        self.setup, self.reduced, self.coverage, self.notes = setup, reduced, reduced.coverage, reduced.notes
+        self.mixing, self.seds = mixing_of(setup.model, setup.instrument._bands), reduction.basis_seds(setup)
+        self.samples = 2 * self.coverage.pixels * (self.mixing.channels - self.mixing.components)
+        self.cells = cells_from_vectors(
+            self.seds @ reduced.vectors,
+            np.array([2 * self.coverage.pixels]),
+            root_weights(setup.instrument, self.coverage.pixel_area),
+        )
+
+    def objective(self) -> Objective:
+        return Objective(self.cells, global_layout(self.setup.model), self.mixing)
+
+    def residuals(self, fit: SpectralFit) -> StepTwo:
+        ell = self.setup.cosmology._ell
+        weights, variance = group_weights(self.mixing, fit.table, self.cells.noise, fit.group_covariance())
+        spectra = congruence(
+            self.reduced.spectra[ell[0] :], weights.reshape(-1, self.mixing.channels) @ self.seds
+        )
+        shape = noise_shape(self.setup.instrument, self.mixing.matrices(fit.table)[:, :, 0], 1.0, ell)
+        residuals = from_cross_spectra(spectra, ell, fit.covariance, self.coverage.f_sky)
+        return _noise(self.coverage.pixel_area * variance[0], shape), residuals, None
+
+
+class FromPixels:
+    def __init__(self, setup: Setup) -> None:
+        memory.require_for_maps(setup, len(setup.model._free) + 2)
+        self.setup, self.survey = setup, survey_of(setup.instrument, setup.sky, setup.model)
+        self.coverage, self.notes, self.samples = (
+            self.survey.coverage,
+            self.survey.notes,
+            self.survey.coverage.samples,
+        )
+        self.layout, self.mixing = (
+            layout_of(setup.model, self.survey),
+            mixing_of(setup.model, setup.instrument._bands),
+        )
+        self.engine = Engine(
+            self.survey, self.layout, root_weights(setup.instrument, self.coverage.pixel_area)
+        )
+        memory.require_for_exact(setup, self.layout.size)
+
+    def objective(self) -> Objective:
+        return Objective(self.engine.cells(self.survey.emission), self.layout, self.mixing)
+
+    def residuals(self, fit: SpectralFit) -> StepTwo:
+        cleaner = Cleaner(self.engine, self.mixing, fit.table, fit.group_covariance())
+        fields, ell, options = (
+            cleaner.fields(self.survey.emission),
+            self.setup.cosmology._ell,
+            self.setup.options,
+        )
+        lmax, f_sky, n = int(ell[-1]), self.coverage.f_sky, self.layout.size
+        if self.layout.groups == 1:
+            alm = b_modes(fields, cleaner.count, self.survey, lmax, options.sht_iterations)
+            spectra = transforms.cross_spectra(alm, lmax)[ell[0] :]
+            return self._noise(fit, cleaner), from_cross_spectra(spectra, ell, fit.covariance, f_sky), None
+        modes = PatchModes(fields, self.survey, self.layout, lmax, options.sht_iterations)
+        noise = self._noise(fit, cleaner)
+        if options.stat_draws or (options.likelihood == "diagonal" and n > patch_spectra.STREAM_ABOVE):
+            budget = memory.mode_budget(3 * patch_spectra.COLUMN_BYTES)
+            return (
+                noise,
+                patch_spectra.by_column(modes, ell, fit.covariance, options.stat_draws, options.seed, budget),
+                None,
+            )
+        if options.likelihood == "diagonal":
+            return (
+                noise,
+                patch_spectra.by_multipole(modes, ell, fit.covariance, f_sky, False, memory.mode_budget(0)),
+                None,
+            )
+        basis, weights = basis_for(self.setup.cosmology, noise) if n > FEW else (None, True)
+        size = 0 if basis is None else basis.shape[1]
+        memory.require_for_exact(self.setup, n, size)
+        budget = memory.mode_budget(memory.gram_bytes(n, size))
+        return noise, patch_spectra.by_multipole(modes, ell, fit.covariance, f_sky, weights, budget), basis
+
+    def _noise(self, fit: SpectralFit, cleaner: Cleaner) -> np.ndarray:
+        mean = self.mixing.matrices(fit.table) @ (self.engine.counts / self.coverage.pixels)
+        shape = noise_shape(
+            self.setup.instrument, mean, relative_variance(self.survey), self.setup.cosmology._ell
+        )
+        return _noise(self.coverage.pixel_area * cleaner.mean_variance(), shape)
+
+
+def _noise(white: float, shape: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return white * shape
+
+
+Route = FromSpectra | FromPixels
+
+
+def route_for(setup: Setup, cache: reduction.SkyCache | None, pixels: bool) -> Route:
+    """Reduce the sky if the reduction will be kept, or takes fewer transforms than y, z and Y do."""
+    if setup.sky._is_spectra:
+        return FromSpectra(setup, reduction.reduce(setup))
+    cheaper = reduction.is_separable(setup) and reduction.basis_size(setup) <= len(setup.model._free) + 2
+    if pixels or not setup._is_uniform or not (cheaper or cache is not None):
+        return FromPixels(setup)
+    if cache is None or (reduced := cache._find(setup)) is None:
+        memory.require_for_maps(setup, reduction.basis_size(setup))
+        reduced = reduction.reduce(setup)
+        if cache is not None:
+            cache._keep(setup, reduced)
+    return FromSpectra(setup, reduced)

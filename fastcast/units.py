@@ -1,0 +1,76 @@
+"""Units of maps. Inside fastcast everything is µK_CMB."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import constants
+
+from fastcast_kernels.seds import KELVIN_PER_GHZ
+
+from .errors import InputError
+
+T_CMB = 2.7255
+_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
+_SCALES = {"cmb": "CMB", "thermodynamic": "CMB", "thermo": "CMB", "rj": "RJ", "antenna": "RJ", "ant": "RJ"}
+_TEMPERATURE = re.compile(rf"({'|'.join(_PREFIXES)})k(?:elvin)?({'|'.join(_SCALES)})?")
+_EXAMPLES = 'such as unit = "uK_CMB", "K_CMB", "mK_RJ" or "MJy/sr"'
+
+
+@dataclass(frozen=True)
+class Unit:
+    """`factor` times µK_CMB, µK_RJ or MJy/sr, according to `scale`."""
+
+    scale: str
+    factor: float
+    name: str
+
+
+MICROKELVIN_CMB = Unit("CMB", 1.0, "uK_CMB")
+
+
+def rj_per_cmb(nu: Any) -> Any:
+    """µK_RJ in one µK_CMB at `nu` GHz."""
+    x = KELVIN_PER_GHZ * nu / T_CMB
+    return x * x * np.exp(-x) / np.expm1(-x) ** 2
+
+
+def rj_per_megajansky(nu: Any) -> Any:
+    """µK_RJ in one MJy/sr at `nu` GHz."""
+    return 1e-14 * constants.c**2 / (2 * constants.k * (1e9 * nu) ** 2)
+
+
+def parse_unit(text: object, where: str) -> Unit:
+    """Read a brightness unit in any usual spelling; one that could be CMB or RJ is an error."""
+    name = "" if text is None else str(text).strip()
+    plain = re.sub(r"[\s_\-,(){}\[\]\\$]", "", name.replace("µ", "u").replace("μ", "u").lower())
+    if plain in ("", "unknown", "n/a", "none"):
+        raise InputError(f"{where} has no unit. Give one, {_EXAMPLES}.")
+    if match := _TEMPERATURE.fullmatch(plain):
+        if match[2] is None:
+            raise InputError(
+                f"{where} is in '{name}', which could be a CMB or a Rayleigh-Jeans temperature. "
+                f'Say which, with unit = "{name}_CMB" or "{name}_RJ".'
+            )
+        return Unit(_SCALES[match[2]], _PREFIXES[match[1]], name)
+    from astropy import units
+
+    # Case tells mJy from MJy, so only the spellings of old headers, all in one case, are mended.
+    spelled = "MJy/sr" if name in ("MJY/SR", "mjy/sr", "MJy/Sr", "MJy/ster") else name.replace("^", "**")
+    try:
+        return Unit("flux", float(units.Unit(spelled).to("MJy/sr")), name)
+    except (ValueError, TypeError):
+        raise InputError(f"{where} has the unknown unit '{name}'. Give another, {_EXAMPLES}.") from None
+
+
+def in_unit(values: Any, unit: str, key: str) -> Any:
+    """Convert astropy Quantities, alone or in a list, to bare numbers in `unit`."""
+    if isinstance(values, list | tuple):
+        return [in_unit(value, unit, key) for value in values]
+    if getattr(values, "unit", None) is None:
+        return values
+    try:
+        return values.unit.to(unit, np.asarray(values))
+    except (ValueError, TypeError):
+        raise InputError(f"{key} is in '{values.unit}', which is not a kind of '{unit}'") from None
