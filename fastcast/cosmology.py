@@ -60,7 +60,7 @@ class BModeModel:
             if not (low <= self.truth[choice("bounds", name, self.truth)] <= high and low < high):
                 raise InputError(f"The true {name} must lie within its bounds, [{low}, {high}]")
 
-    def _rows(self, ell: np.ndarray, values: Sequence[float]) -> np.ndarray:
+    def _rows(self, ell: np.ndarray, values: Sequence[float] | np.ndarray) -> np.ndarray:
         """C_ℓ, then its derivative in each parameter."""
         try:
             with np.errstate(all="ignore"):
@@ -108,9 +108,7 @@ class Cosmology:
             file = (source.get(key) or source.get("spectra") or {}).get("file")
             name = f"the CMB table's {key} spectrum" + (f" ({file})" if file else "")
             if self.lmax >= values.size:
-                raise InputError(
-                    f"cosmology.lmax is {self.lmax}, beyond {name}, which ends at ℓ = {values.size - 1}"
-                )
+                raise InputError(f"cosmology.lmax is {self.lmax}, beyond {name}, which ends at ℓ = {values.size - 1}")
             used = values[self.lmin : self.lmax + 1]
             if not (good := np.isfinite(used) & (used >= 0)).all():
                 raise InputError(f"{name} is missing or negative at ℓ = {self.lmin + np.argmin(good)}")
@@ -137,7 +135,7 @@ class Cosmology:
             return np.array([[0.0, 0.0], [math.inf, math.inf]])
         return np.array([self.model.bounds.get(name, (-math.inf, math.inf)) for name in self._truth], float).T
 
-    def _rows(self, values: Sequence[float]) -> np.ndarray:
+    def _rows(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
         """C_ℓ for values of all the parameters, then its derivative in each."""
         if self.model is not None:
             return self.model._rows(self._ell, values)

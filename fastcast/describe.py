@@ -46,9 +46,7 @@ def _foreground(each: Foreground) -> dict[str, Any]:
         table["spectrum"] = _given(asdict(each.spectrum))
     table["bandwidth"] = each.bandwidth or None
     if len(each.terms) == 1 and each.terms[0]["weight"] == 1:
-        return _recipes(
-            _given(table) | {key: value for key, value in each.terms[0].items() if key != "weight"}
-        )
+        return _recipes(_given(table) | {key: value for key, value in each.terms[0].items() if key != "weight"})
     return _recipes(_given(table)) | {"terms": [_recipes(term) for term in each.terms]}
 
 
@@ -67,9 +65,7 @@ def _sky(sky: Sky) -> dict[str, Any]:
             {"between": list(pair), "spectrum" if isinstance(value, Tabulated) else "value": value}
             for pair, value in sky._correlation.items()
         ]
-    table["seed"] = next(
-        (each.generate.seed for each in sky._all_maps if hasattr(each.generate, "seed")), None
-    )  # type: ignore[union-attr]
+    table["seed"] = next((seed for m in sky._all_maps if (seed := getattr(m.generate, "seed", None)) is not None), None)
     table["components"] = {name: _foreground(each) for name, each in sky.components.items()} or None
     return _given(table)
 

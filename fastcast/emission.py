@@ -63,9 +63,7 @@ def _add_term(
     weight = values.pop("weight") * bands.to_cmb(component._unit)[0]
     if sed.law is not None:
         rows = [x if isinstance(x, np.ndarray) else np.full((1, 1), x) for x in (*values.values(), 1.0)][:3]
-        seds.add_emission(
-            sed.law, component.nu0, bands.nodes, bands.edges, *rows, weight, template, pixels, out
-        )
+        seds.add_emission(sed.law, component.nu0, bands.nodes, bands.edges, *rows, weight, template, pixels, out)
         return
     values = {name: x[0, pixels] if isinstance(x, np.ndarray) else x for name, x in values.items()}
     seen = bands.integrate(sed(bands.nodes[0], component.nu0, values))
@@ -87,9 +85,7 @@ def uniform_sed(name: str, component: Foreground, bands: Bands) -> np.ndarray:
 class Components:
     """Templates times SEDs, evaluated on demand."""
 
-    def __init__(
-        self, components: Mapping[str, Foreground], bands: Bands, values: Mapping[SkyMap, np.ndarray]
-    ) -> None:
+    def __init__(self, components: Mapping[str, Foreground], bands: Bands, values: Mapping[SkyMap, np.ndarray]) -> None:
         self.channels = len(bands.each)
         self.uniform, self.varying = [], []
         for name, component in components.items():

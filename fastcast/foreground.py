@@ -32,13 +32,7 @@ class PowerLaw:
 
     def _at(self, ell: np.ndarray) -> np.ndarray:
         slopes = np.array([[self.slope if self.slope_ee is None else self.slope_ee], [self.slope]])
-        return (
-            np.array([[self.ee], [self.bb]])
-            * 2
-            * np.pi
-            / (self.ell0**2 + self.ell0)
-            * (ell / self.ell0) ** slopes
-        )
+        return np.array([[self.ee], [self.bb]]) * 2 * np.pi / (self.ell0**2 + self.ell0) * (ell / self.ell0) ** slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +103,7 @@ class Foreground:
         shared = {name: value(name, given) for name, given in self.parameters.items()}
         for name in shared:
             if self.terms and all(name in term for term in self.terms):
-                raise InputError(
-                    f"{where}.{name} has no effect, as every term has its own. Set terms.0.{name}."
-                )
+                raise InputError(f"{where}.{name} has no effect, as every term has its own. Set terms.0.{name}.")
         terms = []
         for term in self.terms or ({},):
             own = {name: value(name, given) for name, given in term.items() if name != "weight"}

@@ -1,11 +1,9 @@
 """The experiment: its bands, depths, beams, knees and hit maps."""
 
 import dataclasses
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, cached_property
-from importlib.resources import files
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,11 +12,12 @@ from . import limits
 from .bands import Bandpass, Bands, bands_of
 from .columns import identify, near_misses
 from .errors import InputError, choice, listing, number
+from .examples import presets
 from .maps import SkyMap, as_map
 from .units import in_unit
 
 PER_CHANNEL = ("frequency", "depth_p", "fwhm", "bandwidth", "ell_knee", "alpha_knee")
-_RULES = {
+_RULES: dict[str, tuple[Any, str]] = {
     "frequency": (lambda x: (x >= 0.1) & (x <= 10_000), "in GHz, from 0.1 to 10,000"),
     "depth_p": (lambda x: (x > 1e-30) & (x < 1e30), "positive and finite"),
     "fwhm": (lambda x: (x >= 0) & (x < 21_600), "in arcmin, and not negative"),
@@ -26,11 +25,6 @@ _RULES = {
     "ell_knee": (lambda x: (x >= 0) & (x < 1e30), "finite and not negative"),
     "alpha_knee": (np.isfinite, "finite"),
 }
-
-
-@cache
-def presets() -> dict[str, dict[str, Any]]:
-    return tomllib.loads(files("fastcast").joinpath("data/presets.toml").read_text("utf-8"))
 
 
 def _per_channel(key: str, given: Any, size: int | None) -> np.ndarray:
@@ -95,9 +89,7 @@ class Instrument:
         if self.bandpass is None:
             return None
         if not isinstance(self.bandpass, list | tuple) or len(self.bandpass) != self.frequency.size:
-            raise InputError(
-                f"instrument.bandpass must list one band for each of {self.frequency.size} channels"
-            )
+            raise InputError(f"instrument.bandpass must list one band for each of {self.frequency.size} channels")
         found = tuple(b if b is None or isinstance(b, Bandpass) else Bandpass(*b) for b in self.bandpass)
         for k, (band, nu) in enumerate(zip(found, self.frequency, strict=True)):
             if band is not None and not 0.75 < band.centre / nu < 1 / 0.75:
@@ -111,7 +103,7 @@ class Instrument:
     def _hit_maps(self) -> tuple[SkyMap, ...] | None:
         if self.hits is None:
             return None
-        single = isinstance(self.hits, SkyMap) or not np.iterable(self.hits) or len(self.hits) == 0
+        single = isinstance(self.hits, SkyMap) or not hasattr(self.hits, "__len__") or len(self.hits) == 0
         single = single or (not isinstance(self.hits[0], SkyMap) and np.ndim(self.hits[0]) == 0)
         given = [self.hits] if single else list(self.hits)
         if len(given) not in (1, self.frequency.size):
@@ -158,7 +150,7 @@ def from_columns(table: Any, overrides: Mapping[str, Any], where: str) -> Instru
         lost = listing(f"{nu:g}" for nu, keep in zip(keys["frequency"], kept, strict=False) if not keep)
         notes.append(f"{where}: channels with no polarisation depth were dropped: {lost} GHz.")
         for key, values in keys.items():
-            if np.iterable(values) and len(values) == len(kept):
+            if hasattr(values, "__len__") and len(values) == len(kept):
                 keys[key] = [value for value, keep in zip(values, kept, strict=True) if keep]
     return Instrument(**keys, _kept=kept, _notes=tuple(notes))
 

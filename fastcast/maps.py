@@ -50,9 +50,7 @@ class SkyMap:
 def nside_of(pixels: int, where: str) -> int:
     nside = math.isqrt(pixels // 12)
     if pixels != 12 * nside**2 or not 1 <= nside <= limits.NSIDE:
-        raise InputError(
-            f"{where} has {pixels} pixels, which is not 12 Nside² for an Nside up to {limits.NSIDE}"
-        )
+        raise InputError(f"{where} has {pixels} pixels, which is not 12 Nside² for an Nside up to {limits.NSIDE}")
     return nside
 
 
@@ -73,9 +71,7 @@ def _bare(data: Any, units: set[str], where: str) -> np.ndarray:
     return np.where(mask, np.nan, values) if not callable(mask) and np.any(mask) else values
 
 
-def as_map(
-    data: Any, kind: str, name: str, unit: str | None = None, default_unit: str | None = None
-) -> SkyMap:
+def as_map(data: Any, kind: str, name: str, unit: str | None = None, default_unit: str | None = None) -> SkyMap:
     """Wrap an array, list, masked array or Quantity. Polarisation is (..., 2 or 3, pixel)."""
     if isinstance(data, SkyMap):
         return data
@@ -93,9 +89,7 @@ def as_map(
     parsed = None
     if kind == "polarisation":
         if values.ndim not in (2, 3) or values.shape[-2] not in (2, 3) or not values.size:
-            raise InputError(
-                f"{name} has shape {values.shape}; it needs rows Q, U or I, Q, U, and pixels last"
-            )
+            raise InputError(f"{name} has shape {values.shape}; it needs rows Q, U or I, Q, U, and pixels last")
         values = values[..., -2:, :]
         parsed = parse_unit(unit or units.pop() or default_unit, name)
     elif values.ndim != 1:
@@ -130,9 +124,7 @@ def check_together(maps: Iterable[SkyMap], nside: int) -> None:
             frames[each.frame] = each.name
         own = each.nside or nside
         if own != nside and (own & (own - 1) or nside & (nside - 1)):
-            raise InputError(
-                f"{each.name} has Nside {own} and sky.nside is {nside}; resampling needs powers of 2"
-            )
+            raise InputError(f"{each.name} has Nside {own} and sky.nside is {nside}; resampling needs powers of 2")
     if len(frames) > 1:
         found = "; ".join(f"{name} is in {frame}" for frame, name in frames.items())
         raise InputError(f"The maps' COORDSYS frames differ: {found}. Rotate them to one (healpy.Rotator).")
@@ -169,9 +161,7 @@ def _degrade(sky_map: SkyMap, values: np.ndarray, nside: int, notes: list[str]) 
             coarse = np.where(valid, children, 0).sum(axis=1) / np.where(count, count, np.nan)
         rows.append(healpy.reorder(coarse, n2r=True))
     if partial:
-        notes.append(
-            f"{sky_map.name}: {partial} pixels at Nside {nside} average only their valid sub-pixels."
-        )
+        notes.append(f"{sky_map.name}: {partial} pixels at Nside {nside} average only their valid sub-pixels.")
     return np.array(rows)
 
 
@@ -202,7 +192,5 @@ def resample(maps: Iterable[SkyMap], nside: int, notes: list[str]) -> dict[SkyMa
     if coarse:
         threads.run(fill, threads.spans(12 * nside**2, 2**16))
     if upsampled:
-        notes.append(
-            f"Maps were upsampled to Nside {nside}, which adds no small scales: {listing(upsampled, 3)}."
-        )
+        notes.append(f"Maps were upsampled to Nside {nside}, which adds no small scales: {listing(upsampled, 3)}.")
     return done

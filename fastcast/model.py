@@ -39,9 +39,7 @@ class Parameter:
         if bounds is not None:
             bounds = float(bounds[0]), float(bounds[1])
             if not (bounds[0] <= start <= bounds[1] and bounds[0] < bounds[1]):
-                raise InputError(
-                    f"{key}.bounds {list(bounds)} must be [low, high] around the start, {start:g}"
-                )
+                raise InputError(f"{key}.bounds {list(bounds)} must be [low, high] around the start, {start:g}")
         nside = integer(f"{key}.nside", self.nside, 0, limits.NSIDE)
         if nside & (nside - 1) or (nside and self.patches is not None):
             raise InputError(f"{key} takes either patches, or an nside that is 0 or a power of 2")
@@ -109,7 +107,7 @@ class Model:
                 raise InputError(f"model.{name}: the CMB is always fitted, and a name may not hold a dot")
             component = given._checked(f"model.{name}")
             for other, earlier in found.items():
-                same = earlier.sed is component.sed and earlier._start == component._start
+                same = earlier.sed == component.sed and earlier._start == component._start
                 if same and (earlier.nu0 == component.nu0 or not component._start.get("running")):
                     raise InputError(
                         f"model.{other} and model.{name} are duplicates, so the mixing matrix is singular. "

@@ -60,11 +60,7 @@ def run_stages(setup: Setup, cache: SkyCache | None = None, pixels: bool = False
     for name, each in found.items():
         estimates[name] = Estimate(true=truth[name], bias=each.value - truth[name], **vars(each))
     return Stages(
-        _result(setup, route, fit, noise, residuals, estimates, likelihood, timings),
-        route,
-        fit,
-        residuals,
-        basis,
+        _result(setup, route, fit, noise, residuals, estimates, likelihood, timings), route, fit, residuals, basis
     )
 
 
@@ -129,7 +125,7 @@ def _result(
             tensor,
             residuals.stat_error,
         ),
-        synthetic=any(each.values is None and each.kind != "mask" for each in setup.sky._all_maps),
+        synthetic=setup.sky._is_synthetic,
         setup=describe.resolved(setup),
         warnings=tuple(notes),
         timings=timings,

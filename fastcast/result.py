@@ -17,15 +17,13 @@ def to_json(value: Any) -> Any:
     """Strict JSON: arrays become lists, and an infinite number becomes null."""
     if isinstance(value, np.ndarray):
         finite = np.isfinite(value)
-        return value.tolist() if finite.all() else np.where(finite, value.astype(object), None).tolist()
+        return value.tolist() if finite.all() else np.ma.masked_array(value, ~finite).tolist()
     if isinstance(value, Mapping):
         return {key: to_json(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [to_json(each) for each in value]
     if hasattr(value, "__dataclass_fields__"):
-        found = {
-            each.name: getattr(value, each.name) for each in fields(value) if not each.name.startswith("_")
-        }
+        found = {each.name: getattr(value, each.name) for each in fields(value) if not each.name.startswith("_")}
         return {name: to_json(each) for name, each in found.items() if each is not None}
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not np.isfinite(value) else value
@@ -145,9 +143,7 @@ class Result:
 
     def _held_maps(self) -> Maps:
         if self._maps is None:
-            raise InputError(
-                "This result has no maps: its sky was spectra alone, or it was saved as JSON and not FITS"
-            )
+            raise InputError("This result has no maps: its sky was spectra alone, or it was saved as JSON and not FITS")
         if not isinstance(self._maps, Maps):
             vars(self)["_maps"] = self._maps()
         return vars(self)["_maps"]

@@ -1,6 +1,7 @@
 """Spectral energy distributions in Rayleigh-Jeans units: the built-in two, and the user's own."""
 
 import inspect
+import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,6 +28,13 @@ class SED:
     function: Callable[..., Any] | None = None
     takes_nu0: bool = False
     steps: Mapping[str, float] = field(default_factory=dict)
+    token: str = ""  # tells a user's law from an earlier one of the same name, in any process
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SED) and (self.name, self.token) == (other.name, other.token)
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.token))
 
     def __call__(self, nu: np.ndarray, nu0: float, values: Mapping[str, Any]) -> np.ndarray:
         """A user's law, not normalised, with frequency along the first axis and sets of values second."""
@@ -35,9 +43,7 @@ class SED:
         shape = (nu.size, max((np.size(value) for value in values.values()), default=1))
         try:
             with np.errstate(all="ignore"):
-                return np.broadcast_to(
-                    np.asarray(self.function(nu[:, None], **extra, **values), float), shape
-                )
+                return np.broadcast_to(np.asarray(self.function(nu[:, None], **extra, **values), float), shape)
         except Exception as error:
             raise InputError(f"SED '{self.name}' failed on NumPy arrays: {error!r}") from error
 
@@ -96,7 +102,7 @@ def register_sed(
         )
     defaults = {key: None if p.default is p.empty else number(key, p.default) for key, p in arguments.items()}
     sizes = {choice("steps", k, defaults): number(f"steps.{k}", v, above=0) for k, v in (steps or {}).items()}
-    _registry[name] = SED(name, defaults, function=function, takes_nu0=takes_nu0, steps=sizes)
+    _registry[name] = SED(name, defaults, function=function, takes_nu0=takes_nu0, steps=sizes, token=uuid.uuid4().hex)
     return _registry[name]
 
 

@@ -48,9 +48,7 @@ class Setup:
     def __post_init__(self) -> None:
         for key, kind in (("sky", Sky), ("model", Model), ("cosmology", Cosmology), ("options", Options)):
             if not isinstance(given := getattr(self, key), kind):
-                raise InputError(
-                    f"Setup.{key} must be a fastcast.{kind.__name__}, not {type(given).__name__}"
-                )
+                raise InputError(f"Setup.{key} must be a fastcast.{kind.__name__}, not {type(given).__name__}")
         vars(self)["instrument"] = as_instrument(self.instrument)
         vars(self)["sky"] = self.sky._matched(self.instrument)
         check_separable(self.instrument, self.sky, self.model)
@@ -87,9 +85,7 @@ def check_separable(instrument: Instrument, sky: Sky, model: Model) -> None:
         )
     if sky._is_spectra or sky.nside is None:
         if instrument.hits is not None or not all(free.is_global for free in model._free):
-            raise InputError(
-                "Patches and instrument.hits need a sky of maps or templates, not of spectra alone"
-            )
+            raise InputError("Patches and instrument.hits need a sky of maps or templates, not of spectra alone")
         return
     check_together(maps_of(instrument, sky, model), sky.nside)
     for free in model._free:

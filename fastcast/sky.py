@@ -60,9 +60,7 @@ class Sky:
             check_together(self._all_maps, nside)
 
     @classmethod
-    def from_maps(
-        cls, maps: Any, mask: Any = None, *, unit: str | None = None, nside: int | None = None
-    ) -> "Sky":
+    def from_maps(cls, maps: Any, mask: Any = None, *, unit: str | None = None, nside: int | None = None) -> "Sky":
         """From RING maps (channel, Q/U or I/Q/U, pixel), in µK_CMB unless `unit` or a Quantity says otherwise.
 
         A C-contiguous float64 array is read in place, never copied or written.
@@ -79,9 +77,7 @@ class Sky:
     ) -> "Sky":
         """From templates times SEDs."""
         if any(each.spectrum is not None for each in components.values()):
-            raise InputError(
-                "Components given by spectra have no pixels to mask; give f_sky with the spectra"
-            )
+            raise InputError("Components given by spectra have no pixels to mask; give f_sky with the spectra")
         return cls(nside, components, _mask=_as_mask(mask))
 
     @classmethod
@@ -103,13 +99,8 @@ class Sky:
         if not isinstance(correlation, Mapping):
             correlation = {(a, b): correlation for i, a in enumerate(names) for b in names[:i]}
         for pair, value in correlation.items():
-            if (
-                len({choice("sky.correlation", name, names) for name in pair}) != 2
-                or pair[::-1] in correlation
-            ):
-                raise InputError(
-                    f"sky.correlation: give each pair of different components once, unlike {pair}"
-                )
+            if len({choice("sky.correlation", name, names) for name in pair}) != 2 or pair[::-1] in correlation:
+                raise InputError(f"sky.correlation: give each pair of different components once, unlike {pair}")
             if not isinstance(value, Tabulated) and abs(number("sky.correlation", value)) > 1:
                 raise InputError(f"sky.correlation must lie from -1 to 1, not {value}")
         if any(each.spectrum is None for each in components.values()):
@@ -133,17 +124,13 @@ class Sky:
             raise InputError("Sky.from_pysm needs pysm3: install fastcast's 'pysm' extra") from None
         for part in getattr(sky, "components", [sky]):
             if any(kind.__name__ == "CMBMap" for kind in type(part).__mro__):
-                raise InputError(
-                    "The PySM sky holds a CMB, which would be counted as a residual. Leave it out."
-                )
+                raise InputError("The PySM sky holds a CMB, which would be counted as a residual. Leave it out.")
         bands, maps = as_instrument(instrument)._bands, []
         for start, stop in zip(bands.edges[:-1], bands.edges[1:], strict=True):
             total = 0.0
             for nu, _, weight in bands.nodes[:, start:stop].T:
                 same = pysm3.units.cmb_equivalencies(nu * pysm3.units.GHz)
-                emission = sky.get_emission(nu * pysm3.units.GHz).to_value(
-                    pysm3.units.uK_RJ, equivalencies=same
-                )
+                emission = sky.get_emission(nu * pysm3.units.GHz).to_value(pysm3.units.uK_RJ, equivalencies=same)
                 total = total + weight * np.asarray(emission[1:], float)
             maps.append(total)
         return replace(cls.from_maps(maps, mask), _made_for=bands.each)
@@ -184,6 +171,10 @@ class Sky:
     @property
     def _is_spectra(self) -> bool:
         return any(each.spectrum is not None for each in self.components.values())
+
+    @property
+    def _is_synthetic(self) -> bool:
+        return any(each.values is None and each.kind != "mask" for each in self._all_maps)
 
     @property
     def _all_maps(self) -> list[SkyMap]:

@@ -109,13 +109,9 @@ def template(name: str, seed: int) -> SkyMap:
 
 def parameter_map(stream: str, seed: int, mean: float, rms: float) -> SkyMap:
     source = {"mean": mean, "rms": rms}
-    return SkyMap(
-        "parameter", f"synthetic {stream}", source=source, generate=_Parameter(stream, seed, mean, rms)
-    )
+    return SkyMap("parameter", f"synthetic {stream}", source=source, generate=_Parameter(stream, seed, mean, rms))
 
 
 def galactic_mask(f_sky: float) -> SkyMap:
     """The fraction `f_sky` of pixels that lie furthest from the Galactic plane."""
-    return SkyMap(
-        "mask", "the Galactic mask", frame="G", source={"f_sky": f_sky}, generate=_GalacticMask(f_sky)
-    )
+    return SkyMap("mask", "the Galactic mask", frame="G", source={"f_sky": f_sky}, generate=_GalacticMask(f_sky))

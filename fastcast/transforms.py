@@ -73,9 +73,7 @@ def analyse(turned: np.ndarray, part: Rings, lmax: int, both: bool = False) -> n
     import ducc0
 
     mode, area = "STANDARD" if both else "GRAD_ONLY", np.full(part.theta.size, part.pixel_area)
-    return ducc0.sht.adjoint_synthesis(
-        map=turned, lmax=lmax, spin=2, mode=mode, ringfactor=area, **part.arguments()
-    )
+    return ducc0.sht.adjoint_synthesis(map=turned, lmax=lmax, spin=2, mode=mode, ringfactor=area, **part.arguments())
 
 
 def iterate(first: np.ndarray, nside: int, lmax: int, iterations: int) -> np.ndarray:

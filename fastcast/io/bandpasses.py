@@ -28,14 +28,10 @@ def _units_in(text: str) -> list[float]:
 def read_bandpass(spec: Mapping[str, Any]) -> Bandpass:
     """With no unit anywhere the frequencies are taken as GHz; a band far from its channel is then refused."""
     path = spec["file"]
-    (frequency, transmission), label = (
-        _from_fits(spec) if is_fits(path) else _from_text(read_text(path), path)
-    )
+    (frequency, transmission), label = _from_fits(spec) if is_fits(path) else _from_text(read_text(path), path)
     units = _units_in(spec.get("unit", label))
     if "unit" in spec and not units:
-        raise InputError(
-            f"{path}: the unit '{spec['unit']}' is not known. Choose from GHz, MHz, THz, Hz and 1/cm."
-        )
+        raise InputError(f"{path}: the unit '{spec['unit']}' is not known. Choose from GHz, MHz, THz, Hz and 1/cm.")
     return Bandpass(frequency * (units or [1.0])[0], transmission, source=dict(spec))
 
 
@@ -49,10 +45,7 @@ def _from_text(text: str, name: object) -> tuple[np.ndarray, str]:
 
 
 def _columns(names: list[str]) -> list[int] | None:
-    found = [
-        next((i for i, name in enumerate(names) if each.search(name)), -1)
-        for each in (_FREQUENCY, _TRANSMISSION)
-    ]
+    found = [next((i for i, name in enumerate(names) if each.search(name)), -1) for each in (_FREQUENCY, _TRANSMISSION)]
     return found if min(found) >= 0 and found[0] != found[1] else None
 
 

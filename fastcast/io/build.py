@@ -21,9 +21,7 @@ from .schema import validate
 def build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
     keys = validate(schema.InstrumentTable, table, "instrument").given()
     if "bandpass" in keys:
-        keys["bandpass"] = [
-            files.bandpass(x, f"instrument.bandpass.{k}") for k, x in enumerate(keys["bandpass"])
-        ]
+        keys["bandpass"] = [files.bandpass(x, f"instrument.bandpass.{k}") for k, x in enumerate(keys["bandpass"])]
     if isinstance(hits := keys.get("hits"), list):
         keys["hits"] = [files.map(x, "hits", f"instrument.hits.{k}") for k, x in enumerate(hits)]
     elif hits is not None and not hasattr(hits, "shape"):
@@ -61,15 +59,11 @@ def _foreground(name: str, table: Mapping[str, Any], files: Files, seed: int) ->
     shared = parameters(given.model_extra or {}, where)
     terms = [parameters(term, f"{where}.terms.{i}") for i, term in enumerate(given.terms or ())]
     for term in terms or [{}]:  # a mistyped key explains more than what it leaves missing
-        find_sed(given.sed, f"{where}.sed").complete(
-            shared | {k: x for k, x in term.items() if k != "weight"}, where
-        )
+        find_sed(given.sed, f"{where}.sed").complete(shared | {k: x for k, x in term.items() if k != "weight"}, where)
     template, nu0, spectrum = given.template, given.nu0, given.spectrum
     if isinstance(template, str) and template in synthetic.TEMPLATES:
         if nu0 not in (None, own := synthetic.TEMPLATES[template].nu0) or given.unit:
-            raise InputError(
-                f"{where}: {template} is in µK_CMB at nu0 = {own:g}. Scale it with the weight of a term."
-            )
+            raise InputError(f"{where}: {template} is in µK_CMB at nu0 = {own:g}. Scale it with the weight of a term.")
         template, nu0 = synthetic.template(template, seed), own
     elif template is not None:
         template = files.map(template, "polarisation", f"{where}.template", given.unit)
@@ -80,9 +74,7 @@ def _foreground(name: str, table: Mapping[str, Any], files: Files, seed: int) ->
     elif spectrum is not None and not isinstance(spectrum, PowerLaw):
         spectrum = files.spectrum(spectrum, f"{where}.spectrum")
     bandpass = files.bandpass(given.bandpass, f"{where}.bandpass")
-    return Foreground(
-        given.sed, nu0, template, shared, terms, given.unit, spectrum, given.bandwidth, bandpass
-    )
+    return Foreground(given.sed, nu0, template, shared, terms, given.unit, spectrum, given.bandwidth, bandpass)
 
 
 def _correlation(given: Any, files: Files) -> Any:
@@ -93,18 +85,14 @@ def _correlation(given: Any, files: Files) -> Any:
         entry = validate(schema.CorrelationTable, table, key := f"sky.correlation.{i}")
         if (entry.value is None) == (entry.spectrum is None) or tuple(entry.between) in pairs:
             raise InputError(f"{key} needs a pair that is not yet listed, and a value or a spectrum")
-        pairs[tuple(entry.between)] = (
-            entry.value if entry.spectrum is None else files.spectrum(entry.spectrum, key)
-        )
+        pairs[tuple(entry.between)] = entry.value if entry.spectrum is None else files.spectrum(entry.spectrum, key)
     return pairs
 
 
 def build_sky(table: Mapping[str, Any], files: Files) -> Sky:
     given = validate(schema.SkyTable, table, "sky")
     seed = integer("sky.seed", given.seed, 0, limits.SEED)
-    components = {
-        name: _foreground(name, each, files, seed) for name, each in (given.components or {}).items()
-    }
+    components = {name: _foreground(name, each, files, seed) for name, each in (given.components or {}).items()}
     if given.unit is not None and given.maps is None:
         raise InputError("sky.unit goes with sky.maps. A template's unit stands beside the template.")
     if any(each.spectrum is not None for each in components.values()) and given.maps is None:
@@ -126,9 +114,7 @@ def build_sky(table: Mapping[str, Any], files: Files) -> Sky:
     if hasattr(given.maps, "shape"):
         maps = Sky.from_maps(given.maps, unit=given.unit)._maps
     elif isinstance(given.maps, list | None):
-        maps = tuple(
-            files.map(x, "polarisation", f"sky.maps.{k}", given.unit) for k, x in enumerate(given.maps or ())
-        )
+        maps = tuple(files.map(x, "polarisation", f"sky.maps.{k}", given.unit) for k, x in enumerate(given.maps or ()))
     else:
         raise InputError("sky.maps must list one map for each channel")
     all_synthetic = not maps and all(
@@ -157,9 +143,7 @@ def build_model(table: Mapping[str, Any], files: Files) -> Model:
 def build_cosmology(table: Mapping[str, Any], files: Files) -> Cosmology:
     keys = validate(schema.CosmologyTable, table, "cosmology").given()
     if not isinstance(keys.get("model"), BModeModel | None):
-        raise InputError(
-            "cosmology.model is a BModeModel, which only Python can give: a set-up file runs no code"
-        )
+        raise InputError("cosmology.model is a BModeModel, which only Python can give: a set-up file runs no code")
     spectra = files.cmb({key: keys.pop(key) for key in ("spectra", "lensing", "tensor") if key in keys})
     return Cosmology(**keys, spectra=spectra)
 

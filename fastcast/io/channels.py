@@ -11,11 +11,7 @@ def _header(table: Table) -> int:
     """The place of the line that names the frequency column."""
     for i in reversed(range(table.start)):
         cells = table.lines[i].cells
-        keys = [
-            found[0]
-            for cell in cells
-            if (found := identify(cell.split("[")[0].split("(")[0], str(table.name)))
-        ]
+        keys = [found[0] for cell in cells if (found := identify(cell.split("[")[0].split("(")[0], str(table.name)))]
         if "frequency" in keys and len(keys) > 1:
             return i
     raise InputError(f"{table.name} needs a header row that names the columns frequency and depth_p")
@@ -32,9 +28,7 @@ def parse_channels(text: str, name: object) -> dict[str, np.ndarray | list[None]
         headings = [f"{h} [{u}]" if u.strip("-[]() ") else h for h, u in zip(headings, units, strict=False)]
     rows = [line for line in lines if not line.comment and line.cells != header.cells and not _is_note(line)]
     for line in rows:
-        short = len(line.cells) < len(headings) and (
-            table.delimiter == " " or any(headings[len(line.cells) :])
-        )
+        short = len(line.cells) < len(headings) and (table.delimiter == " " or any(headings[len(line.cells) :]))
         if short or any(line.cells[len(headings) :]):
             raise InputError(
                 f"{name}, line {line.number}: {len(line.cells)} values under {len(headings)} headings. "
@@ -57,9 +51,7 @@ def _is_note(line: Line) -> bool:
 def _is_unit_row(line: Line, headings: list[str], table: Table) -> bool:
     if any(map(is_number, line.cells)) or not any("hz" in cell.lower() for cell in line.cells):
         return False
-    if line.comment and not any(
-        cell.lower().strip("[]()") in ("ghz", "mhz", "thz", "hz") for cell in line.cells
-    ):
+    if line.comment and not any(cell.lower().strip("[]()") in ("ghz", "mhz", "thz", "hz") for cell in line.cells):
         return False
     if table.delimiter == " " and len(line.cells) != len(headings):
         raise InputError(f"{table.name}, line {line.number}: give one unit, or -, for each heading")

@@ -10,7 +10,7 @@ from ..instrument import PER_CHANNEL
 STUDIES = ("scan", "family", "optimize")
 
 # Setting a key removes those that it is an alternative to.
-_ALTERNATIVES = {
+_ALTERNATIVES: dict[str, tuple[str, ...]] = {
     "mask": ("f_sky",),
     "f_sky": ("mask",),
     "maps": ("components",),
@@ -29,9 +29,7 @@ def table_name(key: str) -> str:
 
 def in_order(changes: Mapping[str, Any]) -> list[tuple[str, Any]]:
     """Wholes before their parts, so that neither undoes the other."""
-    return sorted(
-        changes.items(), key=lambda item: (item[0].count("."), not item[0].endswith((".preset", ".table")))
-    )
+    return sorted(changes.items(), key=lambda item: (item[0].count("."), not item[0].endswith((".preset", ".table"))))
 
 
 def with_key(node: Any, key: str, value: Any, depth: int = 1) -> Any:
@@ -47,9 +45,7 @@ def with_key(node: Any, key: str, value: Any, depth: int = 1) -> Any:
             raise UnknownKeyError(f"{key}: {where} is a list, so '{part}' must be an index below {len(node)}")
         return [with_key(x, key, value, depth + 1) if i == int(part) else x for i, x in enumerate(node)]
     if not isinstance(node, Mapping):
-        raise InputError(
-            f"{key}: {where} is {node!r:.40}, not a table. Set {where} itself, as {{ {part} = ... }}."
-        )
+        raise InputError(f"{key}: {where} is {node!r:.40}, not a table. Set {where} itself, as {{ {part} = ... }}.")
     if not last and part not in node and where in ("model", "sky.components"):
         raise UnknownKeyError(f"{key}: there is no component '{part}'. {suggestion(part, node)}")
     dropped = _ALTERNATIVES.get(part, ()) if last and value is not None else ()
@@ -60,11 +56,9 @@ def with_key(node: Any, key: str, value: Any, depth: int = 1) -> Any:
     return {name: each for name, each in copy.items() if each is not None}
 
 
-def flattened(
-    table: Mapping[str, Any], is_leaf: Any = lambda value: False, prefix: str = ""
-) -> dict[str, Any]:
+def flattened(table: Mapping[str, Any], is_leaf: Any = lambda value: False, prefix: str = "") -> dict[str, Any]:
     """TOML makes nested tables of dotted keys that are not quoted."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and value and not is_leaf(value):
             flat |= flattened(value, is_leaf, f"{prefix}{key}.")

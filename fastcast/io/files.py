@@ -38,9 +38,7 @@ class Files:
         """A path, or a table with `file`, as a table with an absolute path."""
         if isinstance(given, Mapping) and IN_MEMORY in given:
             raise InputError(f"{key} was an object in memory, not a file. Give it again.")
-        spec = schema.validate(
-            kind, dict(given) if isinstance(given, Mapping) else {"file": given}, key
-        ).given()
+        spec = schema.validate(kind, dict(given) if isinstance(given, Mapping) else {"file": given}, key).given()
         if not isinstance(spec.get("file"), str | os.PathLike) or "\0" in str(spec["file"]):
             raise InputError(f"{key} must be the name of a file, not {spec.get('file')!r:.60}")
         return spec | {"file": Path(os.path.realpath(self.folder / os.path.expanduser(spec["file"])))}
@@ -75,9 +73,7 @@ class Files:
         if hasattr(given, "keys"):
             return given, key
         path = self.spec(given, schema.File, key)["file"]
-        return self._once(
-            "channels", path, key, lambda: parse_channels(read_text(path), path)
-        ), f"{key} ({path.name})"
+        return self._once("channels", path, key, lambda: parse_channels(read_text(path), path)), f"{key} ({path.name})"
 
     def spectrum(self, given: Any, key: str) -> Tabulated:
         if isinstance(given, Tabulated):
@@ -87,9 +83,7 @@ class Files:
 
     def cmb(self, given: Mapping[str, Any]) -> CMBSpectra | None:
         held = given.get("spectra") if isinstance(given.get("spectra"), CMBSpectra) else None
-        keys = {
-            k: self.spec(x, schema.SpectrumFile, f"cosmology.{k}") for k, x in given.items() if x is not held
-        }
+        keys = {k: self.spec(x, schema.SpectrumFile, f"cosmology.{k}") for k, x in given.items() if x is not held}
         if not keys:
             return held
         read = self._once("cmb", keys, ", ".join(f"cosmology.{key}" for key in keys), lambda: read_cmb(keys))

@@ -56,9 +56,7 @@ def choose_table(hdus: Any, candidates: list[Any], hdu: int | str | None, path: 
         try:
             chosen = hdus[hdu]
         except (KeyError, IndexError):
-            raise InputError(
-                f"{path} has no hdu {hdu!r}. {suggestion(hdu, [x.name.lower() for x in hdus])}"
-            ) from None
+            raise InputError(f"{path} has no hdu {hdu!r}. {suggestion(hdu, [x.name.lower() for x in hdus])}") from None
         if not hasattr(chosen, "columns"):
             raise InputError(f"{path}: hdu {hdu!r} is not a table")
         return chosen
@@ -66,7 +64,5 @@ def choose_table(hdus: Any, candidates: list[Any], hdu: int | str | None, path: 
         raise InputError(f"{path} holds no {what} table; it may be truncated")
     if len(candidates) > 1:
         names = listing(f"{hdus.index(each)} ({each.name})" for each in candidates)
-        raise InputError(
-            f"{path} holds several {what} tables: {names}. Choose one: {{ file = ..., hdu = ... }}."
-        )
+        raise InputError(f"{path} holds several {what} tables: {names}. Choose one: {{ file = ..., hdu = ... }}.")
     return candidates[0]

@@ -64,9 +64,7 @@ def _read_npy(spec: Mapping[str, Any], kind: str) -> np.ndarray:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # NumPy's header parser raises several kinds
-        raise InputError(
-            f"{path} is truncated, or holds pickled objects, which are never loaded ({error})"
-        ) from None
+        raise InputError(f"{path} is truncated, or holds pickled objects, which are never loaded ({error})") from None
     if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
         raise InputError(f"{path} must hold real numbers as (rows, pixels), not {array.dtype} {array.shape}")
     array = np.atleast_2d(array)
@@ -130,9 +128,7 @@ def _column(table: Any, name: str, blank: Any) -> np.ndarray:
     if column.null is not None and raw.dtype.kind != "b":
         values[values == float(column.null) * (column.bscale or 1) + (column.bzero or 0)] = np.nan
     if blank is not None:
-        values[values == (float(np.array(blank, raw.dtype)) if raw.dtype.kind == "f" else float(blank))] = (
-            np.nan
-        )
+        values[values == (float(np.array(blank, raw.dtype)) if raw.dtype.kind == "f" else float(blank))] = np.nan
     return values
 
 
@@ -144,17 +140,11 @@ def _read_fits(spec: Mapping[str, Any], kind: str) -> tuple[np.ndarray, dict[str
         table = choose_table(hdus, maps[:1], spec.get("hdu"), path, "HEALPix")
 
         def card(*keys: str) -> Any:
-            return next(
-                (each.header[key] for each in (table, hdus[0]) for key in keys if key in each.header), None
-            )
+            return next((each.header[key] for each in (table, hdus[0]) for key in keys if key in each.header), None)
 
         names = [name.upper() for name in table.columns.names]
         partial = str(card("INDXSCHM")).strip().upper() == "EXPLICIT" or names[0] == "PIXEL"
-        nside = (
-            None
-            if card("NSIDE") is None
-            else integer(f"{path}: NSIDE", float(card("NSIDE")), 1, limits.NSIDE)
-        )
+        nside = None if card("NSIDE") is None else integer(f"{path}: NSIDE", float(card("NSIDE")), 1, limits.NSIDE)
         limits.require_memory(2 * table.size, f"Reading {path}", "Degrade the map first.")
         chosen = _choose_columns(spec, kind, names[partial:], table.data)
         _require_memory(len(chosen), 12 * (nside or 0) ** 2, path)
@@ -165,9 +155,7 @@ def _read_fits(spec: Mapping[str, Any], kind: str) -> tuple[np.ndarray, dict[str
             raise InputError(f"{path} says NSIDE = {nside}, but holds {values.shape[1]} pixels")
         units = {str(table.columns[name].unit or card("BUNIT") or "").strip() for name in chosen}
         if len(units) > 1 and "unit" not in spec:
-            raise InputError(
-                f"{path} gives Q and U different units, {sorted(units)}. Say which holds with unit = ..."
-            )
+            raise InputError(f"{path} gives Q and U different units, {sorted(units)}. Say which holds with unit = ...")
         header = {"unit": units.pop(), "ordering": card("ORDERING"), "frame": card("COORDSYS")}
         return values, header | {"polcconv": card("POLCCONV", "POLCONV")}
 
@@ -176,10 +164,7 @@ def _spread(values: np.ndarray, pixels: np.ndarray, nside: int | None, path: Pat
     """A partial-sky table as a whole map."""
     if nside is None:
         raise InputError(f"{path} covers part of the sky but has no NSIDE card. Add one.")
-    inside = (
-        pixels.size == values.shape[1]
-        and ((pixels >= 0) & (pixels < 12 * nside**2) & (pixels % 1 == 0)).all()
-    )
+    inside = pixels.size == values.shape[1] and ((pixels >= 0) & (pixels < 12 * nside**2) & (pixels % 1 == 0)).all()
     if not inside or np.unique(pixels).size < pixels.size:
         raise InputError(f"{path} lists pixels that repeat, or that do not exist at NSIDE = {nside}")
     whole = np.full((len(values), 12 * nside**2), np.nan)

@@ -32,12 +32,8 @@ def _map_table(name: str, columns: dict[str, np.ndarray], unit: str | None, fram
         [fits.Column(key, "D" if x.dtype.kind == "f" else "J", unit, array=x) for key, x in columns.items()]
     )
     nside = round((len(table.data) / 12) ** 0.5)
-    table.header.update(
-        PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, INDXSCHM="IMPLICIT", OBJECT="FULLSKY"
-    )
-    table.header.update(
-        {"EXTNAME": name.encode("ascii", "replace").decode()} | ({"COORDSYS": frame} if frame else {})
-    )
+    table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, INDXSCHM="IMPLICIT", OBJECT="FULLSKY")
+    table.header.update({"EXTNAME": name.encode("ascii", "replace").decode()} | ({"COORDSYS": frame} if frame else {}))
     return table
 
 
@@ -46,16 +42,12 @@ def _write_fits(result: Result, file: BinaryIO) -> None:
 
     maps = result._held_maps()
     tables = [
-        _map_table(
-            "RESIDUAL", dict(zip(("Q_STOKES", "U_STOKES"), maps.residual, strict=True)), "uK_CMB", maps.frame
-        )
+        _map_table("RESIDUAL", dict(zip(("Q_STOKES", "U_STOKES"), maps.residual, strict=True)), "uK_CMB", maps.frame)
     ]
     tables[0].header["POLCCONV"] = "COSMO"
     for name in result.spectral:
         value, sigma = result.parameter_maps(name)
-        tables.append(
-            _map_table(name, {"VALUE": value, "SIGMA": sigma, "PLACE": maps.places[name]}, None, maps.frame)
-        )
+        tables.append(_map_table(name, {"VALUE": value, "SIGMA": sigma, "PLACE": maps.places[name]}, None, maps.frame))
     text = fits.ImageHDU(np.frombuffer(json_text(result.to_dict()).encode(), np.uint8), name="RESULT")
     fits.HDUList([fits.PrimaryHDU(), *tables, text]).writeto(file)
 
@@ -95,7 +87,5 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             raise InputError(f"{path} is not a fastcast result, or is truncated")
         result = _parse(hdus[-1].data.tobytes(), path)
         residual = np.array([hdus[1].data[key] for key in ("Q_STOKES", "U_STOKES")], float)
-        places = {
-            name: np.array(hdus[2 + i].data["PLACE"], np.int32) for i, name in enumerate(result.spectral)
-        }
+        places = {name: np.array(hdus[2 + i].data["PLACE"], np.int32) for i, name in enumerate(result.spectral)}
         return replace(result, _maps=Maps(places, residual, hdus[1].header.get("COORDSYS")))

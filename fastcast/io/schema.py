@@ -205,13 +205,7 @@ def validate(kind: type[Kind], data: Any, where: str) -> Kind:
     if problem["type"] == "missing":
         import difflib
 
-        near = difflib.get_close_matches(
-            str(path[0]), [name for name in data if name not in kind.model_fields], 1
-        )
+        near = difflib.get_close_matches(str(path[0]), [name for name in data if name not in kind.model_fields], 1)
         raise InputError(f"{key} is missing" + (f". Did you mean it by '{near[0]}'?" if near else ""))
-    wanted = (
-        "input should be a table"
-        if problem["type"] in ("model_type", "dict_type")
-        else problem["msg"].lower()
-    )
+    wanted = "input should be a table" if problem["type"] in ("model_type", "dict_type") else problem["msg"].lower()
     raise InputError(f"{key}: {wanted}, not {problem['input']!r:.60}")

@@ -5,12 +5,12 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
-from importlib.resources import files as package_files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import describe
 from ..errors import InputError
+from ..examples import example
 from ..instrument import PER_CHANNEL
 from ..setups import Setup
 from . import schema
@@ -25,7 +25,7 @@ Source = Setup | Mapping[str, Any] | str | os.PathLike[str] | None
 
 @cache
 def _demonstration() -> dict[str, Any]:
-    return tomllib.loads(package_files("fastcast").joinpath("data/examples/one-term.toml").read_text("utf-8"))
+    return tomllib.loads(example("one-term"))
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -33,14 +33,8 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        hint = (
-            " A component or key is a duplicate."
-            if "twice" in str(error) or "overwrite" in str(error)
-            else ""
-        )
-        hint = (
-            " In a path, write / in place of \\." if "\\" in str(error) or "hex value" in str(error) else hint
-        )
+        hint = " A component or key is a duplicate." if "twice" in str(error) or "overwrite" in str(error) else ""
+        hint = " In a path, write / in place of \\." if "\\" in str(error) or "hex value" in str(error) else hint
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
 
 
@@ -49,9 +43,7 @@ def _changed(name: str, table: Any, changes: Mapping[str, Any], files: Files) ->
         if table_name(key) != name:
             continue
         parts = key.split(".")
-        if (
-            name == "instrument" and len(parts) == 3 and parts[1] in PER_CHANNEL
-        ):  # one channel of a preset, say
+        if name == "instrument" and len(parts) == 3 and parts[1] in PER_CHANNEL:  # one channel of a preset, say
             table = {**table, parts[1]: getattr(BUILDERS[name](table, files), parts[1]).tolist()}
         table = with_key(table, key, value)
     if not isinstance(table, Mapping):
@@ -59,10 +51,20 @@ def _changed(name: str, table: Any, changes: Mapping[str, Any], files: Files) ->
     return table
 
 
+class _Written(NamedTuple):
+    """The table from which a part was built. It stays behind when the part goes to another process."""
+
+    table: Mapping[str, Any]
+    folder: Path
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 def _build(name: str, table: Mapping[str, Any], files: Files) -> Any:
     part = BUILDERS[name](table, files)
     if name != "options":
-        vars(part)["_source"] = table, files.folder
+        vars(part)["_source"] = _Written(table, files.folder)
     return part
 
 
@@ -87,13 +89,9 @@ def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Set
         tables = {"options": {}, **_demonstration(), **given}
         if not {"components", "maps"} & set(tables["sky"]):
             tables["sky"] = {**tables["sky"], "components": _demonstration()["sky"]["components"]}
-        tables = {
-            name: _changed(name, tables.get(name, {}), changes or {}, files) for name in (*BUILDERS, *STUDIES)
-        }
+        tables = {name: _changed(name, tables.get(name, {}), changes or {}, files) for name in (*BUILDERS, *STUDIES)}
         parts = {name: _build(name, tables[name], files) for name in BUILDERS}
-        return Setup(
-            **parts, _studies={name: tables[name] for name in STUDIES if tables[name]}, _folder=files.folder
-        )
+        return Setup(**parts, _studies={name: tables[name] for name in STUDIES if tables[name]}, _folder=files.folder)
     except InputError as error:
         raise error if path is None else type(error)(f"{path}: {error}") from None
 
@@ -131,9 +129,7 @@ class Overrider:
         if setup.sky._maps and setup.sky._maps == self.setup.sky._maps:
             before, after = (each.instrument.frequency.tolist() for each in (self.setup, setup))
             if before != after:
-                raise InputError(
-                    "sky.maps were made for other frequencies. To move bands, give sky.components."
-                )
+                raise InputError("sky.maps were made for other frequencies. To move bands, give sky.components.")
         return setup
 
 

@@ -71,22 +71,15 @@ def parse_spectra(text: str, spec: Mapping[str, Any], any_unit: bool = False) ->
 def _b_modes(spec: Mapping[str, Any], role: str) -> np.ndarray:
     found = parse_spectra(read_text(spec["file"]), spec)
     column = (
-        spec.get("column")
-        or found.named("bb")
-        or found.named(role[:4])
-        or (1 if len(found.columns) == 2 else "BB")
+        spec.get("column") or found.named("bb") or found.named(role[:4]) or (1 if len(found.columns) == 2 else "BB")
     )
     values = found.column(column)
     if role == "lensing":
         if not np.nan_to_num(values).any():
-            raise InputError(
-                f"{spec['file']} has no B modes: give lensed spectra, or a_lens = 0 for no lensing"
-            )
+            raise InputError(f"{spec['file']} has no B modes: give lensed spectra, or a_lens = 0 for no lensing")
         return values
     if "r" not in spec and column != found.named("tensor_r1"):
-        raise InputError(
-            f"{spec['file']} does not say for which r it was made. Give {{ file = ..., r = ... }}."
-        )
+        raise InputError(f"{spec['file']} does not say for which r it was made. Give {{ file = ..., r = ... }}.")
     return values / spec.get("r", 1.0)
 
 

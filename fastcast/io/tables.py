@@ -25,9 +25,7 @@ class Line:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == _SPACE:
-        cells = [
-            cell.strip('"') for cell in (_WORD.findall(line) if re.search(r'["\[(]', line) else line.split())
-        ]
+        cells = [cell.strip('"') for cell in (_WORD.findall(line) if re.search(r'["\[(]', line) else line.split())]
     else:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -62,16 +60,12 @@ class Table:
         self.lines = []
         for number, line in numbered:
             comment = line.lstrip().startswith("#") and not re.match(r"#[,;]|#N/A", line)
-            cells = _split(
-                line.lstrip().lstrip("#") if comment else re.split(r" #(?!N/A)", line)[0], self.delimiter
-            )
+            cells = _split(line.lstrip().lstrip("#") if comment else re.split(r" #(?!N/A)", line)[0], self.delimiter)
             if any(cell.strip("-=:+ ") for cell in cells):
                 self.lines.append(Line(number, cells, comment))
         if self.delimiter == "\t" and self._is_aligned_by_tabs():
             self.lines = [Line(x.number, [cell for cell in x.cells if cell], x.comment) for x in self.lines]
-        data = (
-            i for i, line in enumerate(self.lines) if not line.comment and sum(map(is_number, line.cells)) > 1
-        )
+        data = (i for i, line in enumerate(self.lines) if not line.comment and sum(map(is_number, line.cells)) > 1)
         self.start = next(data, len(self.lines))
         if self.start == len(self.lines):
             raise InputError(f"{name} has no row with two or more numbers")
@@ -106,9 +100,7 @@ class Table:
     def _check_marks(self, marks: dict[str, list[tuple[int, str]]]) -> None:
         """Refuse a mark that may be a thousands separator."""
         for mark, cells in sorted(marks.items(), key=lambda item: len(item[1])):
-            doubtful = (mark == "," or self.delimiter == ";") and all(
-                _THOUSANDS.fullmatch(x) for _, x in cells
-            )
+            doubtful = (mark == "," or self.delimiter == ";") and all(_THOUSANDS.fullmatch(x) for _, x in cells)
             if doubtful or len(marks) > 1:
                 raise InputError(
                     f"{self.name}, line {cells[0][0]}: '{cells[0][1]}' is ambiguous. Use one decimal mark "

@@ -16,9 +16,12 @@ from fastcast_kernels import threads
 
 from .. import progress
 from ..emission import BLOCK, Emission
-from .layout import Layout
+from ..instrument import Instrument
+from ..model import Model
+from ..sky import Sky
+from .layout import Layout, layout_of
 from .mixing import Mixing
-from .survey import EMPTY, Survey
+from .survey import EMPTY, Survey, root_weights, survey_of
 
 SMALL_GROUP = 4  # mean pixels to a group at which moments stop paying
 KEPT_BYTES = 2e9  # a per-pixel fit keeps the sky between iterations up to this size, and else remakes it
@@ -43,15 +46,7 @@ class Noise:
     root_hits: np.ndarray = field(default_factory=lambda: EMPTY)
 
     def arguments(self, mixing: Mixing, table: np.ndarray) -> tuple[object, ...]:
-        return (
-            table,
-            mixing.owner,
-            mixing.second,
-            mixing.components,
-            self.root_weight,
-            self.root_hits,
-            self.hit_row,
-        )
+        return (table, mixing.owner, mixing.second, mixing.components, self.root_weight, self.root_hits, self.hit_row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +87,8 @@ def factor_moments(moments: np.ndarray) -> np.ndarray:
 
 def cells_from_vectors(vectors: np.ndarray, samples: np.ndarray, root_weight: np.ndarray) -> Cells:
     data, groups = np.ascontiguousarray(vectors).reshape(-1, samples.size), np.arange(samples.size)
-    chunks = [
-        Chunk(groups[s], groups[s], _constant(data, groups[s]))
-        for s in threads.spans(groups.size, _CELL_BLOCK)
-    ]
-    return Cells(
-        chunks, Noise(root_weight, np.zeros(root_weight.size, np.int64)), samples[None].astype(float)
-    )
+    chunks = [Chunk(groups[s], groups[s], _constant(data, groups[s])) for s in threads.spans(groups.size, _CELL_BLOCK)]
+    return Cells(chunks, Noise(root_weight, np.zeros(root_weight.size, np.int64)), samples[None].astype(float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,18 +105,12 @@ class Engine:
 
     @cached_property
     def noise(self) -> Noise:
-        return Noise(
-            self.root_weight, self.survey.hit_row, np.sqrt(self.survey.hits) if self.per_pixel else EMPTY
-        )
+        return Noise(self.root_weight, self.survey.hit_row, np.sqrt(self.survey.hits) if self.per_pixel else EMPTY)
 
     @cached_property
     def counts(self) -> np.ndarray:
         """Pixels in each group."""
-        return (
-            np.array([self.survey.pixels.size])
-            if self.layout.group is None
-            else np.bincount(self.layout.group)
-        )
+        return np.array([self.survey.pixels.size]) if self.layout.group is None else np.bincount(self.layout.group)
 
     @cached_property
     def _blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -160,15 +144,16 @@ class Engine:
 
     def cells(self, emission: Emission) -> Cells:
         if not self.per_pixel:
-            return cells_from_vectors(
-                factor_moments(self.moments(emission)), 2 * self.counts, self.root_weight
-            )
+            return cells_from_vectors(factor_moments(self.moments(emission)), 2 * self.counts, self.root_weight)
         keep = 16 * emission.channels * self.survey.pixels.size <= KEPT_BYTES
 
         def chunk(block: tuple[np.ndarray, np.ndarray]) -> Chunk:
             pixels, groups = block
-            return Chunk(
-                groups, pixels, _constant(*emission.block(pixels)) if keep else lambda: emission.block(pixels)
-            )
+            return Chunk(groups, pixels, _constant(*emission.block(pixels)) if keep else lambda: emission.block(pixels))
 
         return Cells(threads.run(chunk, self._blocks), self.noise, np.full((1, self.layout.groups), 2.0))
+
+
+def engine_for(instrument: Instrument, sky: Sky, model: Model, noisy: bool = False) -> Engine:
+    survey = survey_of(instrument, sky, model, noisy)
+    return Engine(survey, layout_of(model, survey), root_weights(instrument, survey.coverage.pixel_area))

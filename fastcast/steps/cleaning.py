@@ -38,9 +38,7 @@ def group_weights(
 class Cleaner:
     """Makes y, z and each kind's Y given the groups' Σ, or else the components W d."""
 
-    def __init__(
-        self, engine: Engine, mixing: Mixing, table: np.ndarray, covariance: np.ndarray = EMPTY
-    ) -> None:
+    def __init__(self, engine: Engine, mixing: Mixing, table: np.ndarray, covariance: np.ndarray = EMPTY) -> None:
         self.engine, self.covariance, self.count = engine, covariance, field_count(mixing, covariance)
         self.shared = engine.noise.arguments(mixing, table)
         self._variances: dict[tuple[int, int], float] = {}
@@ -98,9 +96,7 @@ def turned_maps(fields: Fields, count: int, survey: Survey, chosen: np.ndarray) 
     out, work = np.zeros((2 * count, part.size.sum())), []
     for run in np.split(np.arange(chosen.size), np.flatnonzero(np.diff(chosen) > 1) + 1):
         first, last = chosen[run[0]], chosen[run[-1]]
-        start, stop = np.searchsorted(
-            survey.pixels, [rings.start[first], rings.start[last] + rings.size[last]]
-        )
+        start, stop = np.searchsorted(survey.pixels, [rings.start[first], rings.start[last] + rings.size[last]])
         shift = int(part.start[run[0]] - rings.start[first])
         work += [(slice(at, min(at + BLOCK, stop)), shift) for at in range(start, stop, BLOCK)]
 
@@ -128,10 +124,7 @@ def b_modes(fields: Fields, count: int, survey: Survey, lmax: int, iterations: i
     bands = list(_ring_bands(survey))
     with progress.track("Transforming maps", count * (len(bands) + iterations)) as advance:
         for chosen in bands:
-            maps, part = (
-                turned_maps(fields, count, survey, chosen),
-                transforms.rings(survey.nside).select(chosen),
-            )
+            maps, part = (turned_maps(fields, count, survey, chosen), transforms.rings(survey.nside).select(chosen))
             for field in range(count):
                 alm[field] += transforms.analyse(maps[2 * field : 2 * field + 2], part, lmax, iterations > 0)
                 advance(1)

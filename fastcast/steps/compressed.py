@@ -39,7 +39,7 @@ def _trial_values(cosmology: Cosmology, noise: np.ndarray) -> np.ndarray:
         anchor = lower[i] if np.isfinite(lower[i]) else truth[i]
         far = (1e7 if cosmology.model is None else 30) * typical
         ends = np.arcsinh((np.clip(truth[i] + np.array([-far, far]), lower[i], upper[i]) - anchor) / least)
-        points[:, i] = anchor + least * np.sinh(random.permutation(np.linspace(*ends, count)))
+        points[:, i] = anchor + least * np.sinh(random.permutation(np.linspace(ends[0], ends[1], count)))
     return np.vstack([truth, points])
 
 
@@ -58,21 +58,11 @@ class Compressed:
     """ln det K - tr[K⁻¹ Q] - aᵗ K⁻¹ (a + 2b). Unless `averaged`, there is no term in Q."""
 
     def __init__(
-        self,
-        cosmology: Cosmology,
-        noise: np.ndarray,
-        residuals: Residuals,
-        basis: np.ndarray,
-        averaged: bool = True,
+        self, cosmology: Cosmology, noise: np.ndarray, residuals: Residuals, basis: np.ndarray, averaged: bool = True
     ) -> None:
         assert residuals.gram is not None and residuals.vy is not None and residuals.vz is not None
         self.noise, self.inverse, self.basis = noise, _true_inverse(cosmology, noise), basis
-        self.sums, self.vy, self.vz, self.average = (
-            residuals.gram.T,
-            residuals.vy,
-            residuals.vz,
-            float(averaged),
-        )
+        self.sums, self.vy, self.vz, self.average = (residuals.gram.T, residuals.vy, residuals.vz, float(averaged))
         self.n = len(self.vy)
         self.diagonal = np.cumsum(np.arange(1, self.n + 1)) - 1
 
@@ -101,9 +91,7 @@ class Compressed:
         k[self.diagonal] += 1
         factor, failed = lapack.dpotrf(lapack.dtpttr(self.n, k)[0], overwrite_a=True, clean=False)
         if failed:
-            raise NumericalError(
-                'The matrix K lost its precision. Use likelihood = "diagonal", or add priors.'
-            )
+            raise NumericalError('The matrix K lost its precision. Use likelihood = "diagonal", or add priors.')
         a, b = np.einsum("pl,l->p", self.vy, u), np.einsum("pl,l->p", self.vz, u)
         x, t = lapack.dpotrs(factor, np.array([a, b]).T)[0].T
         value = 2 * np.log(factor.diagonal()).sum() - np.sum(a * (x + 2 * t))

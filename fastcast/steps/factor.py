@@ -31,11 +31,7 @@ def inverse_root(matrix: Any) -> Any:
     A tiny imaginary part is carried to first order, which differentiates the inverse exactly.
     """
     floor, names = _PIVOT * abs(matrix.diagonal().real), np.arange(matrix.shape[0])
-    return (
-        _sparse_root(matrix.tocsr(), floor, names)
-        if sparse.issparse(matrix)
-        else _dense_root(matrix, floor, names)
-    )
+    return _sparse_root(matrix.tocsr(), floor, names) if sparse.issparse(matrix) else _dense_root(matrix, floor, names)
 
 
 def _dense_root(matrix: np.ndarray, floor: np.ndarray, names: np.ndarray) -> np.ndarray:

@@ -61,9 +61,7 @@ class Peak:
         point, value, curvature = find_peak(target)
         try:
             root = inverse_root(curvature)
-            if (
-                np.sum(root**2, axis=1) * curvature.diagonal() > 1e8
-            ).any():  # beyond the differences' accuracy
+            if (np.sum(root**2, axis=1) * curvature.diagonal() > 1e8).any():  # beyond the differences' accuracy
                 raise NotPositiveError(np.arange(point.size))
         except NotPositiveError:
             raise NumericalError(
@@ -126,9 +124,7 @@ class Peak:
         samples, weight = points[:, None].repeat(len(cube), axis=1), np.tile(weights, (len(points), 1))
         for k, j in enumerate(others):
             width = root[:, k, k, None]
-            low, high = (
-                np.arctan((end[j] - samples[:, :, j]) / width) for end in (target.lower, target.upper)
-            )
+            low, high = (np.arctan((end[j] - samples[:, :, j]) / width) for end in (target.lower, target.upper))
             offset = np.tan(low + (high - low) * cube[:, k])
             weight = weight * (high - low) * width * (1 + offset**2)
             samples[:, :, others] += offset[:, :, None] * root[:, None, :, k]
@@ -150,16 +146,11 @@ class Peak:
         density = np.exp(-rise / 2) if curvature is None else self._marginal(i, points, curvature)
         total = np.maximum.accumulate(to_integrals @ (density * np.cosh(u)))
         signed = np.sign(u_fine) * np.sqrt(np.maximum(to_values @ rise, 0))  # nearly linear in u
-        at = [
-            *np.interp([-1, 1], np.maximum.accumulate(signed), u_fine),
-            np.interp(0.95 * total[-1], total, u_fine),
-        ]
+        at = [*np.interp([-1, 1], np.maximum.accumulate(signed), u_fine), np.interp(0.95 * total[-1], total, u_fine)]
         below, above, limit = np.minimum(np.maximum(centre + sigma * np.sinh(at), low), high).tolist()
         curve = np.maximum(to_values[::8] @ density, 0)
         interval = low if signed[0] > -1 else below, high if signed[-1] < 1 else above
-        return Posterior(
-            centre, sigma, interval, limit, centre + sigma * np.sinh(u_fine[::8]), curve / curve.max()
-        )
+        return Posterior(centre, sigma, interval, limit, centre + sigma * np.sinh(u_fine[::8]), curve / curve.max())
 
 
 def posteriors(target: Target) -> dict[str, Posterior]:

@@ -26,9 +26,7 @@ class _Box:
         floor = np.where(np.isfinite(target.lower), target.lower, target.start)
         with np.errstate(all="ignore"):
             knee = target.scale(floor)
-        self.knee = np.where(
-            np.isfinite(target.lower) & (knee > 0) & (knee < high - low), knee, 10 * (high - low)
-        )
+        self.knee = np.where(np.isfinite(target.lower) & (knee > 0) & (knee < high - low), knee, 10 * (high - low))
         self.first, last = self._warp(low), self._warp(high)
         self.half = (last - self.first) / 2
 
@@ -36,15 +34,11 @@ class _Box:
         return np.log1p((points - self.anchor) / self.knee)
 
     def points(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(
-            self.anchor + self.knee * np.expm1(self.first + self.half * (x + 1)), self.low, self.high
-        )
+        return np.clip(self.anchor + self.knee * np.expm1(self.first + self.half * (x + 1)), self.low, self.high)
 
     def coordinates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x, and its derivative in each parameter."""
-        return (self._warp(points) - self.first) / self.half - 1, 1 / (
-            self.half * (points - self.anchor + self.knee)
-        )
+        return (self._warp(points) - self.first) / self.half - 1, 1 / (self.half * (points - self.anchor + self.knee))
 
 
 def _coefficients(function: Callable[[np.ndarray], float], box: _Box, refine: bool) -> np.ndarray:
@@ -70,9 +64,7 @@ def _stand_in(cheap: Target, series: np.ndarray, box: _Box) -> Target:
 
     def total(terms: np.ndarray, x: np.ndarray) -> np.ndarray:
         powers = [chebyshev.chebvander(x[:, i], size - 1) for i, size in enumerate(terms.shape)]
-        return reduce(
-            lambda a, b: np.einsum("pi...,pi->p...", a, b), powers[1:], np.tensordot(powers[0], terms, 1)
-        )
+        return reduce(lambda a, b: np.einsum("pi...,pi->p...", a, b), powers[1:], np.tensordot(powers[0], terms, 1))
 
     def evaluate(points: np.ndarray, gradient: bool = False) -> np.ndarray:
         out, (x, stretch) = cheap.evaluate(points, gradient), box.coordinates(points)
@@ -110,10 +102,7 @@ def interpolated(likelihood: Likelihood, diagonal: Likelihood) -> Target:
                 first, last = _support(target, NEGLIGIBLE)
             except NumericalError:  # the peak is outside the box, or the rough series hides it
                 first, last = low, high
-            short_below, short_above = (
-                (first <= low) & (low > cheap.lower),
-                (last >= high) & (high < cheap.upper),
-            )
+            short_below, short_above = ((first <= low) & (low > cheap.lower), (last >= high) & (high < cheap.upper))
             if short_below.any() or short_above.any():
                 width = np.maximum(high - low, rough_error(cheap, high))
                 low, high = (

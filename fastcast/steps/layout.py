@@ -52,9 +52,7 @@ class Layout:
         names = []
         for t in np.unique(self.kind[parameters]):
             own = self.patches[t][np.sort(parameters[self.kind[parameters] == t]) - self.edges[t]]
-            place = (
-                "" if self.kinds[t].is_global else f" in patch{'es' if own.size > 1 else ''} {listing(own)}"
-            )
+            place = "" if self.kinds[t].is_global else f" in patch{'es' if own.size > 1 else ''} {listing(own)}"
             names.append(self.kinds[t].label + place)
         return "; ".join(names)
 
@@ -88,9 +86,7 @@ class Layout:
         from scipy.sparse.csgraph import connected_components
 
         ends = self.index.ravel(), np.tile(self.index[0], len(self.kinds))
-        count, block = connected_components(
-            sparse.coo_array((np.ones(ends[0].size), ends), (self.size,) * 2), False
-        )
+        count, block = connected_components(sparse.coo_array((np.ones(ends[0].size), ends), (self.size,) * 2), False)
         return count, block, block[self.index[0]]
 
 
@@ -113,9 +109,7 @@ def patch_labels(free: Free, survey: Survey) -> np.ndarray:
     if free.parameter.patches is not None:
         return survey.values[free.parameter.patches][0, survey.pixels].astype(np.int64)
     spans = threads.spans(survey.pixels.size, 2**16)
-    return np.concatenate(
-        threads.run(lambda s: parents(survey.nside, free.parameter.nside, survey.pixels[s]), spans)
-    )
+    return np.concatenate(threads.run(lambda s: parents(survey.nside, free.parameter.nside, survey.pixels[s]), spans))
 
 
 def layout_of(model: Model, survey: Survey) -> Layout:

@@ -58,9 +58,7 @@ class Likelihood:
         self._off_diagonal, self._truth = off_diagonal, np.array(list(cosmology._truth.values()))
         rows, used = cosmology._rows(self._truth), noise < NO_INFORMATION
         if not used.any():
-            raise NumericalError(
-                "The beams leave no information at any multipole used. Lower cosmology.lmin."
-            )
+            raise NumericalError("The beams leave no information at any multipole used. Lower cosmology.lmin.")
         if not np.isfinite(rows).all() or (rows[0] + noise <= 0).any():
             raise InputError("The B-mode model is negative or not finite at its true values")
         self._used, self._count = slice(None) if used.all() else np.flatnonzero(used), int(used.sum())
@@ -91,16 +89,12 @@ class Likelihood:
             kernel.woodbury(*shared, self._linear, points, out)
         else:
             for i, point in enumerate(points):
-                kernel.woodbury(
-                    *shared, self._padded(self._cosmology._rows(point)), np.empty((1, 0)), out[i : i + 1]
-                )
+                kernel.woodbury(*shared, self._padded(self._cosmology._rows(point)), np.empty((1, 0)), out[i : i + 1])
         return out
 
     def _outside_kernel(self, points: np.ndarray, gradient: bool) -> np.ndarray:
         assert self._off_diagonal is not None
-        return self._scale * np.array(
-            [self._off_diagonal(self._cosmology._rows(x), gradient) for x in points]
-        )
+        return self._scale * np.array([self._off_diagonal(self._cosmology._rows(x), gradient) for x in points])
 
     def _evaluate(self, points: np.ndarray, gradient: bool) -> np.ndarray:
         out = self._in_kernel(points, gradient)
@@ -136,9 +130,7 @@ class Likelihood:
         return Target(self._cosmology._fit, restricted, scale, self._truth[free], lower, upper)
 
     def _at(self, values: tuple[Any, ...], named: dict[str, Any], gradient: bool) -> np.ndarray:
-        if len(values) > len(self.parameters) or any(
-            name in named for name in self.parameters[: len(values)]
-        ):
+        if len(values) > len(self.parameters) or any(name in named for name in self.parameters[: len(values)]):
             raise InputError(f"The likelihood takes at most one value each of {', '.join(self.parameters)}")
         given = dict(self._cosmology._truth) | dict(zip(self.parameters, values, strict=False))
         for name, value in named.items():
@@ -151,9 +143,7 @@ class Likelihood:
         out = self._evaluate(points, gradient)
         if (total := out.sum() if shape else out[0, 0]) != total:
             at = dict(zip(given, points[np.argmax(np.isnan(out).any(axis=1))].tolist(), strict=True))
-            raise InputError(
-                f"The likelihood is not defined at {at}, where the trial spectrum is not positive"
-            )
+            raise InputError(f"The likelihood is not defined at {at}, where the trial spectrum is not positive")
         return out.reshape(*shape, out.shape[1])
 
     def __call__(self, *values: Any, **named: Any) -> Any:

@@ -81,10 +81,8 @@ def require_for_exact(setup: Setup, parameters: int, basis: int = TYPICAL_BASIS)
 
 def peak_bytes(setup: Setup, parameters: int) -> float:
     """The whole forecast, with the maps as they were given, for `fastcast bench`."""
-    total = sum(each.values.nbytes for each in setup._all_maps if each.values is not None)
-    total += fit_bytes(setup.instrument, setup.sky, setup.model) + transform_bytes(
-        setup, len(setup.model._free) + 2
-    )
+    total: float = sum(each.values.nbytes for each in setup._all_maps if each.values is not None)
+    total += fit_bytes(setup.instrument, setup.sky, setup.model) + transform_bytes(setup, len(setup.model._free) + 2)
     if not all(free.is_global for free in setup.model._free):
         total += min(mode_bytes(setup, parameters), _MODE_BYTES)
         if setup.options.likelihood == "woodbury":

@@ -52,9 +52,7 @@ class Mixing:
             for b, j in zip(slots, kinds, strict=True):
                 if b <= a:
                     rows[4 + a * (a + 1) // 2 + b] = self.second[i, j]
-        fixed = np.array([*component._start.values(), 1.0, 1.0, 1.0])[
-            : max(3, len(component.parameters)), None
-        ]
+        fixed = np.array([*component._start.values(), 1.0, 1.0, 1.0])[: max(3, len(component.parameters)), None]
         nodes = self.bands.nodes * np.array([[1], [1], [rj_per_cmb(component.nu0)]])
         return _Column(component, row, kinds, slots, fixed, nodes, rows)
 
@@ -69,9 +67,7 @@ class Mixing:
             if sed.law is None:
                 self._differences(column, own, out.reshape(self.rows, self.channels, -1))
             else:
-                seds.mixing_column(
-                    sed.law, column.component.nu0, column.nodes, self.bands.edges, own, column.rows, out
-                )
+                seds.mixing_column(sed.law, column.component.nu0, column.nodes, self.bands.edges, own, column.rows, out)
 
         if values.shape[1] > 1024:
             threads.run(fill, self.columns)
@@ -120,10 +116,7 @@ class Mixing:
         for column in self.columns:
             if (sed := column.component._law).law is not None:
                 continue
-            own, shaped = (
-                column.fixed.repeat(values.shape[1], axis=1),
-                table.reshape(self.rows, self.channels, -1),
-            )
+            own, shaped = (column.fixed.repeat(values.shape[1], axis=1), table.reshape(self.rows, self.channels, -1))
             own[column.slots], finer = values[column.kinds], shaped.copy()
             self._differences(column, own, finer, 0.5)
             for i in column.kinds:
@@ -159,9 +152,7 @@ class Mixing:
         size = np.linalg.norm(a, axis=1)
         if not (good := np.isfinite(size) & (size > 0)).all():
             broken = " and ".join(name for name, ok in zip(names, good, strict=True) if not ok)
-            return NumericalError(
-                f"The mixing matrix is singular: the SED of {broken} is zero or not finite."
-            )
+            return NumericalError(f"The mixing matrix is singular: the SED of {broken} is zero or not finite.")
         null = abs(np.linalg.svd(a / size[:, None])[0][:, -1])
         alike = " and ".join(name for name, part in zip(names, null, strict=True) if part > 0.02 * null.max())
         return NumericalError(

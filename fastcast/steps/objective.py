@@ -22,13 +22,9 @@ class Point:
 
 
 class Objective:
-    def __init__(
-        self, cells: Cells, layout: Layout, mixing: Mixing, centres: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, cells: Cells, layout: Layout, mixing: Mixing, centres: np.ndarray | None = None) -> None:
         self.cells, self.layout, self.mixing = cells, layout, mixing
-        rows = [
-            (*free.bounds, *(free.parameter.prior or (0, np.inf)), free.positive) for free in layout.kinds
-        ]
+        rows = [(*free.bounds, *(free.parameter.prior or (0, np.inf)), free.positive) for free in layout.kinds]
         self.lower, self.upper, mean, sigma, positive = np.array(rows, float).reshape(-1, 5)[layout.kind].T
         self.centres = mean if centres is None else centres
         self.precision, self.positive = sigma**-2.0, positive > 0
@@ -43,9 +39,7 @@ class Objective:
         terms = self.cells.terms(self.mixing, table)
         pull = self.precision * (offset := values - self.centres)
         if layout.groups == 1:
-            chi2 = (
-                terms[0] + pull @ offset if terms[1, 0] == 0 and terms[0, 0] < np.inf else np.full(1, np.inf)
-            )
+            chi2 = terms[0] + pull @ offset if terms[1, 0] == 0 and terms[0, 0] < np.inf else np.full(1, np.inf)
             return Point(values, chi2, terms[2 : 2 + layout.size, 0] + pull, terms, table)
         own = np.where((terms[1] == 0) & (terms[0] < np.inf), terms[0], np.inf)
         chi2 = np.bincount(of_group, own, blocks) + np.bincount(of_parameter, pull * offset, blocks)

@@ -42,9 +42,7 @@ class PatchModes:
         order = np.argsort(every, kind="stable")
         return np.concatenate(runs)[order], np.searchsorted(every[order], np.arange(layout.size + 3))
 
-    def _transform(
-        self, parameters: np.ndarray, weights: np.ndarray, lmin: int, lmax: int, out: np.ndarray
-    ) -> None:
+    def _transform(self, parameters: np.ndarray, weights: np.ndarray, lmin: int, lmax: int, out: np.ndarray) -> None:
         touched = np.zeros(self.rings.theta.size, bool)
         harmonics.flag_rings(self.runs, self.edges, parameters, touched)
         if not (chosen := np.flatnonzero(touched)).size:

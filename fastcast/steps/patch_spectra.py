@@ -34,12 +34,7 @@ def _systematic(modes: PatchModes, lmin: int, lmax: int) -> np.ndarray:
 
 
 def by_multipole(
-    modes: PatchModes,
-    ell: np.ndarray,
-    covariance: Covariance,
-    f_sky: float,
-    keep: np.ndarray | bool,
-    budget: float,
+    modes: PatchModes, ell: np.ndarray, covariance: Covariance, f_sky: float, keep: np.ndarray | bool, budget: float
 ) -> Residuals:
     """Exact spectra, with every G_ℓ if `keep` is True, none if False, and else Σ_ℓ `keep[ℓ, b]` G_ℓ."""
     n, count = modes.size, 2.0 * ell + 1
@@ -62,18 +57,14 @@ def by_multipole(
                     i, own = multipole - ell[0], modes_of(multipole, low)
                     vy[:, i], vz[:, i] = np.einsum("pj,j->p", v, y[own]), np.einsum("pj,j->p", v, z[own])
                     stat[i], bias[i] = np.einsum("pj,pj->", v, v), np.sum(y[own] * (y[own] + 2 * z[own]))
-                    variance[i] = (
-                        sums.add(i, v) if sums else np.sum((v.T @ v if len(v) > v.shape[1] else v @ v.T) ** 2)
-                    )
+                    variance[i] = sums.add(i, v) if sums else np.sum((v.T @ v if len(v) > v.shape[1] else v @ v.T) ** 2)
                     if gram is not None:
                         gram[:, i] = f_sky * (v @ v.T)[np.tri(n, dtype=bool)]
                 advance(n * len(multipoles) // 256)
             del derivatives, whiten
     variance = (2 * variance + 4 * np.sum(vy**2, axis=0)) / count**2
     root = np.sqrt(f_sky)
-    return Residuals(
-        stat / count, bias / count, variance, None, root * vy, root * vz, sums.total() if sums else gram
-    )
+    return Residuals(stat / count, bias / count, variance, None, root * vy, root * vz, sums.total() if sums else gram)
 
 
 class _GramSums:

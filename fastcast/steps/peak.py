@@ -33,9 +33,7 @@ def _tnc(target: Target, start: np.ndarray) -> np.ndarray:
     scale = rough_error(target, start)
 
     def function(x: np.ndarray) -> tuple[float, np.ndarray]:
-        out = target.evaluate(
-            np.minimum(np.maximum(start + scale * x, target.lower), target.upper)[None], True
-        )[0]
+        out = target.evaluate(np.minimum(np.maximum(start + scale * x, target.lower), target.upper)[None], True)[0]
         return (out[0], out[1:] * scale) if out[0] < np.inf else (1e30, x)
 
     bounds = list(zip((target.lower - start) / scale, (target.upper - start) / scale, strict=True))

@@ -9,7 +9,8 @@ from fastcast_kernels.seds import KELVIN_PER_GHZ
 from ..cosmology import CMBSpectra, Cosmology
 from ..emission import Emission
 from ..errors import InputError, listing
-from ..instrument import Instrument, presets
+from ..examples import presets
+from ..instrument import Instrument
 from ..units import rj_per_cmb
 
 _FACTOR = 100  # a clean field and the whole sky are each within about 10 of the typical level

@@ -5,12 +5,12 @@ import numpy as np
 from ..maps import UNSEEN
 from ..result import Maps, SpectralEstimate
 from ..setups import Setup
-from .cells import Engine
+from .cells import engine_for
 from .cleaning import Cleaner, whole_maps
-from .layout import Layout, layout_of
+from .layout import Layout
 from .mixing import mixing_of
 from .spectral import SpectralFit
-from .survey import Survey, root_weights, survey_of
+from .survey import Survey
 
 
 def spectral_estimates(fit: SpectralFit) -> dict[str, SpectralEstimate]:
@@ -20,9 +20,7 @@ def spectral_estimates(fit: SpectralFit) -> dict[str, SpectralEstimate]:
         if free.is_global:
             estimates[free.label] = SpectralEstimate(float(value[0]), float(sigma[0]))
         else:
-            estimates[free.label] = SpectralEstimate(
-                value, sigma, fit.layout.patches[t], free.parameter.nside or None
-            )
+            estimates[free.label] = SpectralEstimate(value, sigma, fit.layout.patches[t], free.parameter.nside or None)
     return estimates
 
 
@@ -44,9 +42,8 @@ def places_of(survey: Survey, layout: Layout) -> dict[str, np.ndarray]:
 
 def result_maps(setup: Setup, values: np.ndarray) -> Maps:
     """Made when first asked for, so that a forecast holds no whole map."""
-    survey = survey_of(setup.instrument, setup.sky, setup.model)
-    layout, mixing = layout_of(setup.model, survey), mixing_of(setup.model, setup.instrument._bands)
-    engine = Engine(survey, layout, root_weights(setup.instrument, survey.coverage.pixel_area))
+    engine = engine_for(setup.instrument, setup.sky, setup.model)
+    survey, layout, mixing = engine.survey, engine.layout, mixing_of(setup.model, setup.instrument._bands)
     cleaned = Cleaner(engine, mixing, mixing.table(values[layout.index])).fields(survey.emission, 1)
     frame = next((each.frame for each in setup._all_maps if each.frame), None)
     return Maps(places_of(survey, layout), whole_maps(cleaned, 1, survey, UNSEEN)[0], frame)

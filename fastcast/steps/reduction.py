@@ -16,10 +16,9 @@ from ..errors import InputError
 from ..foreground import Tabulated
 from ..maps import SkyMap
 from ..setups import Setup
-from .cells import Engine, factor_moments
+from .cells import engine_for, factor_moments
 from .cleaning import b_modes
-from .layout import global_layout
-from .survey import Coverage, root_weights, survey_of
+from .survey import Coverage
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,28 +41,19 @@ def basis_seds(setup: Setup) -> np.ndarray:
     """µK_CMB in each channel for each basis map, as [channel, basis]."""
     if not is_separable(setup):
         return np.eye(setup.instrument.frequency.size)
-    return np.array(
-        [uniform_sed(name, each, setup.instrument._bands) for name, each in setup.sky.components.items()]
-    ).T
+    return np.array([uniform_sed(name, each, setup.instrument._bands) for name, each in setup.sky.components.items()]).T
 
 
 def reduce(setup: Setup) -> Reduction:
     if setup.sky._is_spectra:
         return _from_spectra(setup)
-    survey, lmax = survey_of(setup.instrument, setup.sky, setup.model), setup.cosmology.lmax
-    basis = survey.emission
+    engine, lmax = engine_for(setup.instrument, setup.sky, setup.model), setup.cosmology.lmax
+    survey, basis = engine.survey, engine.survey.emission
     if is_separable(setup):
         templates = [survey.values[each.template] for each in setup.sky.components.values()]
         basis = Scaled(templates, np.ones(len(templates)))
-    engine = Engine(
-        survey, global_layout(setup.model), root_weights(setup.instrument, survey.coverage.pixel_area)
-    )
     alm = b_modes(
-        lambda span: basis.block(survey.pixels[span]),
-        basis.channels,
-        survey,
-        lmax,
-        setup.options.sht_iterations,
+        lambda span: basis.block(survey.pixels[span]), basis.channels, survey, lmax, setup.options.sht_iterations
     )
     vectors = factor_moments(engine.moments(basis))[:, :, 0]
     return Reduction(vectors, transforms.cross_spectra(alm, lmax), survey.coverage, survey.notes)
@@ -139,8 +129,6 @@ def _key(setup: Setup) -> Hashable:
     if not is_separable(setup):
         key.append(setup.instrument._bands.each)
         for each in sky.components.values():
-            terms = tuple(
-                tuple(x.digest if isinstance(x, SkyMap) else x for x in t.values()) for t in each.terms
-            )
+            terms = tuple(tuple(x.digest if isinstance(x, SkyMap) else x for x in t.values()) for t in each.terms)
             key.append((each.sed, each.nu0, each._band, terms))
     return tuple(key)

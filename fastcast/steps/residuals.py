@@ -20,9 +20,7 @@ class Residuals:
     gram: np.ndarray | None = None  # lower triangles of G_ℓ as [pair, ℓ], or sums of them as [basis, pair]
 
 
-def from_cross_spectra(
-    spectra: np.ndarray, ell: np.ndarray, covariance: Covariance, f_sky: float
-) -> Residuals:
+def from_cross_spectra(spectra: np.ndarray, ell: np.ndarray, covariance: Covariance, f_sky: float) -> Residuals:
     """From ⊗_ℓ among y, z and the Y_i, as [ℓ, field, field] (eqn:psResFinal, eqn:varResFinal)."""
     n = covariance.size
     turn = np.eye(n + 2)

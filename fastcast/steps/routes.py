@@ -5,10 +5,10 @@ import numpy as np
 from .. import transforms
 from ..setups import Setup
 from . import memory, patch_spectra, reduction
-from .cells import Engine, cells_from_vectors
+from .cells import cells_from_vectors, engine_for
 from .cleaning import Cleaner, b_modes, group_weights
 from .compressed import basis_for
-from .layout import global_layout, layout_of
+from .layout import global_layout
 from .likelihood import FEW
 from .mixing import mixing_of
 from .noise import noise_shape, relative_variance
@@ -16,7 +16,7 @@ from .objective import Objective
 from .patch_modes import PatchModes
 from .residuals import Residuals, congruence, from_cross_spectra
 from .spectral import SpectralFit
-from .survey import root_weights, survey_of
+from .survey import root_weights
 
 # The noise spectrum, the residuals, and the basis if the residuals hold sums of G_ℓ over one.
 StepTwo = tuple[np.ndarray, Residuals, np.ndarray | None]
@@ -39,9 +39,7 @@ class FromSpectra:
     def residuals(self, fit: SpectralFit) -> StepTwo:
         ell = self.setup.cosmology._ell
         weights, variance = group_weights(self.mixing, fit.table, self.cells.noise, fit.group_covariance())
-        spectra = congruence(
-            self.reduced.spectra[ell[0] :], weights.reshape(-1, self.mixing.channels) @ self.seds
-        )
+        spectra = congruence(self.reduced.spectra[ell[0] :], weights.reshape(-1, self.mixing.channels) @ self.seds)
         shape = noise_shape(self.setup.instrument, self.mixing.matrices(fit.table)[:, :, 0], 1.0, ell)
         residuals = from_cross_spectra(spectra, ell, fit.covariance, self.coverage.f_sky)
         return _noise(self.coverage.pixel_area * variance[0], shape), residuals, None
@@ -50,19 +48,10 @@ class FromSpectra:
 class FromPixels:
     def __init__(self, setup: Setup) -> None:
         memory.require_for_maps(setup, len(setup.model._free) + 2)
-        self.setup, self.survey = setup, survey_of(setup.instrument, setup.sky, setup.model)
-        self.coverage, self.notes, self.samples = (
-            self.survey.coverage,
-            self.survey.notes,
-            self.survey.coverage.samples,
-        )
-        self.layout, self.mixing = (
-            layout_of(setup.model, self.survey),
-            mixing_of(setup.model, setup.instrument._bands),
-        )
-        self.engine = Engine(
-            self.survey, self.layout, root_weights(setup.instrument, self.coverage.pixel_area)
-        )
+        self.setup, self.engine = setup, engine_for(setup.instrument, setup.sky, setup.model)
+        self.survey, self.layout = self.engine.survey, self.engine.layout
+        self.coverage, self.notes = self.survey.coverage, self.survey.notes
+        self.samples, self.mixing = self.coverage.samples, mixing_of(setup.model, setup.instrument._bands)
         memory.require_for_exact(setup, self.layout.size)
 
     def objective(self) -> Objective:
@@ -70,11 +59,7 @@ class FromPixels:
 
     def residuals(self, fit: SpectralFit) -> StepTwo:
         cleaner = Cleaner(self.engine, self.mixing, fit.table, fit.group_covariance())
-        fields, ell, options = (
-            cleaner.fields(self.survey.emission),
-            self.setup.cosmology._ell,
-            self.setup.options,
-        )
+        fields, ell, options = (cleaner.fields(self.survey.emission), self.setup.cosmology._ell, self.setup.options)
         lmax, f_sky, n = int(ell[-1]), self.coverage.f_sky, self.layout.size
         if self.layout.groups == 1:
             alm = b_modes(fields, cleaner.count, self.survey, lmax, options.sht_iterations)
@@ -103,9 +88,7 @@ class FromPixels:
 
     def _noise(self, fit: SpectralFit, cleaner: Cleaner) -> np.ndarray:
         mean = self.mixing.matrices(fit.table) @ (self.engine.counts / self.coverage.pixels)
-        shape = noise_shape(
-            self.setup.instrument, mean, relative_variance(self.survey), self.setup.cosmology._ell
-        )
+        shape = noise_shape(self.setup.instrument, mean, relative_variance(self.survey), self.setup.cosmology._ell)
         return _noise(self.coverage.pixel_area * cleaner.mean_variance(), shape)
 
 

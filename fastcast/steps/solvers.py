@@ -30,9 +30,7 @@ def _root(objective: Objective, point: Point, caution: np.ndarray, held: Any) ->
             if (caution[blocks] == 1).all():
                 extra = extra + 10.0 ** (attempt - 10) * objective.matrix(gauss).diagonal()
             caution[blocks] = np.where(caution[blocks] < 0.1, 0.3, 1.0)
-    raise NumericalError(
-        f"The spectral fit broke down for {objective.layout.name(failed)}. Try another start."
-    )
+    raise NumericalError(f"The spectral fit broke down for {objective.layout.name(failed)}. Try another start.")
 
 
 def _step(objective: Objective, point: Point, caution: np.ndarray) -> np.ndarray:
@@ -104,9 +102,7 @@ def tnc(objective: Objective, point: Point) -> Point:
     if objective.bounded:
         from scipy import sparse
 
-        scale = (
-            objective.matrix(objective.triangles(point)[1], _FLOOR / objective.reach**2).diagonal() ** -0.5
-        )
+        scale = objective.matrix(objective.triangles(point)[1], _FLOOR / objective.reach**2).diagonal() ** -0.5
         root = sparse.diags_array(scale)
     size = max(float(np.linalg.norm(root.T @ point.gradient)), 1.0)  # of the first step, in sigmas
     root, offset = root * size, point.chi2.sum()
@@ -127,12 +123,6 @@ def tnc(objective: Objective, point: Point) -> Point:
             best = trial
         return (chi2 - offset) / (2 * size**2), root.T @ (trial.gradient * (inside == values)) / size**2
 
-    options = {
-        "gtol": 1e-2,
-        "stepmx": 2.0,
-        "maxfun": 200,
-        "scale": np.ones(origin.size),
-        "offset": 0 * origin,
-    }
+    options = {"gtol": 1e-2, "stepmx": 2.0, "maxfun": 200, "scale": np.ones(origin.size), "offset": 0 * origin}
     minimize(function, np.zeros(origin.size), jac=True, method="TNC", bounds=bounds, options=options)
     return best

@@ -41,9 +41,7 @@ def best_fit(objective: Objective, solver: str, start: np.ndarray | None = None)
         group = int(np.argmax((point.terms[1] != 0) | ~np.isfinite(point.terms[0])))
         if point.terms[1, group] == 0:
             raise NumericalError("The sky is not finite in every observed pixel. Check its SEDs and units.")
-        raise objective.mixing.singular_error(
-            point.table[:, group : group + 1], objective.cells.noise.root_weight
-        )
+        raise objective.mixing.singular_error(point.table[:, group : group + 1], objective.cells.noise.root_weight)
     if not point.values.size:
         return point
     if solver == "tnc" or (solver == "auto" and objective.cells.chunks[0].groups.size == 1):
@@ -88,9 +86,7 @@ def fit_spectral(objective: Objective, options: Options, noisy: bool = False) ->
             "the best fit are unreliable. Give it a prior."
         )
     if at_bound.size:
-        notes.append(
-            f"The fit stopped at the bounds of {layout.name(at_bound)}. Its error ignores the bounds."
-        )
+        notes.append(f"The fit stopped at the bounds of {layout.name(at_bound)}. Its error ignores the bounds.")
     if chosen is curvature and layout.size:
         ratio = sandwich.sigma / curvature.sigma
         worst = np.argmax(abs(np.log(ratio)), keepdims=True)

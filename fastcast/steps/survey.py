@@ -104,12 +104,7 @@ def _hit_rows(instrument: Instrument, values: dict[SkyMap, np.ndarray]) -> tuple
 
 
 def _drop_unhit(
-    pixels: np.ndarray,
-    hits: np.ndarray,
-    hit_row: np.ndarray,
-    instrument: Instrument,
-    needed: int,
-    notes: list[str],
+    pixels: np.ndarray, hits: np.ndarray, hit_row: np.ndarray, instrument: Instrument, needed: int, notes: list[str]
 ) -> np.ndarray:
     if not hits.size:
         return pixels
@@ -117,9 +112,7 @@ def _drop_unhit(
     seen, band = hits[:, pixels[doubtful]] > 0, instrument._bands.distinct
     bands = sum(seen[hit_row[band == b]].any(axis=0).astype(int) for b in range(band.max() + 1))
     if (lost := doubtful[bands < needed]).size:
-        notes.append(
-            f"{lost.size} pixels were masked, as fewer than {needed} distinct channels have hits there."
-        )
+        notes.append(f"{lost.size} pixels were masked, as fewer than {needed} distinct channels have hits there.")
     return np.delete(pixels, lost)
 
 
@@ -147,9 +140,7 @@ def _drop_missing(
     if not (names := [each.name for each, found in flags.items() if found.any()]):
         return pixels
     lost = np.logical_or.reduce(list(flags.values()))
-    notes.append(
-        f"{lost.sum()} pixels inside the mask are UNSEEN, NaN or inf, and were masked: {listing(names, 3)}."
-    )
+    notes.append(f"{lost.sum()} pixels inside the mask are UNSEEN, NaN or inf, and were masked: {listing(names, 3)}.")
     return pixels[~lost]
 
 
@@ -158,6 +149,4 @@ def _check_positive(sky: Sky, values: Mapping[SkyMap, np.ndarray], pixels: np.nd
         for term in component.terms:
             for name in component._law.positive:
                 if isinstance(each := term[name], SkyMap) and (values[each][0] <= 0)[pixels].any():
-                    raise InputError(
-                        f"sky.components.{label}.{name} ({each.name}) must be positive inside the mask"
-                    )
+                    raise InputError(f"sky.components.{label}.{name} ({each.name}) must be positive inside the mask")

@@ -96,9 +96,7 @@ def _planck(nu: float, temp: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @Kernel
-def mixing_column(
-    law: int, nu0: float, nodes: In2, edges: Index, values: In2, rows: Index, out: Out2
-) -> None:
+def mixing_column(law: int, nu0: float, nodes: In2, edges: Index, values: In2, rows: Index, out: Out2) -> None:
     """A column of A, with its derivatives, for each column of `values[parameter, :]`.
 
     `rows` places the value, the three first derivatives and the second ones (00, 10, 11, 20, 21, 22):

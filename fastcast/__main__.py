@@ -1,0 +1,5 @@
+"""`python -m fastcast`."""
+
+from .cli import main
+
+raise SystemExit(main())

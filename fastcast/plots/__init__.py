@@ -1,0 +1,51 @@
+"""Figures. Matplotlib is imported only to draw, and no window or global state is touched."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..io.atomic import replacing
+from ..result import Result
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    if (suffix := Path(path).suffix.lower()[1:] or "png") not in ("png", "pdf", "svg", "jpg", "jpeg", "eps"):
+        raise InputError(f"Cannot draw {path}: end its name with .png, .pdf or .svg")
+    return suffix
+
+
+def check_scanned(keys: int) -> None:
+    if keys > 2:
+        raise InputError(f"A plot shows one or two scanned keys, and this scan has {keys}. Use its CSV file.")
+
+
+def _drawn(draw: Any, subject: Any, path: str | os.PathLike[str] | None) -> Any:
+    from matplotlib.figure import Figure
+
+    draw(figure := Figure(layout="constrained"), subject)
+    if path is not None:
+        with replacing(path) as file:
+            figure.savefig(file, format=format_of(path), dpi=110)
+    return figure
+
+
+def plot(subject: Any, path: str | os.PathLike[str] | None = None) -> Any:
+    """Draw what `forecast`, `validate` or `scan` returned. Returns the Figure, and saves it if given a path."""
+    from . import forecasts, scans
+
+    if isinstance(subject, Result):
+        return _drawn(forecasts.draw_result, subject, path)
+    if hasattr(subject, "disagreements"):
+        return _drawn(forecasts.draw_validation, subject, path)
+    if hasattr(subject, "scanned"):
+        check_scanned(len(subject.scanned))
+        return _drawn(scans.draw_scan, subject, path)
+    raise InputError(f"plot takes a forecast, a validation or a scan, not {type(subject).__name__}")
+
+
+def plot_maps(result: Result, path: str | os.PathLike[str] | None = None) -> Any:
+    """Draw the systematic residual, and each parameter in patches with its error."""
+    from . import skies
+
+    return _drawn(skies.draw_maps, result, path)

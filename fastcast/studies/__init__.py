@@ -1,0 +1,1 @@
+"""Many forecasts at once: scans, design optimisation and simulations."""

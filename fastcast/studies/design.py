@@ -1,0 +1,205 @@
+"""Share a fixed detector budget, Σ cost/depth², among channels, and move their bands within limits."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import describe, progress
+from ..errors import FastcastError, InputError, NumericalError
+from ..io import schema
+from ..io.setup_file import Overrider, Source, load
+from ..pipeline import forecast
+from ..result import to_json
+from ..setups import Setup
+from ..steps.reduction import SkyCache
+from ..version import __version__
+from .family import Family
+from .runner import Failure, Runner
+from .scanning import forecast_row
+from .shipping import Shared
+
+_STEP = 1e-4  # of each variable, all of which are of order 1
+_FAILED = 50.0  # the logarithm of the objective, relative to the start, for a design with no forecast
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Channels, and what they achieve. Over a family, the last three are root mean squares."""
+
+    frequency: np.ndarray
+    depth_p: np.ndarray
+    share: np.ndarray
+    objective: float
+    sigma_r: float
+    bias: float
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The designs `before` and `after`, and the `setup` that has the second."""
+
+    before: Design
+    after: Design
+    objective: str
+    budget: float
+    skies: int
+    forecasts: int
+    synthetic: bool
+    warnings: tuple[str, ...]
+    setup: Setup = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        found = {key: to_json(describe.resolved(x) if key == "setup" else x) for key, x in vars(self).items()}
+        return {"format": "fastcast-optimum", "format_version": 1, "version": __version__, **found}
+
+
+class _Problem:
+    """Variables are the square root of each share, times √n, then each moving band's place between its limits."""
+
+    def __init__(self, setup: Setup, goal: schema.OptimizeTable, family: Family | None, runner: Runner) -> None:
+        instrument, overrider = setup.instrument, Overrider(replace(setup, _studies={}))
+        self.instrument, self.goal, self.runner, self.size = (instrument, goal, runner, instrument.frequency.size)
+        self.cost = np.full(self.size, goal.cost) if np.ndim(goal.cost) == 0 else np.array(goal.cost)
+        if self.cost.shape != (self.size,) or not (np.isfinite(self.cost) & (self.cost > 0)).all():
+            raise InputError(f"optimize.cost must be one positive number, or {self.size}")
+        if goal.min_share * self.size >= 1:
+            raise InputError(f"optimize.min_share must be below 1/{self.size}")
+        self.spent = self.cost / instrument._depth**2
+        self.budget = goal.budget or float(self.spent.sum())
+        self.low, self.high = self._limits(setup)
+        self.moving = self.low < self.high
+        if family and (others := [key for key in family.laws if key.startswith("instrument")]):
+            raise InputError(f"The optimiser sets the instrument, so the family cannot draw {', '.join(others)}")
+        self.skies = [overrider(family.draw(i) if family else {}) for i in range(family.draws if family else 1)]
+        self.run, self.forecasts = partial(forecast_row, Shared(SkyCache())), 0
+
+    def _limits(self, setup: Setup) -> np.ndarray:
+        nu = self.instrument.frequency
+        limits = np.array([nu, nu] if self.goal.frequency_limits is None else np.transpose(self.goal.frequency_limits))
+        if (
+            limits.shape != (2, self.size)
+            or not ((limits[0] >= 0.1) & (limits[0] <= nu) & (nu <= limits[1]) & (limits[1] <= 1e4)).all()
+        ):
+            raise InputError(
+                f"optimize.frequency_limits must give [low, high] in GHz around each of {self.size} channels"
+            )
+        measured = np.array([band is not None for band in self.instrument.bandpass or [None] * self.size])
+        if ((limits[0] < limits[1]) & (measured | bool(setup.sky._maps))).any():
+            raise InputError("optimize.frequency_limits cannot move a measured bandpass, or the bands of sky.maps")
+        return limits
+
+    def start(self) -> np.ndarray:
+        share = np.maximum(self.spent / self.spent.sum(), self.goal.min_share)
+        place = (self.instrument.frequency - self.low)[self.moving] / (self.high - self.low)[self.moving]
+        return np.concatenate([np.sqrt(self.size * share), place])
+
+    def instrument_at(self, x: np.ndarray) -> Any:
+        share, frequency = x[: self.size] ** 2 / np.sum(x[: self.size] ** 2), self.low.copy()
+        frequency[self.moving] += (self.high - self.low)[self.moving] * x[self.size :]
+        depth = np.sqrt(self.cost / (self.budget * share))
+        return replace(self.instrument, frequency=frequency, depth_p=depth, depth_scale=1.0)
+
+    def assess(self, instruments: list[Any], strict: bool = False) -> list[Design]:
+        def built(instrument: Any, sky: Setup) -> Setup | str:
+            try:
+                return replace(sky, instrument=instrument)
+            except FastcastError as error:
+                return str(error)
+
+        work = (((i, j), built(each, sky)) for i, each in enumerate(instruments) for j, sky in enumerate(self.skies))
+        found = np.full((2, len(instruments), len(self.skies)), np.inf)
+        for (i, j), outcome in self.runner.map(self.run, work):
+            row = {"error": outcome.message} if isinstance(outcome, Failure) else outcome[0]
+            if "error" not in row:
+                found[:, i, j] = row["sigma_r"], row["r"] - self.skies[j].cosmology._truth["r"]
+            elif strict:
+                raise NumericalError(f"The design has no forecast on sky {j}: {row['error']}")
+        self.forecasts += found[0].size
+        sigma, bias = np.sqrt(np.mean(found**2, axis=2))
+        bias = found[1, :, 0] if len(self.skies) == 1 else bias
+        objective = sigma if self.goal.objective == "sigma" else np.hypot(sigma, bias)
+        spent = [self.cost / each._depth**2 for each in instruments]
+        return [
+            Design(
+                each.frequency, each._depth, spent[i] / spent[i].sum(), *map(float, (objective[i], sigma[i], bias[i]))
+            )
+            for i, each in enumerate(instruments)
+        ]
+
+
+def _minimise(problem: _Problem, reference: float) -> tuple[np.ndarray, list[str]]:
+    from scipy.optimize import minimize
+
+    n, start = problem.size, problem.start()
+    moving = start.size - n
+    low = np.array([np.sqrt(n * problem.goal.min_share)] * n + [0.0] * moving)
+    high = np.array([np.sqrt(n)] * n + [1.0] * moving)
+
+    def logarithms(points: list[np.ndarray]) -> np.ndarray:
+        designs = problem.assess([problem.instrument_at(np.clip(x, low, high)) for x in points])
+        return np.minimum(np.log([each.objective / reference for each in designs]), _FAILED)
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        up, down = np.minimum(x + _STEP * np.eye(x.size), high), np.maximum(x - _STEP * np.eye(x.size), low)
+        values = logarithms([*up, *down])
+        return (values[: x.size] - values[x.size :]) / (up - down).diagonal()
+
+    budget = {
+        "type": "eq",
+        "fun": lambda x: np.mean(x[:n] ** 2) - 1,
+        "jac": lambda x: np.append(2 * x[:n] / n, np.zeros(moving)),
+    }
+    with progress.track("Optimising", None) as advance:
+        found = minimize(
+            lambda x: logarithms([x])[0],
+            start,
+            jac=gradient,
+            method="SLSQP",
+            bounds=np.array([low, high]).T,
+            constraints=[budget],
+            callback=lambda x: advance(1),
+            options={"ftol": 1e-8, "maxiter": 500},
+        )
+    if found.success:
+        return np.clip(found.x, low, high), []
+    if not found.fun < min(0.0, logarithms([start])[0]):
+        raise NumericalError(f"The optimiser did not converge, and found nothing better: {found.message}")
+    return np.clip(found.x, low, high), [
+        f"The optimiser stopped early ({found.message}): this design is better, but may not be the best."
+    ]
+
+
+def optimize(
+    setup: Source,
+    *,
+    family: Mapping[str, Any] | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    **goal: Any,
+) -> Optimum:
+    """Find the local optimum nearest the set-up's design, by SciPy's SLSQP.
+
+    `goal` takes the keys of the [optimize] table (objective, cost, budget, min_share, frequency_limits),
+    and overrides it. `family` defaults to the set-up's [family] table.
+    """
+    setup = load(setup)
+    table = schema.validate(schema.OptimizeTable, {**setup._studies.get("optimize", {}), **goal}, "optimize")
+    if "r" not in setup.cosmology._fit:
+        raise InputError("The optimiser works on σ(r), so cosmology.fit must include r")
+    family = setup._studies.get("family") if family is None else family
+    with Runner(workers, scheduler, executor) as runner:
+        problem = _Problem(setup, table, Family(family) if family else None, runner)
+        forecast(problem.skies[0])  # a set-up that cannot be forecast raises its own error
+        (before,) = problem.assess([setup.instrument], strict=True)
+        x, notes = _minimise(problem, before.objective)
+        instrument = problem.instrument_at(x)
+        (after,) = problem.assess([instrument], strict=True)
+    best = replace(setup, instrument=instrument)
+    notes += forecast(replace(problem.skies[0], instrument=instrument)).warnings
+    counts = len(problem.skies), problem.forecasts
+    return Optimum(before, after, table.objective, problem.budget, *counts, setup.sky._is_synthetic, tuple(notes), best)

@@ -1,0 +1,45 @@
+"""A family of skies: set-up keys drawn from stated distributions."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError, integer, number
+from ..io import schema
+from ..io.dotted import flattened, table_name
+
+
+class Family:
+    """Each draw of each key has its own random stream, so adding a key or draws leaves the rest unchanged."""
+
+    def __init__(self, table: Mapping[str, Any]) -> None:
+        given = schema.validate(schema.FamilyTable, dict(table), "family")
+        self.draws, self.seed = integer("family.draws", given.draws, 1, limits.SCAN_POINTS), given.seed
+        self.laws: dict[str, tuple[str, list[float]]] = {}
+        extra = flattened(
+            given.model_extra or {}, lambda value: any(isinstance(x, list | tuple) for x in value.values())
+        )
+        for key, value in extra.items():
+            table_name(key)
+            laws = schema.validate(schema.DistributionTable, value, where := f"family.{key}").given()
+            if len(laws) != 1:
+                raise InputError(f"{where} needs one of {', '.join(schema.DistributionTable.model_fields)}")
+            ((law, (first, second)),) = laws.items()
+            number(f"{where}.{law}", first, above=0 if law == "lognormal" else -np.inf)
+            number(f"{where}.{law}'s second number", second, least=first if law in ("uniform", "integers") else 0)
+            self.laws[key] = law, [first, second]
+        if not self.laws:
+            raise InputError('family draws nothing. Add a key: "sky.components.dust.beta" = { normal = [1.54, 0.04] }.')
+
+    def draw(self, index: int) -> dict[str, float]:
+        values = {}
+        for key, (law, (first, second)) in self.laws.items():
+            random = np.random.default_rng([self.seed, index, zlib.crc32(key.encode())])
+            if law == "integers":
+                values[key] = float(random.integers(int(first), int(second), endpoint=True))
+            else:
+                values[key] = getattr(random, law)(np.log(first) if law == "lognormal" else first, second)
+        return values

@@ -1,0 +1,171 @@
+"""The points of a scan: their set-ups, the cells that label their rows, and what identifies them."""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+from collections.abc import Container, Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import describe, limits
+from ..bands import Bandpass
+from ..cosmology import CMBSpectra
+from ..errors import FastcastError, InputError, UnknownKeyError
+from ..foreground import Tabulated
+from ..io.dotted import STUDIES, flattened, table_name
+from ..io.scan_file import cell
+from ..io.setup_file import Overrider, load
+from ..maps import SkyMap
+from ..setups import Setup
+from .family import Family
+
+Point = tuple[int, list[str], Setup | str]  # index, labelling cells, and the set-up or why there is none
+
+
+def _contents(value: Any, folder: Path | None = None) -> Any:
+    """Plain data that depends on what maps and files hold, and not on where they are."""
+    if isinstance(value, Mapping):
+        return {key: _contents(each, folder) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_contents(each, folder) for each in value]
+    if isinstance(value, SkyMap | Bandpass):
+        return value.digest
+    if isinstance(value, CMBSpectra):
+        return value._digest
+    if isinstance(value, Tabulated):
+        return [_contents(value.ee), _contents(value.bb)]
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
+    if folder is not None and isinstance(value, str | os.PathLike):
+        with contextlib.suppress(OSError, ValueError), open(folder / value, "rb") as file:
+            return [str(value), hashlib.file_digest(file, "sha256").hexdigest()]
+    return describe.plain(value)
+
+
+def fingerprint(setup: Setup, *more: Any) -> str:
+    """Part of the scan file's format: a later release must give the same value for the same set-up."""
+    tables = _contents({name: describe.table_of(setup, name) for name in describe.TABLES})
+    users = [each._law.signature(each.nu0, each._start) for each in setup.model.components.values()]
+    for each in setup.sky.components.values():
+        typical = {key: x if isinstance(x, float) else 1.0 for key, x in each.terms[0].items() if key != "weight"}
+        users.append(each._law.signature(each.nu0, typical))
+    if setup.cosmology.model is not None:
+        users.append(_contents(setup.cosmology._rows(list(setup.cosmology._truth.values()))))
+    return hashlib.sha256(json.dumps([tables, users, more], sort_keys=True, default=repr).encode()).hexdigest()
+
+
+def _label(value: Any, place: int) -> str:
+    if isinstance(value, str | os.PathLike | float | int | np.number):
+        return cell(os.fspath(value) if isinstance(value, os.PathLike) else value)
+    with contextlib.suppress(TypeError):
+        if len(text := json.dumps(describe.plain(value))) < 4000 and describe.IN_MEMORY not in text:
+            return cell(text)
+    return f"{type(value).__name__} {place}"
+
+
+class Grid:
+    """Every combination of some keys' values, the last key fastest, and every draw of a family at each."""
+
+    def __init__(self, setup: Setup, axes: Mapping[str, Any], family: Mapping[str, Any] | None) -> None:
+        self.setup = replace(setup, _studies={})
+        self.overrider, self.family = Overrider(self.setup), Family(family) if family else None
+        self.axes, self.labels = dict[str, list[Any]](), list[list[str]]()
+        for key, values in flattened(axes).items():
+            if table_name(key) in STUDIES or isinstance(values, str | Mapping) or not np.iterable(values):
+                raise InputError(f"scan: {key} must be a set-up key with a list of values")
+            self.axes[key] = list(values)
+            self.labels.append([_label(value, i) for i, value in enumerate(self.axes[key])])
+            if not self.axes[key] or len(set(self.labels[-1])) < len(self.axes[key]):
+                raise InputError(f"scan: {key} needs at least one value, and each only once")
+        drawn = list(self.family.laws) if self.family else []
+        if not self.axes and not drawn:
+            raise InputError('There is nothing to scan. Add a [scan] table: "instrument.depth_scale" = [0.5, 1, 2].')
+        if both := set(drawn) & set(self.axes):
+            raise InputError(f"{', '.join(both)} is both scanned and drawn")
+        self.shape = [*map(len, self.axes.values()), self.family.draws if self.family else 1]
+        self.size: int | None = math.prod(self.shape)
+        if math.prod(self.shape) > limits.SCAN_POINTS:
+            raise InputError(f"The scan has {self.size:,} points; the limit is {limits.SCAN_POINTS:,}")
+        self.columns = [*self.axes, *(["draw", *drawn] if drawn else [])]
+        self._places = [{label: i for i, label in enumerate(labels)} for labels in self.labels]
+        self._check_keys()
+
+    def _check_keys(self) -> None:
+        """A key that does not exist would fail at every point."""
+        assert self.size is not None
+        errors = [self._build(self._changes(index)[1]) for index in (0, self.size // 2, self.size - 1)]
+        if all(isinstance(each, UnknownKeyError) for each in errors):
+            raise UnknownKeyError(f"scan: {errors[0]}")
+
+    def identity(self) -> str:
+        family = self.family and [self.family.draws, self.family.seed, self.family.laws]
+        return fingerprint(self.setup, list(_contents(self.axes, self.setup._folder or Path.cwd()).items()), family)
+
+    def index_of(self, cells: list[str]) -> int:
+        places = [places[each] for places, each in zip(self._places, cells, strict=False)]
+        return int(np.ravel_multi_index([*places, int(cells[len(places)]) if self.family else 0], self.shape))
+
+    def _changes(self, index: int) -> tuple[list[str], dict[str, Any]]:
+        *places, draw = map(int, np.unravel_index(index, self.shape))
+        cells = [labels[i] for labels, i in zip(self.labels, places, strict=True)]
+        changes = {key: values[i] for (key, values), i in zip(self.axes.items(), places, strict=True)}
+        if self.family:
+            drawn = self.family.draw(draw)
+            return [*cells, str(draw), *map(cell, drawn.values())], changes | drawn
+        return cells, changes
+
+    def _build(self, changes: Mapping[str, Any]) -> Setup | FastcastError:
+        try:
+            return self.overrider(changes)
+        except FastcastError as error:
+            return error
+
+    def remaining(self, done: Container[int]) -> Iterator[Point]:
+        for index in range(math.prod(self.shape)):
+            if index not in done:
+                cells, changes = self._changes(index)
+                yield index, cells, built if isinstance(built := self._build(changes), Setup) else str(built)
+
+
+class Listed:
+    """Any iterable of set-ups. If rows are kept in a file, each carries a hash of its own set-up."""
+
+    def __init__(self, setups: Iterable[Any], hashed: bool) -> None:
+        self.setups, self.hashed, self._seen = setups, hashed, np.zeros(0, np.uint64)
+        self.size = len(setups) if hasattr(setups, "__len__") else None  # type: ignore[arg-type]
+        self.columns = ["point", "setup_id"] if hashed else ["point"]
+
+    def identity(self) -> str:
+        return "listed set-ups"
+
+    def index_of(self, cells: list[str]) -> int:
+        if not 0 <= (index := int(cells[0])) < limits.SCAN_POINTS:
+            raise ValueError(index)
+        if self.hashed:
+            self._seen = np.pad(self._seen, (0, (index >= self._seen.size) * (2 * index + 1 - self._seen.size)))
+            self._seen[index] = int(cells[1][1:], 16)
+        return index
+
+    def remaining(self, done: Container[int]) -> Iterator[Point]:
+        count = 0
+        for count, source in enumerate(self.setups, 1):
+            if count > limits.SCAN_POINTS:
+                raise InputError(f"A scan may have up to {limits.SCAN_POINTS:,} points")
+            try:
+                built: Setup | str = load(source)
+            except FastcastError as error:
+                built = str(error)
+            cells = [str(count - 1)]
+            if self.hashed:
+                cells.append("s" + (fingerprint(built)[:16] if isinstance(built, Setup) else "0"))
+            if count - 1 not in done:
+                yield count - 1, cells, built
+            elif self._seen[count - 1] != int(cells[1][1:], 16):
+                raise InputError(f"The scan file came from other set-ups: point {count - 1} differs. Name a new file.")
+        if self._seen[count:].any():
+            raise InputError(f"The scan file came from other set-ups: it has more than these {count}. Name a new file.")

@@ -1,0 +1,120 @@
+"""Pack work for another process so that maps and other large objects cross only once.
+
+A batch is pickled with a token in place of each large object. A worker keeps the objects that it has
+been given, and answers `Missing` if a batch needs others.
+"""
+
+import contextlib
+import io
+import pickle
+import threading
+import time
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import cloudpickle
+import numba
+
+from ..cosmology import CMBSpectra
+from ..maps import SkyMap
+
+_KEPT, _KEPT_BYTES = 256, 2**32
+_store: OrderedDict[str, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """An object that each worker receives once, and may then build on."""
+
+    value: Any
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+@dataclass(frozen=True)
+class Missing:
+    tokens: list[str]
+
+
+class _Packer(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.large: dict[str, Any] = {}
+
+    def persistent_id(self, item: Any) -> str | None:
+        if (kind := type(item)) is SkyMap and item.values is not None:
+            token = item.digest
+        elif kind is CMBSpectra:
+            token = item._digest
+        elif kind is Shared:
+            token = item.token
+        else:
+            return None
+        self.large[token] = item
+        return token
+
+
+class _Unpacker(pickle.Unpickler):
+    large: dict[str, Any]
+
+    def persistent_load(self, token: str) -> Any:
+        return self.large[token]
+
+
+def pack(function: Callable[[Any], Any], items: Sequence[Any]) -> tuple[bytes, dict[str, Any]]:
+    packer = _Packer(file := io.BytesIO())
+    packer.dump((function, items))
+    return file.getvalue(), packer.large
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    return _blas().limit(limits=1)
+
+
+@contextlib.contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """Hold the kernels, ducc0 (which follows them) and BLAS to a number of threads."""
+    before = numba.get_num_threads()
+    numba.set_num_threads(max(1, min(threads, numba.config.NUMBA_NUM_THREADS)))
+    try:
+        with _blas().limit(limits=numba.get_num_threads()):
+            yield
+    finally:
+        numba.set_num_threads(before)
+
+
+def _held_bytes() -> int:
+    return sum(each.values.nbytes for each in _store.values() if isinstance(each, SkyMap) and each.values is not None)
+
+
+def work(
+    payload: bytes, tokens: list[str], sent: list[str], objects: list[Any], neighbours: int
+) -> tuple[list[Any], float] | Missing:
+    """Run a batch on a worker that shares its cores with `neighbours` in all. Returns values and seconds."""
+    with _lock:
+        for token, item in zip(sent, objects, strict=True):
+            _store.setdefault(token, item)
+        if absent := [token for token in tokens if token not in _store]:
+            return Missing(absent)
+        unpacker = _Unpacker(io.BytesIO(payload))
+        unpacker.large = {token: _store[token] for token in tokens}
+        for token in tokens:
+            _store.move_to_end(token)
+        while len(_store) > len(tokens) and (len(_store) > _KEPT or _held_bytes() > _KEPT_BYTES):
+            _store.popitem(last=False)
+    function, items = unpacker.load()
+    with limited(numba.config.NUMBA_NUM_THREADS // neighbours):
+        start = time.perf_counter()
+        return [function(item) for item in items], time.perf_counter() - start
