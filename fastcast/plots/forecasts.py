@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..result import Result
 
@@ -31,6 +32,9 @@ def _spectra_axes(axes: Any, result: Result, shown: list[np.ndarray]) -> np.ndar
     axes.set(xscale="log", yscale="log", ylim=(max(bottom / 5, 1e-9 * top), top), xlabel="multipole $\\ell$")
     axes.set_ylabel("$\\ell(\\ell+1)\\,C_\\ell^{BB}/2\\pi$  [µK$_\\mathrm{CMB}^2$]")
     axes.margins(x=0)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     return factor
 
 

@@ -7,7 +7,7 @@ from ..setups import Setup, maps_of
 from ..sky import Sky
 from .cells import KEPT_BYTES, SMALL_GROUP
 from .cleaning import BAND_PIXELS
-from .patch_spectra import COLUMN_BYTES, GRAM_BATCH, STREAM_ABOVE
+from .patch_spectra import COLUMN_BYTES, STREAM_ABOVE
 
 TYPICAL_BASIS = 24  # sums of G_ℓ for each fitted cosmological parameter
 _MODE_BYTES = 8e9  # held at once at most; beyond it the patches are transformed again for each range of ℓ
@@ -47,7 +47,7 @@ def transform_bytes(setup: Setup, fields: int) -> float:
 
 def gram_bytes(parameters: int, basis: int) -> float:
     """The exact likelihood's sums of G_ℓ and its factorisations."""
-    return 4.0 * parameters**2 * (basis + GRAM_BATCH + 12)
+    return 4.0 * parameters**2 * (basis + max(basis, 12))
 
 
 def mode_bytes(setup: Setup, parameters: int) -> float:

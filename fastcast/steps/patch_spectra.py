@@ -5,22 +5,25 @@ a sparse root of Σ are streamed into the covariance of each multipole's modes, 
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
 
-from fastcast_kernels import harmonics, threads
+from fastcast_kernels import threads
+from fastcast_kernels.lanes import WIDTH
 
 from .. import progress
+from ..cores import one_blas_thread
 from ..transforms import modes_of
 from .covariance import Covariance
 from .patch_modes import PatchModes
 from .residuals import Residuals
 
 STREAM_ABOVE = 2500  # parameters beyond which the diagonal likelihood streams columns
-GRAM_BATCH = 24  # multipoles whose G_ℓ are added to the basis sums in one product
+GRAM_BATCH = 32  # multipoles whose G_ℓ are added to the basis sums in one product
 COLUMN_BYTES = 2**28
+_TILE = 256
 
 
 def _ranges(ell: np.ndarray, sizes: np.ndarray, budget: float) -> Iterator[tuple[int, int]]:
@@ -29,68 +32,73 @@ def _ranges(ell: np.ndarray, sizes: np.ndarray, budget: float) -> Iterator[tuple
     return ((int(ell[run == each][0]), int(ell[run == each][-1])) for each in np.unique(run))
 
 
-def _systematic(modes: PatchModes, lmin: int, lmax: int) -> np.ndarray:
-    return modes.of(sparse.eye_array(modes.size + 2, 2, k=-modes.size, format="csc"), lmin, lmax)
-
-
 def by_multipole(
-    modes: PatchModes, ell: np.ndarray, covariance: Covariance, f_sky: float, keep: np.ndarray | bool, budget: float
+    modes: PatchModes, ell: np.ndarray, covariance: Covariance, f_sky: float, weights: np.ndarray | None, budget: float
 ) -> Residuals:
-    """Exact spectra, with every G_ℓ if `keep` is True, none if False, and else Σ_ℓ `keep[ℓ, b]` G_ℓ."""
+    """Exact spectra, and Σ_ℓ `weights[ℓ, b]` G_ℓ unless `weights` is None."""
     n, count = modes.size, 2.0 * ell + 1
-    stat, bias, variance = np.empty((3, ell.size))
+    stat, bias, norms = np.empty((3, ell.size))
     vy, vz = np.empty((2, n, ell.size))
-    sums = None if isinstance(keep, bool) else _GramSums(n, f_sky * keep)
-    gram = np.empty((n * (n + 1) // 2, ell.size)) if keep is True else None
+    sums = None if weights is None else GramSums(n, f_sky * weights)
+
+    def run(low: int, high: int) -> None:
+        (y, z), (derivatives, place) = modes.systematic(low, high), modes.derivatives(low, high, advance)
+
+        def whiten(multipole: int) -> np.ndarray:
+            i, own = multipole - ell[0], modes_of(multipole, low)
+            v = covariance.times_root_transposed(derivatives[own].T.take(place, axis=0))
+            vy[:, i], vz[:, i], stat[i], bias[i] = v @ y[own], v @ z[own], np.vdot(v, v), y[own] @ (y[own] + 2 * z[own])
+            if sums is None:
+                norms[i] = np.sum((v.T @ v if n > v.shape[1] else v @ v.T) ** 2)
+            return v
+
+        for batch in threads.spans(high + 1 - low, GRAM_BATCH):
+            whitened = threads.run(whiten, range(low + batch.start, low + batch.stop))
+            if sums is not None:
+                rows = slice(low - ell[0] + batch.start, low - ell[0] + batch.stop)
+                norms[rows] = sums.add(rows, whitened)
+            advance(n * len(whitened) // ell.size)
+
     ranges = list(_ranges(ell, 8 * n * count, budget))
-    with progress.track("Transforming patches", len(ranges) * n + n * ell.size // 256) as advance:
+    with progress.track("Transforming patches", (len(ranges) + 1) * n) as advance, one_blas_thread():
         for low, high in ranges:
-            y, z = _systematic(modes, low, high)
-            derivatives = modes.of(sparse.eye_array(n + 2, n, format="csc"), low, high, advance)
-            for batch in threads.spans(high + 1 - low, GRAM_BATCH):
-                multipoles = range(low + batch.start, low + batch.stop)
-
-                def whiten(multipole: int, low: int = low, all_modes: np.ndarray = derivatives) -> np.ndarray:
-                    return covariance.times_root_transposed(all_modes[:, modes_of(multipole, low)])
-
-                for multipole, v in zip(multipoles, threads.run(whiten, multipoles), strict=True):
-                    i, own = multipole - ell[0], modes_of(multipole, low)
-                    vy[:, i], vz[:, i] = np.einsum("pj,j->p", v, y[own]), np.einsum("pj,j->p", v, z[own])
-                    stat[i], bias[i] = np.einsum("pj,pj->", v, v), np.sum(y[own] * (y[own] + 2 * z[own]))
-                    variance[i] = sums.add(i, v) if sums else np.sum((v.T @ v if len(v) > v.shape[1] else v @ v.T) ** 2)
-                    if gram is not None:
-                        gram[:, i] = f_sky * (v @ v.T)[np.tri(n, dtype=bool)]
-                advance(n * len(multipoles) // 256)
-            del derivatives, whiten
-    variance = (2 * variance + 4 * np.sum(vy**2, axis=0)) / count**2
-    root = np.sqrt(f_sky)
-    return Residuals(stat / count, bias / count, variance, None, root * vy, root * vz, sums.total() if sums else gram)
+            run(low, high)
+    variance, root = (2 * norms + 4 * np.sum(vy**2, axis=0)) / count**2, np.sqrt(f_sky)
+    return Residuals(stat / count, bias / count, variance, None, root * vy, root * vz, sums.packed() if sums else None)
 
 
-class _GramSums:
-    """Weighted sums of packed G_ℓ. All BLAS calls go to SciPy's, whose threads would fight with NumPy's."""
+class GramSums:
+    """Weighted sums of G_ℓ, made in tiles that stay in the processor's cache."""
 
-    def __init__(self, n: int, basis: np.ndarray) -> None:
-        self.basis, self.waiting = basis, list[int]()
-        self.square = np.zeros((n, n), order="F")
-        self.batch = np.empty((min(GRAM_BATCH, len(basis)), n * (n + 1) // 2))
-        self.sums = np.zeros((self.batch.shape[1], basis.shape[1]), order="F")
+    def __init__(self, n: int, weights: np.ndarray) -> None:
+        spans = threads.spans(n, _TILE)
+        self.n, self.weights = n, weights
+        self.tiles = [(rows, columns) for i, rows in enumerate(spans) for columns in spans[: i + 1]]
+        self.sums = [np.zeros((weights.shape[1], a.stop - a.start, b.stop - b.start)) for a, b in self.tiles]
 
-    def add(self, i: int, v: np.ndarray) -> float:
-        """Take in V_ℓᵗ for row i of the basis, and return the squared norm of G_ℓ."""
-        self.square = blas.dsyrk(1.0, v.T, c=self.square, trans=1, overwrite_c=True)
-        norm = harmonics.pack_lower(self.square.T, self.batch[len(self.waiting)])
-        self.waiting.append(i)
-        if len(self.waiting) == len(self.batch):
-            self.total()
-        return norm
+    def add(self, multipoles: slice, whitened: list[np.ndarray]) -> np.ndarray:
+        """Take in V_ℓᵗ for some rows of the weights, and return the squared norm of each G_ℓ."""
 
-    def total(self) -> np.ndarray:
-        if self.waiting:
-            grams = self.batch[: len(self.waiting)].T
-            self.sums = blas.dgemm(1.0, grams, self.basis[self.waiting], 1.0, self.sums, overwrite_c=True)
-            self.waiting = []
-        return self.sums.T
+        def tile(i: int) -> np.ndarray:
+            (rows, columns), sums = self.tiles[i], self.sums[i]
+            grams, norms = np.empty((len(whitened), *sums.shape[1:])), np.empty(len(whitened))
+            for k, v in enumerate(whitened):
+                np.matmul(v[rows], v[columns].T, out=grams[k])
+                norms[k] = np.vdot(grams[k], grams[k])
+            sums += (self.weights[multipoles].T @ grams.reshape(len(grams), -1)).reshape(sums.shape)
+            return norms if rows == columns else 2 * norms
+
+        return np.sum(threads.run(tile, range(len(self.tiles))), axis=0)
+
+    def packed(self) -> np.ndarray:
+        """[sum, lower triangle]. The tiles are given up."""
+        out = np.empty((self.weights.shape[1], self.n * (self.n + 1) // 2))
+        for rows, columns in reversed(self.tiles):
+            sums = self.sums.pop()
+            for i in range(rows.start, rows.stop):
+                at, size = i * (i + 1) // 2 + columns.start, min(i + 1, columns.stop) - columns.start
+                out[:, at : at + size] = sums[:, i - rows.start, :size]
+        return out
 
 
 def by_column(
@@ -99,33 +107,41 @@ def by_column(
     """Spectra for the diagonal likelihood: exact, or estimated from `draws` seeded draws of δβ."""
     count = 2 * ell + 1
     stat, bias, variance, squares = np.zeros((4, ell.size))
+
+    def run(low: int, high: int) -> None:
+        (y, z), multipoles = modes.systematic(low, high), range(high, low - 1, -1)
+        grams = {multipole: np.zeros((2 * multipole + 1,) * 2) for multipole in multipoles}
+
+        def add(u: np.ndarray, v: np.ndarray, multipole: int) -> None:
+            own = modes_of(multipole, low)
+            grams[multipole] += u[own] @ v[own].T
+            if draws:
+                squares[multipole - ell[0]] += np.sum(np.sum(u[own] ** 2, axis=0) ** 2)
+
+        for left, right in _column_batches(
+            modes, covariance, draws, seed, WIDTH * (COLUMN_BYTES // y.nbytes // WIDTH | 1)
+        ):
+            u = modes.of(left, low, high, advance)
+            threads.run(partial(add, u, u if right is left else modes.of(right, low, high)), multipoles)
+            del u
+        for multipole, gram in grams.items():
+            i, own = multipole - ell[0], modes_of(multipole, low)
+            stat[i], bias[i] = np.trace(gram), y[own] @ (y[own] + 2 * z[own])
+            norm = np.sum((gram + gram.T) ** 2) / 4
+            if draws:  # leave out each draw's product with itself, which would bias it
+                norm = (norm - squares[i]) * draws / (draws - 1)
+            variance[i] = 2 * norm + 4 * y[own] @ gram @ y[own]
+
     ranges = list(_ranges(ell, 8.0 * count**2, budget))
-    with progress.track("Transforming patches", len(ranges) * (draws or modes.size)) as advance:
+    with progress.track("Transforming patches", len(ranges) * (draws or modes.size)) as advance, one_blas_thread():
         for low, high in ranges:
-            y, z = _systematic(modes, low, high)
-            multipoles = range(low, high + 1)
-            grams = [np.zeros((2 * multipole + 1,) * 2) for multipole in multipoles]
-            for left, right in _column_batches(covariance, draws, seed, max(1, COLUMN_BYTES // y.nbytes)):
-                u = modes.of(left, low, high, advance)
-                v = u if right is left else modes.of(right, low, high)
-                for multipole, gram in zip(multipoles, grams, strict=True):
-                    own = modes_of(multipole, low)
-                    gram += u[:, own].T @ v[:, own]
-                    if draws:
-                        squares[multipole - ell[0]] += np.sum(np.sum(u[:, own] ** 2, axis=1) ** 2)
-            for multipole, gram in zip(multipoles, grams, strict=True):
-                i, own = multipole - ell[0], modes_of(multipole, low)
-                stat[i], bias[i] = np.trace(gram), y[own] @ (y[own] + 2 * z[own])
-                norm = np.sum((gram + gram.T) ** 2) / 4
-                if draws:  # leave out each draw's product with itself, which would bias it
-                    norm = (norm - squares[i]) * draws / (draws - 1)
-                variance[i] = 2 * norm + 4 * y[own] @ gram @ y[own]
+            run(low, high)
     error = np.sqrt(np.maximum(draws * squares - stat**2, 0) / (draws - 1)) / count if draws else None
     return Residuals(stat / count, bias / count, variance / count**2, error)
 
 
 def _column_batches(
-    covariance: Covariance, draws: int, seed: int, size: int
+    modes: PatchModes, covariance: Covariance, draws: int, seed: int, size: int
 ) -> Iterator[tuple[sparse.csc_array, sparse.csc_array]]:
     """Pairs U, Z whose products U Zᵗ sum to Σ, up to symmetry or on average."""
     if draws:
@@ -136,6 +152,7 @@ def _column_batches(
             yield drawn, drawn
         return
     u, z = (each.tocsc() for each in covariance.sparse_pair)
+    order = modes.order(u)
     for span in threads.spans(covariance.size, size):
-        left = u[:, span]
-        yield left, left if covariance.meat is None else z[:, span]
+        left = u[:, order[span]]
+        yield left, left if covariance.meat is None else z[:, order[span]]

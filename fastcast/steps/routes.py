@@ -1,5 +1,7 @@
 """The two ways to feed the engine: from pixels, or from a sky reduced to its spectra."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .. import transforms
@@ -74,17 +76,16 @@ class FromPixels:
                 patch_spectra.by_column(modes, ell, fit.covariance, options.stat_draws, options.seed, budget),
                 None,
             )
-        if options.likelihood == "diagonal":
-            return (
-                noise,
-                patch_spectra.by_multipole(modes, ell, fit.covariance, f_sky, False, memory.mode_budget(0)),
-                None,
-            )
-        basis, weights = basis_for(self.setup.cosmology, noise) if n > FEW else (None, True)
-        size = 0 if basis is None else basis.shape[1]
+        basis = weights = None
+        if options.likelihood == "woodbury":
+            basis, weights = basis_for(self.setup.cosmology, noise) if n > FEW else (None, np.eye(ell.size))
+        size = 0 if weights is None else weights.shape[1]
         memory.require_for_exact(self.setup, n, size)
         budget = memory.mode_budget(memory.gram_bytes(n, size))
-        return noise, patch_spectra.by_multipole(modes, ell, fit.covariance, f_sky, weights, budget), basis
+        residuals = patch_spectra.by_multipole(modes, ell, fit.covariance, f_sky, weights, budget)
+        if basis is None and residuals.gram is not None:  # one sum for each multipole, which the kernel takes last
+            residuals = replace(residuals, gram=residuals.gram.T)
+        return noise, residuals, basis
 
     def _noise(self, fit: SpectralFit, cleaner: Cleaner) -> np.ndarray:
         mean = self.mixing.matrices(fit.table) @ (self.engine.counts / self.coverage.pixels)

@@ -4,21 +4,20 @@ A batch is pickled with a token in place of each large object. A worker keeps th
 been given, and answers `Missing` if a batch needs others.
 """
 
-import contextlib
 import io
 import pickle
 import threading
 import time
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import cloudpickle
 import numba
 
+from ..cores import limited
 from ..cosmology import CMBSpectra
 from ..maps import SkyMap
 
@@ -69,30 +68,6 @@ def pack(function: Callable[[Any], Any], items: Sequence[Any]) -> tuple[bytes, d
     packer = _Packer(file := io.BytesIO())
     packer.dump((function, items))
     return file.getvalue(), packer.large
-
-
-@cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    return _blas().limit(limits=1)
-
-
-@contextlib.contextmanager
-def limited(threads: int) -> Iterator[None]:
-    """Hold the kernels, ducc0 (which follows them) and BLAS to a number of threads."""
-    before = numba.get_num_threads()
-    numba.set_num_threads(max(1, min(threads, numba.config.NUMBA_NUM_THREADS)))
-    try:
-        with _blas().limit(limits=numba.get_num_threads()):
-            yield
-    finally:
-        numba.set_num_threads(before)
 
 
 def _held_bytes() -> int:

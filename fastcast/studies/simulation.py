@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .. import limits, transforms
+from ..cores import one_blas_thread
 from ..emission import Stack
 from ..errors import NumericalError
 from ..pipeline import Stages
@@ -28,7 +28,7 @@ from ..steps.residuals import Residuals
 from ..steps.routes import FromPixels
 from ..steps.spectral import best_fit
 from .runner import Failure
-from .shipping import Shared, one_blas_thread
+from .shipping import Shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,8 @@ class Simulator:
                 route.survey.emission
             )
             modes = PatchModes(fields, route.survey, fit.layout, cosmology.lmax, setup.options.sht_iterations)
-            derivatives = modes.of(sparse.eye_array(n + 2, n, format="csc"), cosmology.lmin, cosmology.lmax)
-            v = np.sqrt(route.coverage.f_sky) * fit.covariance.times_root_transposed(derivatives)
+            derivatives, place = modes.derivatives(cosmology.lmin, cosmology.lmax)
+            v = np.sqrt(route.coverage.f_sky) * fit.covariance.times_root_transposed(derivatives.T[place])
         return cls(setup, seed, fit.values, stages.result.spectra.noise, stages.residuals, stages.basis, v)
 
     @cached_property

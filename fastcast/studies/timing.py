@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from fastcast_kernels import threads
 
 from .. import limits, progress
+from ..cores import limited
 from ..pipeline import forecast, run_stages
 from ..result import Result
 from ..setups import Setup
 from ..steps import memory
-from .shipping import limited
 
 _ENOUGH = 1.0  # seconds of repeats at each thread count
 

@@ -30,6 +30,7 @@ Index2 = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C", readonly=
 Out1 = Annotated[NDArray[np.float64], types.float64[::1]]
 Out2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Out3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+OutIndex2 = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 OutFlags = Annotated[NDArray[np.bool_], types.boolean[::1]]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
