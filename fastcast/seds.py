@@ -25,6 +25,7 @@ class SED:
     defaults: Mapping[str, float | None]
     positive: frozenset[str] = frozenset()
     law: int | None = None  # the kernels' number for a built-in law
+    typical: Mapping[str, float] = field(default_factory=dict)  # a second start for the fit
     function: Callable[..., Any] | None = None
     takes_nu0: bool = False
     steps: Mapping[str, float] = field(default_factory=dict)
@@ -72,11 +73,12 @@ class SED:
         return f"{self.name} {self(np.geomspace(10, 1000, 7), nu0, values).ravel().tolist()}"
 
 
+_DUST, _SYNCHROTRON = {"beta": 1.55, "temp": 20.0}, {"beta": -3.0, "running": 0.0}
 _BUILT_IN = {
     sed.name: sed
     for sed in (
-        SED("modified_blackbody", {"beta": None, "temp": None}, frozenset({"temp"}), MODIFIED_BLACKBODY),
-        SED("power_law", {"beta": None, "running": 0.0, "pivot": 70.0}, frozenset({"pivot"}), POWER_LAW),
+        SED("modified_blackbody", {"beta": None, "temp": None}, frozenset({"temp"}), MODIFIED_BLACKBODY, _DUST),
+        SED("power_law", {"beta": None, "running": 0.0, "pivot": 70.0}, frozenset({"pivot"}), POWER_LAW, _SYNCHROTRON),
     )
 }
 _registry = dict(_BUILT_IN)

@@ -13,6 +13,7 @@ ITERATIONS = 300
 _CONVERGED = 1e-12  # squared distance to the minimum, in sigmas
 _ROUNDING = 1e-6  # the same, accepted once steps no longer shrink
 _TRUSTED = 1e-2  # within this, the quadratic model is better than differences of S
+_SMALL = 32  # parameters in a block
 _FLOOR = 1e-8  # curvature per squared reach that keeps a parameter with no information in place
 
 
@@ -49,11 +50,14 @@ def _step(objective: Objective, point: Point, caution: np.ndarray) -> np.ndarray
             return push
 
 
-def _moved(objective: Objective, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _longest(objective: Objective, x: np.ndarray, step: np.ndarray) -> np.ndarray:
     """No step goes further than a parameter's reach, or changes a positive one by over a factor 2."""
-    down = np.where(objective.positive, x / 2, objective.reach)
-    up = np.where(objective.positive, x, objective.reach)
-    moved = x + np.minimum(np.maximum(step, -down), up)
+    return np.where(objective.positive, np.where(step < 0, x / 2, x), objective.reach)
+
+
+def _moved(objective: Objective, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+    longest = _longest(objective, x, step)
+    moved = x + np.minimum(np.maximum(step, -longest), longest)
     return np.clip(moved, objective.lower, objective.upper) if objective.bounded else moved
 
 
@@ -69,6 +73,9 @@ def newton(objective: Objective, point: Point) -> Point:
             if done.all():
                 return point
             length, slack = np.where(done, 0.0, 1.0), 1e-10 * point.chi2 + 1e-3 * (distance < _TRUSTED)
+            if (excess := abs(step) / _longest(objective, point.values, step)).max() > 1:
+                # A small block's step is shortened whole, so that it still follows the valley of β and T.
+                np.minimum.at(length, block, np.where(np.bincount(block)[block] <= _SMALL, 1 / np.maximum(excess, 1), 1))
             for _ in range(30):
                 trial = objective.at(_moved(objective, point.values, length[block] * step))
                 if not (worse := ~(trial.chi2 <= point.chi2 + slack)).any():

@@ -1,5 +1,6 @@
 """Step I: the best-fit spectral parameters and their covariance."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,37 @@ def best_fit(objective: Objective, solver: str, start: np.ndarray | None = None)
     return solvers.newton(objective, point)
 
 
+def _typical(objective: Objective) -> np.ndarray:
+    """The start, with the Galaxy's usual values for each built-in law that the model uses once."""
+    components = list(objective.mixing.model.components.values())
+    laws = [each._law for each in components]
+    values = [
+        laws[free.column - 1].typical.get(free.name, start) if laws.count(laws[free.column - 1]) == 1 else start
+        for free, start in zip(objective.layout.kinds, objective.mixing.start, strict=True)
+    ]
+    return np.clip(np.array(values)[objective.layout.kind], objective.lower, objective.upper)
+
+
+def _lowest(objective: Objective, solver: str, notes: list[str]) -> Point:
+    """A poor start can run away, or let two components swap roles. Either calls for a second, typical start."""
+    typical, first, failure = _typical(objective), None, None
+    try:
+        first = best_fit(objective, solver)
+        strayed = abs(first.values - typical) > 0.5 * np.where(objective.positive, typical, objective.reach)
+        if not strayed.any() or (abs(objective.start - typical) <= 0.1 * objective.reach).all():
+            return first
+    except NumericalError as error:
+        failure = error
+    with contextlib.suppress(NumericalError):
+        second = best_fit(objective, "newton", typical)
+        if first is None or second.chi2.sum() < first.chi2.sum() * (1 - 1e-9) - 1e-2:
+            notes.append("The given start missed the best fit, which was found from the Galaxy's usual values.")
+            return second
+    if first is None:
+        raise failure or AssertionError
+    return first
+
+
 def _unconstrained(layout: Layout, parameters: np.ndarray) -> NumericalError:
     return NumericalError(
         f"The data cannot constrain {layout.name(parameters)}. Give it a prior (prior = [mean, sigma]), "
@@ -58,10 +90,11 @@ def _unconstrained(layout: Layout, parameters: np.ndarray) -> NumericalError:
 
 def fit_spectral(objective: Objective, options: Options, noisy: bool = False) -> SpectralFit:
     """Fit, and find Σ. In `noisy` maps the noise that J describes is already part of the data."""
-    layout, point = objective.layout, best_fit(objective, options.solver)
+    notes: list[str] = []
+    layout, point = objective.layout, _lowest(objective, options.solver, notes)
     objective.mixing.check_differences(point.values[layout.index], point.table)
     full, gauss, meat = objective.triangles(point)
-    hessian, notes = objective.matrix(full), []
+    hessian = objective.matrix(full)
     if (blind := ~(abs(hessian.diagonal()) * (_UNCONSTRAINED * objective.reach) ** 2 > 1)).any():
         raise _unconstrained(layout, np.flatnonzero(blind))
     at_bound = np.flatnonzero((point.values <= objective.lower) | (point.values >= objective.upper))
