@@ -23,6 +23,7 @@ _GHZ = {"ghz": 1.0, "mhz": 1e-3, "thz": 1e3, "hz": 1e-9}
 _ARCMIN = {"arcmin": 1.0, "amin": 1.0, "'": 1.0, "arcsec": 1 / 60, "deg": 60.0, "degrees": 60.0}
 _KELVIN = {"uk": 1.0, "muk": 1.0, "microk": 1.0, "mk": 1e3, "k": 1e6, "nk": 1e-3}
 _DEPTH = {k + c + a: x * y for k, x in _KELVIN.items() for c in ("", "cmb") for a, y in _ARCMIN.items()}
+_DEPTH |= {a + k + c: x * y for k, x in _KELVIN.items() for c in ("", "cmb") for a, y in _ARCMIN.items()}
 _UNITS = {
     "frequency": _GHZ,
     "depth_p": _DEPTH | {"ukarcmincmb": 1.0},

@@ -60,6 +60,19 @@ class BModeModel:
             if not (low <= self.truth[choice("bounds", name, self.truth)] <= high and low < high):
                 raise InputError(f"The true {name} must lie within its bounds, [{low}, {high}]")
 
+    def _check_derivatives(self, ell: np.ndarray) -> None:
+        """A wrong derivative would give a wrong error, so each is held against differences at the truth."""
+        truth = np.array(list(self.truth.values()))
+        rows = self._rows(ell, truth)
+        for i, name in enumerate(self.truth):
+            slope, inward = rows[1 + i], -1 if truth[i] >= self.bounds.get(name, (0, math.inf))[1] else 1
+            for step in inward * (abs(truth[i]) or 1.0) * 10.0 ** -np.arange(2, 14):
+                change = self._rows(ell, truth + step * (np.arange(truth.size) == i))[0] - rows[0]
+                if abs(change / step - slope).max() <= 1e-3 * abs(slope).max() and (slope.any() or abs(step) > 1e-6):
+                    break
+            else:
+                raise InputError(f"The B-mode model's derivative in {name} does not match differences of its C_ℓ")
+
     def _rows(self, ell: np.ndarray, values: Sequence[float] | np.ndarray) -> np.ndarray:
         """C_ℓ, then its derivative in each parameter."""
         try:
@@ -101,6 +114,8 @@ class Cosmology:
             raise InputError(f"cosmology.fit must name each fitted parameter once, not {list(self._fit)}")
         if self.model is None:
             self._check_table()
+        else:
+            self.model._check_derivatives(self._ell)
 
     def _check_table(self) -> None:
         for key in ("lensing", "tensor"):

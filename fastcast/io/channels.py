@@ -9,12 +9,17 @@ from .tables import Line, Table, is_number
 
 def _header(table: Table) -> int:
     """The place of the line that names the frequency column."""
-    for i in reversed(range(table.start)):
-        cells = table.lines[i].cells
-        keys = [found[0] for cell in cells if (found := identify(cell.split("[")[0].split("(")[0], str(table.name)))]
+    found = None
+    for i, line in enumerate(table.lines):
+        if found is not None and not line.comment and any(map(is_number, line.cells)):
+            break
+        names = (cell.split("[")[0].split("(")[0] for cell in line.cells)
+        keys = [known[0] for name in names if (known := identify(name, str(table.name)))]
         if "frequency" in keys and len(keys) > 1:
-            return i
-    raise InputError(f"{table.name} needs a header row that names the columns frequency and depth_p")
+            found = i
+    if found is not None and found + 1 < len(table.lines):
+        return found
+    raise InputError(f"{table.name} needs a header row that names the columns frequency and depth_p, above its data")
 
 
 def parse_channels(text: str, name: object) -> dict[str, np.ndarray | list[None]]:

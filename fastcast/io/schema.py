@@ -13,6 +13,8 @@ FORMAT_VERSION = 1
 def _builtin(value: Any) -> Any:
     if isinstance(value, tuple):
         return list(value)
+    if isinstance(value, str) and value in ("inf", "-inf"):  # as strict JSON holds them
+        return float(value)
     return value.tolist() if type(value) is np.ndarray or isinstance(value, np.generic) else value
 
 
@@ -185,6 +187,7 @@ class OptimizeTable(Table):
     cost: PerChannel = 1.0
     budget: Annotated[Number, Field(gt=0, allow_inf_nan=False)] | None = None
     min_share: Annotated[Number, Field(ge=1e-8, lt=1)] = 1e-4
+    starts: Annotated[Whole, Field(ge=1, le=1000)] | None = None
     frequency_limits: Annotated[list[Pair], BeforeValidator(_builtin)] | None = None
 
 

@@ -149,10 +149,6 @@ def setup_text(setup: Setup, folder: Path) -> str:
     tables = describe.resolved(setup, relative)
     if setup._studies.get("family"):
         tables["family"] = describe.plain(setup._studies["family"])
-    for component in tables["model"].values():
-        for value in component.values():
-            if isinstance(value, dict) and "bounds" in value:
-                value["bounds"] = [float(end) for end in value["bounds"]]
     if held := [name for name, table in tables.items() if f"'{describe.IN_MEMORY}':" in repr(table)]:
         raise InputError(
             f"A set-up file cannot hold the arrays or functions in {' and '.join(held)}. Load them from files."

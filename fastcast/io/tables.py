@@ -1,6 +1,7 @@
 """Text tables as people and spreadsheets write them: any usual delimiter, decimal mark and preamble."""
 
 import csv
+import math
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -92,6 +93,8 @@ class Table:
                     found = f"'{cell:.40}' is not a number" if cell else "the value is missing"
                     raise InputError(f"{self.name}, line {line.number}, column {column + 1}: {found}")
                 out[i, j] = float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
+                if math.isinf(out[i, j]):
+                    raise InputError(f"{self.name}, line {line.number}, column {column + 1}: '{cell:.40}' is too large")
                 if mark := "," if "," in cell else "." if "." in cell else "":
                     marks.setdefault(mark, []).append((line.number, cell))
         self._check_marks(marks)

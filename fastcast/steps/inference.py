@@ -13,7 +13,7 @@ from .peak import descend, find_peak, rough_error
 
 NEGLIGIBLE = 40.0  # a rise in S beyond which no probability is left
 _RUNGS = np.append(0.25 * 1.4 ** np.arange(18), 100 * 4.0 ** np.arange(12))  # in sigmas
-_NODES, _FINE = 49, 1025
+_NODES, _FINE = 65, 1025
 
 
 @dataclass(frozen=True, eq=False)

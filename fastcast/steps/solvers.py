@@ -75,7 +75,9 @@ def newton(objective: Objective, point: Point) -> Point:
             length, slack = np.where(done, 0.0, 1.0), 1e-10 * point.chi2 + 1e-3 * (distance < _TRUSTED)
             if (excess := abs(step) / _longest(objective, point.values, step)).max() > 1:
                 # A small block's step is shortened whole, so that it still follows the valley of β and T.
-                np.minimum.at(length, block, np.where(np.bincount(block)[block] <= _SMALL, 1 / np.maximum(excess, 1), 1))
+                np.minimum.at(
+                    length, block, np.where(np.bincount(block)[block] <= _SMALL, 1 / np.maximum(excess, 1), 1)
+                )
             for _ in range(30):
                 trial = objective.at(_moved(objective, point.values, length[block] * step))
                 if not (worse := ~(trial.chi2 <= point.chi2 + slack)).any():

@@ -131,46 +131,53 @@ class _Problem:
         ]
 
 
-def _minimise(problem: _Problem, reference: float) -> tuple[np.ndarray, list[str]]:
-    from scipy.optimize import minimize
+class _Search:
+    """SLSQP on the logarithm of the objective, from the given design and the best of some seeded ones."""
 
-    n, start = problem.size, problem.start()
-    moving = start.size - n
-    low = np.array([np.sqrt(n * problem.goal.min_share)] * n + [0.0] * moving)
-    high = np.array([np.sqrt(n)] * n + [1.0] * moving)
+    def __init__(self, problem: _Problem, reference: float) -> None:
+        self.problem, self.reference, self.n = problem, reference, problem.size
+        self.moving = int(problem.moving.sum())
+        self.low = np.array([np.sqrt(self.n * problem.goal.min_share)] * self.n + [0.0] * self.moving)
+        self.high = np.array([np.sqrt(self.n)] * self.n + [1.0] * self.moving)
 
-    def logarithms(points: list[np.ndarray]) -> np.ndarray:
-        designs = problem.assess([problem.instrument_at(np.clip(x, low, high)) for x in points])
-        return np.minimum(np.log([each.objective / reference for each in designs]), _FAILED)
+    def values(self, points: Any) -> np.ndarray:
+        designs = self.problem.assess([self.problem.instrument_at(np.clip(x, self.low, self.high)) for x in points])
+        return np.minimum(np.log([each.objective / self.reference for each in designs]), _FAILED)
 
-    def gradient(x: np.ndarray) -> np.ndarray:
-        up, down = np.minimum(x + _STEP * np.eye(x.size), high), np.maximum(x - _STEP * np.eye(x.size), low)
-        values = logarithms([*up, *down])
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        up, down = np.minimum(x + _STEP * np.eye(x.size), self.high), np.maximum(x - _STEP * np.eye(x.size), self.low)
+        values = self.values([*up, *down])
         return (values[: x.size] - values[x.size :]) / (up - down).diagonal()
 
-    budget = {
-        "type": "eq",
-        "fun": lambda x: np.mean(x[:n] ** 2) - 1,
-        "jac": lambda x: np.append(2 * x[:n] / n, np.zeros(moving)),
-    }
-    with progress.track("Optimising", None) as advance:
-        found = minimize(
-            lambda x: logarithms([x])[0],
-            start,
-            jac=gradient,
-            method="SLSQP",
-            bounds=np.array([low, high]).T,
-            constraints=[budget],
-            callback=lambda x: advance(1),
-            options={"ftol": 1e-8, "maxiter": 500},
-        )
-    if found.success:
-        return np.clip(found.x, low, high), []
-    if not found.fun < min(0.0, logarithms([start])[0]):
-        raise NumericalError(f"The optimiser did not converge, and found nothing better: {found.message}")
-    return np.clip(found.x, low, high), [
-        f"The optimiser stopped early ({found.message}): this design is better, but may not be the best."
-    ]
+    def starts(self) -> list[np.ndarray]:
+        """The bias, and moving bands, can give several minima; σ(r) at fixed bands has shown only one."""
+        goal, random = self.problem.goal, np.random.default_rng(0)
+        others = (goal.starts or (4 if goal.objective == "total" or self.moving else 1)) - 1
+        if not others:
+            return [self.problem.start()]
+        count = 10 * others * self.low.size
+        shares = random.dirichlet(np.full(self.n, 0.4), count)
+        drawn = np.clip(np.hstack([np.sqrt(self.n * shares), random.random((count, self.moving))]), self.low, self.high)
+        return [self.problem.start(), *drawn[np.argsort(self.values(drawn))[:others]]]
+
+    def run(self) -> tuple[np.ndarray, list[str]]:
+        from scipy.optimize import minimize
+
+        n, starts = self.n, self.starts()
+        budget = {"type": "eq", "fun": lambda x: np.mean(x[:n] ** 2) - 1}
+        budget["jac"] = lambda x: np.append(2 * x[:n] / n, np.zeros(self.moving))
+        keys = {"jac": self.gradient, "bounds": np.array([self.low, self.high]).T, "constraints": [budget]}
+        keys |= {"method": "SLSQP", "options": {"ftol": 1e-8, "maxiter": 500}}
+        with progress.track("Optimising", None) as advance:
+            runs = [minimize(lambda x: self.values([x])[0], x, callback=lambda _: advance(1), **keys) for x in starts]
+        found, notes = min(runs, key=lambda each: each.fun - 1e-6 * each.success), []
+        if not found.success:
+            if not found.fun < self.values(starts[:1])[0]:
+                raise NumericalError(f"The optimiser did not converge, and found nothing better: {found.message}")
+            notes.append(f"The optimiser stopped early ({found.message}): this design may not be the best.")
+        if max(each.fun for each in runs) > found.fun + 0.01:
+            notes.append(f"The {len(runs)} starts ended at different designs. Raise optimize.starts to look further.")
+        return np.clip(found.x, self.low, self.high), notes
 
 
 def optimize(
@@ -182,9 +189,9 @@ def optimize(
     executor: Executor | None = None,
     **goal: Any,
 ) -> Optimum:
-    """Find the local optimum nearest the set-up's design, by SciPy's SLSQP.
+    """Find the best design for a fixed budget, by SciPy's SLSQP from one or more starts.
 
-    `goal` takes the keys of the [optimize] table (objective, cost, budget, min_share, frequency_limits),
+    `goal` takes the keys of the [optimize] table (objective, cost, budget, min_share, frequency_limits, starts),
     and overrides it. `family` defaults to the set-up's [family] table.
     """
     setup = load(setup)
@@ -196,7 +203,7 @@ def optimize(
         problem = _Problem(setup, table, Family(family) if family else None, runner)
         forecast(problem.skies[0])  # a set-up that cannot be forecast raises its own error
         (before,) = problem.assess([setup.instrument], strict=True)
-        x, notes = _minimise(problem, before.objective)
+        x, notes = _Search(problem, before.objective).run()
         instrument = problem.instrument_at(x)
         (after,) = problem.assess([instrument], strict=True)
     best = replace(setup, instrument=instrument)

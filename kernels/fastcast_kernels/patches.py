@@ -13,7 +13,7 @@ from .jit import In1, In2, Index, Index2, Kernel, Out2, OutIndex2, helper, inlin
 from .lanes import WIDTH, Lanes, Table, if_less, load, splat, store, table, with_lane
 
 # Starting values below _TINY are dropped. Up to this ℓ, none of them would have grown to matter.
-LMAX, _TINY = 1400, 1e-250
+LMAX, _TINY = 1200, 1e-250
 RINGS = 2048  # as many as fit on the stack
 _STEP = 4  # multipoles summed at once
 

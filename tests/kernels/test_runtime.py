@@ -1,0 +1,80 @@
+"""Threads, the cache on disk, and hostile environments."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import fastcast
+from fastcast.cores import limited
+from fastcast_kernels import threads
+from tests.helpers import ROOT, assert_same, in_patches, python, small
+
+CALL = """
+import logging, sys, numpy as np
+from fastcast_kernels import seds
+logging.basicConfig(level="INFO")
+out = np.zeros((2, 3))
+seds.add_template(np.array([2.0]), np.ones((2, 3)), np.arange(3), out)
+print(out.sum())
+"""
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, in_patches(4, 1, 0), {"instrument.hits": np.random.default_rng(1).uniform(1, 3, (8, 49152))}]
+)
+def test_any_thread_count_gives_the_same_result(changes):
+    setup = small({"sky.nside": 64} | changes)
+    with limited(1):
+        alone = fastcast.forecast(setup)
+    assert_same(fastcast.forecast(setup), alone, 1e-9)
+
+
+def test_forecasts_may_run_in_the_callers_threads():
+    setups = [small({"sky.nside": 32, "instrument.depth_scale": x} | in_patches(1, 0, 0)) for x in (1, 2, 3, 4)]
+    with ThreadPoolExecutor(4) as pool:
+        for got, setup in zip(list(pool.map(fastcast.forecast, setups)), setups, strict=True):
+            assert_same(got, fastcast.forecast(setup), 1e-9)
+
+
+def test_an_error_in_a_chunk_is_raised():
+    with pytest.raises(ZeroDivisionError):
+        threads.run(lambda x: 1 / (x - 37), range(100))
+    assert threads.run(lambda x: -x, range(100)) == [-x for x in range(100)]
+
+
+def test_a_cold_cache_is_filled_once_by_processes_that_start_together(tmp_path):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    options = {"env": env, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    outputs = [
+        each.communicate(timeout=200)
+        for each in [subprocess.Popen([sys.executable, "-c", CALL], **options) for _ in range(4)]
+    ]
+    assert [out for out, _ in outputs] == ["12.0\n"] * 4
+    assert sum("compiling" in err for _, err in outputs) == 1
+
+
+def test_a_changed_helper_never_runs_from_the_old_cache(tmp_path):
+    shutil.copytree(ROOT / "kernels" / "fastcast_kernels", tmp_path / "fastcast_kernels")
+    env, helper = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, tmp_path / "fastcast_kernels" / "blocks.py"
+    assert python("-c", CALL, env=env, cwd=tmp_path).stdout == "12.0\n"
+    helper.write_text(helper.read_text().replace("= lane(x, b)", "= -lane(x, b)"))
+    assert python("-c", CALL, env=env, cwd=tmp_path).stdout == "-12.0\n"
+
+
+def test_it_runs_with_no_writable_home_and_writes_nothing_beside_its_code(tmp_path):
+    (tmp_path / "file").touch()  # not even root can make a folder under a file
+    nowhere, site = str(tmp_path / "file" / "home"), tmp_path / "site"
+    for package in ("fastcast", "kernels/fastcast_kernels"):
+        shutil.copytree(ROOT / package, site / package.split("/")[-1], ignore=shutil.ignore_patterns("__pycache__"))
+    before = sorted(site.rglob("*"))
+    env = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NUMBA_CACHE_DIR"), nowhere)
+    env |= {"TMPDIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1", "PYTHONPATH": str(site)}
+    first, second = (python("-m", "fastcast", "run", "--plot", "a.png", env=env, cwd=tmp_path) for _ in range(2))
+    assert first.returncode == 0 and "r = 0.00100" in first.stdout, first.stderr
+    assert "Compiling" in first.stderr and "Compiling" not in second.stderr
+    assert sorted(site.rglob("*")) == before

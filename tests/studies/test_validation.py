@@ -1,0 +1,130 @@
+"""Seeded simulations against forecasts."""
+
+import dataclasses
+import tomllib
+
+import healpy as hp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fastcast
+from fastcast import examples
+from fastcast.pipeline import run_stages
+from fastcast.studies.simulation import Simulator
+from tests import naive
+from tests.helpers import DEPTH, FREQUENCY, KINDS, SHARED, UNIFORM, in_patches, needs_shared, small
+
+FULL_SKY = {"sky.f_sky": 1.0, "sky.nside": 16, "cosmology.lmax": 32, "cosmology.r": 0.01}
+
+
+def pulls(found):
+    """Each parameter's shift in sigmas, and its scatter over the forecast's."""
+    estimates = {**found.forecast.spectral, **found.forecast.cosmology}
+    samples = {**found.spectral, **found.cosmology}
+    return {
+        name: ((x.mean - estimates[name].value) / estimates[name].sigma, x.std / estimates[name].sigma)
+        for name, x in samples.items()
+    }
+
+
+def test_a_full_sky_with_a_small_bias():
+    setup = fastcast.load(tomllib.loads(examples.example("two-terms")), {"sky.f_sky": 1.0})
+    found = fastcast.validate(setup, 1000, seed=1)
+    for shift, ratio in pulls(found).values():
+        assert abs(shift) < 0.15 and abs(ratio - 1) < 0.12
+    spectra = found.forecast.spectra
+    assert_allclose(found.residual.mean, spectra.stat + spectra.bias, rtol=0.15)
+    assert np.median(found.residual.std / np.sqrt(spectra.variance)) == pytest.approx(1, abs=0.12)
+    assert np.ptp(spectra.noise) == 0 and "no beams" in found.warnings[0] and not found.disagreements
+
+
+@pytest.mark.parametrize("hits", [(), (3072,), (8, 3072)])
+def test_patches_priors_and_hit_maps(hits, random):
+    changes = (
+        FULL_SKY
+        | UNIFORM
+        | in_patches(1, 1, 0)
+        | {"model.dust.temp.prior": [19, 0.1], "options.beta_covariance": "sandwich"}
+    )
+    found = fastcast.validate(
+        small(changes | ({"instrument.hits": random.uniform(0.3, 3, hits)} if hits else {})), 250, seed=2
+    )
+    for shift, ratio in pulls(found).values():
+        assert np.max(abs(shift)) < 4 / 250**0.5 and np.max(abs(ratio - 1)) < 4 / 500**0.5
+    assert np.median(found.forecast.spectral["dust.temp"].sigma) > 0.07  # so the prior's own scatter is needed
+
+
+def check_sandwich(setup, sims):
+    sandwich, curvature = (
+        fastcast.validate(fastcast.override(setup, {"options.beta_covariance": x}), sims)
+        for x in ("sandwich", "curvature")
+    )
+    assert pulls(sandwich)["synchrotron.beta"][1] == pytest.approx(1, abs=3 / (2 * sims) ** 0.5)
+    assert pulls(curvature)["synchrotron.beta"][1] > 1.8
+    assert any("scatter of synchrotron.beta" in each for each in curvature.disagreements)
+    assert not any("synchrotron.beta" in each for each in sandwich.disagreements)
+
+
+def test_noisy_pixels_need_the_sandwich():
+    check_sandwich(
+        small(
+            UNIFORM | {"sky.nside": 32, "sky.components.synchrotron.terms": [{"weight": 0.03}], "model.dust.temp": 19}
+        ),
+        200,
+    )
+
+
+@needs_shared
+def test_the_sandwich_case():
+    check_sandwich(fastcast.load(SHARED / "cases" / "sandwich.toml"), 150)
+
+
+def test_a_seed_gives_one_result_on_any_number_of_workers():
+    one, two, other = (
+        fastcast.validate(small(in_patches(1, 1, 0)), 12, seed, workers=n).to_dict()["simulated"]
+        for seed, n in ((3, 1), (3, 2), (4, 1))
+    )
+    assert one == two != other
+
+
+@pytest.mark.parametrize("changes", [{}, in_patches(1, 1, 0), {"options.likelihood": "diagonal"}])
+def test_one_maps_likelihood_against_explicit_matrices(changes, random):
+    setup = small(changes)
+    stages = run_stages(setup, pixels=True)
+    simulator, s = Simulator.of(setup, stages, 0), stages.result.spectra
+    modes, count = 2e-3 * random.normal(size=17**2 - 4), 2 * s.ell + 1
+
+    def explicit(r):
+        c = np.diag(np.repeat(s.cmb + s.noise + (r / 0.002 - 1) * s.tensor + s.stat * (simulator.v is None), count))
+        c += 0 if simulator.v is None else simulator.v.T @ simulator.v
+        return stages.result.f_sky * (modes @ np.linalg.solve(c, modes) + np.linalg.slogdet(c)[1])
+
+    values, slopes = simulator.likelihood_of(modes).value_and_gradient([0.001, 0.05])
+    assert np.diff(values)[0] == pytest.approx(explicit(0.05) - explicit(0.001), rel=1e-7)
+    assert slopes[1, 0] == pytest.approx((explicit(0.05001) - explicit(0.04999)) / 2e-5, rel=1e-5)
+
+
+def test_the_simulated_cmb_has_only_b_modes(random):
+    setup = small(FULL_SKY | UNIFORM | {"cosmology.lmax": 20})
+    simulator = Simulator.of(setup, run_stages(setup, pixels=True), 0)
+    quiet = dataclasses.replace(simulator, setup=fastcast.override(setup, {"instrument.depth_scale": 1e-9}))
+    cmb = (quiet.draw_maps(random) - setup.sky.observe(setup.instrument))[4]
+    _, ee, bb = hp.anafast([0 * cmb[0], *cmb], lmax=20)[:3, 2:]
+    assert ee.max() < 1e-6 * bb.min() and np.mean(bb / quiet._true_spectrum) == pytest.approx(1, abs=0.25)
+
+
+def test_separate_recovers_parameters_and_components(random):
+    truth, true = np.array([1.6, 19, -3.1]), random.normal(size=(3, 2, 3072)) * np.array([0.1, 8, 0.3])[:, None, None]
+    a, level = naive.mixing(FREQUENCY, 0, *truth), np.array(DEPTH) * naive.ARCMIN / hp.nside2resol(16)
+    maps, mask = (
+        np.tensordot(a, true, 1) + level[:, None, None] * random.normal(size=(8, 2, 3072)),
+        np.arange(3072) > 99,
+    )
+    found = fastcast.separate(maps, {"frequency": FREQUENCY, "depth_p": DEPTH}, small().model, mask)
+    values = np.array([found.spectral[kind].value for kind in KINDS])
+    assert (values - truth) @ np.linalg.solve(found.covariance, values - truth) < 14  # χ² with 3 degrees, at 99.7%
+    assert abs(found.chi2 - found.dof) < 3 * np.sqrt(2 * found.dof)
+    got, w = np.array(list(found.components.values())), naive.weights(naive.mixing(FREQUENCY, 0, *values), level**-2)[0]
+    assert list(found.components) == ["cmb", "dust", "synchrotron"] and (got[..., ~mask] == hp.UNSEEN).all()
+    assert_allclose(got[..., mask], np.tensordot(w, maps, 1)[..., mask], atol=1e-9)

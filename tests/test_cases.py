@@ -1,0 +1,20 @@
+"""The reference cases: real sky maps, with the results of an independent implementation."""
+
+import json
+import runpy
+
+import pytest
+
+from tests.helpers import SHARED, needs_shared
+
+CASES = """one_term two_terms four_terms varying_sky varying_sky_diagonal null_r ground sandwich high_ell patches
+multi_resolution uneven_noise""".split()  # noqa: SIM905
+
+
+@needs_shared
+@pytest.mark.parametrize("name", CASES)
+def test_case_agrees(name, cli):
+    code, out, _ = cli("run", SHARED / "cases" / f"{name}.toml", "--json", "-")
+    wanted = json.loads((SHARED / "cases" / f"{name}.expected.json").read_text())
+    assert code == 0
+    assert runpy.run_path(str(SHARED / "check_case.py"))["mismatches"](json.loads(out), wanted) == []
