@@ -15,6 +15,8 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WORD = re.compile(r"""(?:"[^"]*"|\[[^\]]*\]|\([^)]*\)|[^\s"])+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?""")
 _BLANK = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-", "--", "—", "–", "inf"}
 _SPACE = " "
+# A # starts a remark, unless it is a spreadsheet's error value or the heading of a column of counts.
+_REMARK = re.compile(r"(?<!\S)#(?![,;]|N/A|DIV/0!|(?:REF|VALUE|NUM|NULL|SPILL|CALC)!|NAME\?|#{2,}[,;\t])")
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,11 @@ class Table:
         self.name = name
         text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
         numbered = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip()]
-        bodies = [line.split(" #")[0] for _, line in numbered if not line.lstrip().startswith("#")]
-        self.delimiter = _delimiter(bodies[:60])
+        self.delimiter = _delimiter([body for _, line in numbered if (body := _REMARK.split(line)[0]).strip()][:60])
         self.lines = []
         for number, line in numbered:
-            comment = line.lstrip().startswith("#") and not re.match(r"#[,;]|#N/A", line)
-            cells = _split(line.lstrip().lstrip("#") if comment else re.split(r" #(?!N/A)", line)[0], self.delimiter)
+            comment = _REMARK.match(line.lstrip()) is not None
+            cells = _split(line.lstrip().lstrip("#") if comment else _REMARK.split(line)[0], self.delimiter)
             if any(cell.strip("-=:+ ") for cell in cells):
                 self.lines.append(Line(number, cells, comment))
         if self.delimiter == "\t" and self._is_aligned_by_tabs():
@@ -91,6 +92,7 @@ class Table:
                     continue
                 if not is_number(cell):
                     found = f"'{cell:.40}' is not a number" if cell else "the value is missing"
+                    found += ". Remove any thousands separator." if re.search(r"\d[,. ']\d{3}\b", cell) else ""
                     raise InputError(f"{self.name}, line {line.number}, column {column + 1}: {found}")
                 out[i, j] = float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
                 if math.isinf(out[i, j]):
@@ -119,7 +121,7 @@ class Table:
                     f"{self.name}, line {line.number}: {_width(line.cells)} values, but earlier rows have {self.width}"
                 )
         for line in self.lines[: self.start]:
-            if not line.comment and is_number(line.cells[0]) and _width(line.cells) == self.width:
+            if not line.comment and any(map(is_number, line.cells)) and _width(line.cells) <= self.width:
                 lines.insert(0, line)  # a damaged first row, which is reported and not taken for a title
         return self.numbers(lines, list(range(self.width)) if columns is None else columns)
 

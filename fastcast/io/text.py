@@ -32,7 +32,7 @@ def decode(data: bytes, name: object) -> str:
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
+    for attempt in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         try:
             text = data.decode(attempt).replace("\ufeff", "").rstrip("\x1a")
         except UnicodeError:

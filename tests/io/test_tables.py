@@ -38,8 +38,10 @@ FORMS = {
     "capitals and spaces": "FREQUENCY , Depth P , Fwhm\n" + BODY.replace(",", " , "),
     "units in brackets": "nu [GHz] depth_p [uK arcmin] beam [arcmin]\n" + BODY.replace(",", " "),
     "units row": CSV.replace("\n", "\nGHz,uK.arcmin,arcmin\n", 1),
-    "other units": "freq_MHz,depth_p [mK_CMB arcmin],fwhm (deg)\n40000,0.03742,1.175\n1e5,0.0065,0.63\n280000,0.0138,0.375",
-    "other columns": ",name,fwhm,depth_i,frequency,depth_p\n0,LFT 1,70.5,1,40,37.42\n1,MFT,37.8,,100,6.5\n2,#3,22.5,x,280,13.8",
+    "other units": "freq_MHz,depth_p [mK_CMB arcmin],fwhm (deg)\n40000,0.03742,1.175\n"
+    "1e5,0.0065,0.63\n280000,0.0138,0.375",
+    "other columns": ",name,fwhm,depth_i,frequency,depth_p\n0,LFT 1,70.5,1,40,37.42\n"
+    "1,MFT,37.8,,100,6.5\n2,#3,22.5,x,280,13.8",
     "rows with no depth": CSV + "545,,4.8\n857,NaN,4.6\n",
     "Markdown": "| frequency | depth_p | fwhm |\n|---|---|---|\n"
     + "".join(f"|{x}|\n" for x in BODY.replace(",", "|").split()),
@@ -64,6 +66,8 @@ def test_forms_of_a_channel_table(name):
         (BODY, "header row"),
         (CSV.replace("6.5", "6,5"), "line 3"),
         (CSV.replace("6.5,", ""), "line 3"),
+        (CSV.replace("100", "#DIV/0!"), "line 3.*#DIV/0!"),
+        (CSV.replace("100", "#####"), "line 3"),
         (CSV.replace("6.5", "6.5x"), "line 3.*6.5x"),
         (CSV.replace("37.8", ""), "line 3.*missing"),
         (CSV.replace("6.5", '"1,050"'), "1,050.*ambiguous"),
@@ -204,6 +208,12 @@ def test_measured_bandpasses(form, tmp_path, random):
         small({"instrument.bandpass": [spec] + [""] * 7})
 
 
+@pytest.mark.parametrize("first", ["nan,0", ",0", "#REF!,0", "about 120,0", "120,", "120,n/a"])
+def test_a_damaged_first_row_is_not_taken_for_a_title(first):
+    with pytest.raises(fastcast.InputError, match="line 2"):
+        bandpasses._from_text(f"frequency,transmission\n{first}\n150,1\n180,0", "t")
+
+
 def test_a_sampled_top_hat_gives_the_top_hats_forecast():
     bands = [(np.linspace(0.85, 1.15, 4001) * nu, np.ones(4001)) for nu in FREQUENCY]
     assert_same(
@@ -224,7 +234,8 @@ def test_planck_bandpasses(name):
 
 TABLE, ELL = fastcast.CMBSpectra.built_in(), np.arange(2, 40)
 TO_D = ELL * (ELL + 1) / (2 * np.pi)
-CLASS = "dimensionless total lensed [l(l+1)/2pi] C_l's\nfor l=2 to 39, i.e. number of multipoles equal to 38\n\n1:l 2:TT 3:EE 4:TE 5:BB 6:phiphi"
+CLASS = "dimensionless total lensed [l(l+1)/2pi] C_l's\n"
+CLASS += "for l=2 to 39, i.e. number of multipoles equal to 38\n\n1:l 2:TT 3:EE 4:TE 5:BB 6:phiphi"
 
 
 def spectrum_file(path, columns, header):

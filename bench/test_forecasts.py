@@ -1,0 +1,96 @@
+"""Whole forecasts against the transform floor and dsyrk, and their growth with size."""
+
+import pytest
+
+import fastcast
+from bench import workloads, yardsticks
+from bench.yardsticks import seconds
+from tests.helpers import python
+
+FLOORS = {"global_512": 1.5, "global_2048": 2, "uneven_noise_512": 5}
+DSYRKS = {"patches_512": 4, "fine_patches_512": 10}
+GIGABYTES = {"global_2048": 8, "patches_512": 4, "fine_patches_512": 4}
+
+
+def loader(source, name, changes=None):
+    """Code that loads a workload in another process."""
+    found = source(name)
+    return f"fastcast.load({repr(found) if isinstance(found, str) else f'workloads.tables({name!r})'}, {changes})"
+
+
+def test_forecast(workload, source, benchmark, report):
+    setup = fastcast.load(source(workload))
+    if setup.sky.nside > 512:
+        maps, run = None, lambda: fastcast.forecast(fastcast.load(source(workload)))
+        code = f"fastcast.forecast({loader(source, workload)})"
+    else:
+        (maps, run), code = workloads.in_memory(setup), f"workloads.in_memory({loader(source, workload)})[1]()"
+    result = benchmark.pedantic(run, rounds=2 if maps is None or "patches" in workload else 7)
+    steps = ", ".join(f"{step} {time:.2f}" for step, time in result.timings.items())
+    report(
+        f"{seconds(benchmark):.2f} s from {'the set-up' if maps is None else 'maps'} (last round: {steps}); r = {result.cosmology['r'].value:.6f}"
+    )
+    if any(each.patch is not None for each in result.spectral.values()):
+        report(
+            f"over one dsyrk of {(base := yardsticks.dsyrk()):.2f} s", seconds(benchmark) / base, DSYRKS.get(workload)
+        )
+    else:
+        report(
+            f"over a floor of {(base := yardsticks.transform_floor(setup, maps)):.2f} s",
+            seconds(benchmark) / base,
+            FLOORS.get(workload),
+        )
+    yardsticks.check(result, setup, maps)
+    report("peak GB", yardsticks.peak_gigabytes(code), GIGABYTES.get(workload))
+
+
+def test_scaling(source, benchmark, report, request):
+    """Sixteen times the pixels, with ℓmax = 2 Nside, from the set-up."""
+    sizes, times, floors = (64, 128, 256, 512, 1024), [], []
+    for nside in sizes:
+        setup = fastcast.load(source("global_512"), {"sky.nside": nside, "cosmology.lmax": 2 * nside})
+        floors.append(5 * yardsticks.transform(nside, 2 * nside))
+        if nside < sizes[-1]:
+            times.append(yardsticks.fastest(lambda setup=setup: fastcast.forecast(setup)))
+    yardsticks.check(benchmark.pedantic(fastcast.forecast, (setup,), rounds=3), setup)
+    times.append(seconds(benchmark))
+    peaks = [
+        yardsticks.peak_gigabytes(
+            f"fastcast.forecast({loader(source, 'global_512', {'sky.nside': n, 'cosmology.lmax': 2 * n})})"
+        )
+        for n in sizes
+    ]
+    report("growth of time from Nside 256 to 1024", times[4] / times[2], round(floors[4] / floors[2], 1))
+    report(f"growth of peak memory, from {peaks[2]:.2f} to {peaks[4]:.2f} GB", peaks[4] / peaks[2], 16)
+    report("the same beyond that of Nside 64", (peaks[4] - peaks[0]) / (peaks[2] - peaks[0]), 17)
+    if path := request.config.getoption("--figure"):
+        draw(path, sizes, times, floors, peaks)
+
+
+def draw(path, sizes, times, floors, peaks):
+    from matplotlib.figure import Figure
+
+    left, right = (figure := Figure((9, 3.4), layout="constrained")).subplots(1, 2)
+    left.loglog(sizes, times, "o-", label="forecast, making the sky too")
+    left.loglog(sizes, floors, "s--", label="five transforms")
+    left.legend()
+    right.loglog(sizes, peaks, "o-")
+    for axes, label in ((left, "seconds"), (right, "peak memory of the process, GB")):
+        axes.set(xlabel="Nside, with ℓmax = 2 Nside", ylabel=label)
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.set_xticks([], minor=True)
+    figure.savefig(path, dpi=100)
+
+
+@pytest.mark.parametrize("name", ["whole process", "cold cache"])
+def test_start_up(name, benchmark, report, tmp_path):
+    def run(env=None):
+        assert "r = 0.00100 ±" in python("-m", "fastcast", "run", env=env).stdout
+
+    if name == "cold cache":
+        benchmark.pedantic(run, ({"NUMBA_CACHE_DIR": str(tmp_path)},), rounds=1)
+        report("seconds", seconds(benchmark), 60)
+        return
+    benchmark.pedantic(run, rounds=7, warmup_rounds=1)
+    imports = yardsticks.fastest(lambda: python("-c", "import numpy, scipy.optimize, numba, healpy", check=True), 7)
+    report(f"{seconds(benchmark):.2f} s over {imports:.2f} s of imports", seconds(benchmark) / imports, 2)

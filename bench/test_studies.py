@@ -1,0 +1,58 @@
+"""Scans and simulations."""
+
+import numpy as np
+import pytest
+
+import fastcast
+from bench import peer, workloads, yardsticks
+from bench.yardsticks import fastest, seconds
+from fastcast import transforms
+
+
+def test_depth_scan(benchmark, report, request):
+    path, small = request.config.getoption("--scan-setup"), {"sky.nside": 64, "cosmology.lmax": 128}
+    setup = fastcast.load(path) if path else fastcast.load(workloads.tables("global_512"), small)
+    table = benchmark.pedantic(fastcast.scan, (setup, {"instrument.depth_scale": np.linspace(0.5, 2, 1000)}), rounds=3)
+    single = fastcast.forecast(fastcast.override(setup, {"instrument.depth_scale": 2})).cosmology["r"]
+    assert table["r"][-1] == pytest.approx(single.value, rel=1e-6) and not any(table["error"])
+    report("milliseconds a point, in one process", seconds(benchmark))
+    if peer.available():
+        baseline = min(peer.forecast(setup, setup.sky.observe(setup.instrument))[-1] for _ in range(3))
+        report(f"against FGBuster, {baseline:.2f} s a forecast", 1000 * baseline / seconds(benchmark), at_least=500)
+
+
+def test_a_long_scan_has_flat_memory(long, benchmark, report):
+    def peak(rows):
+        grid = f"{{'cosmology.r': np.linspace(0, 0.01, 100), 'instrument.depth_scale': np.linspace(0.5, 2, {rows})}}"
+        return yardsticks.peak_gigabytes(
+            f"t = fastcast.scan(None, {grid})\nassert sum(row['sigma_r'] > 0 for row in t) == {100 * rows}"
+        )
+
+    short, whole = peak(10), benchmark.pedantic(peak, (1000,), rounds=1)
+    report(
+        f"peak of {whole:.3f} GB for 100,000 points in {seconds(benchmark):.0f} s, over that for 1,000",
+        whole / short,
+        1.05,
+    )
+
+
+def test_simulations(benchmark, report):
+    setup, random = fastcast.load(None, {"sky.f_sky": 1}), np.random.default_rng(0)
+    found = benchmark.pedantic(fastcast.validate, (setup, 500), rounds=2)
+    assert abs(found.cosmology["r"].mean - 0.001) < 4 * found.cosmology["r"].mean_error
+
+    def floor():
+        """Each simulation draws its noise, synthesises a CMB, and analyses its cleaned map and its residual."""
+        alm = transforms.draw_alm(random, 64)[None]
+        for _ in range(500):
+            noise = random.standard_normal((15, 2, 12288))
+            transforms.synthesise(alm, 32, 64, 2)
+            for k in range(2):
+                transforms.analyse(noise[k], transforms.rings(32), 64)
+
+    baseline = fastest(floor, 2)
+    report(
+        f"{seconds(benchmark):.1f} s for 500, over {baseline:.1f} s of noise and transforms",
+        seconds(benchmark) / baseline,
+        3,
+    )

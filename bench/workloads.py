@@ -1,0 +1,45 @@
+"""The set-ups that are timed, on the synthetic sky."""
+
+import dataclasses
+
+import healpy as hp
+import numpy as np
+
+import fastcast
+from tests import helpers
+
+# LiteBIRD's fifteen frequencies, with channels that share one combined.
+INSTRUMENT = {
+    "frequency": [40, 50, 60, 68, 78, 89, 100, 119, 140, 166, 195, 235, 280, 337, 402],
+    "depth_p": [37.42, 33.46, 21.31, 16.87, 12.07, 11.30, 6.56, 4.58, 4.79, 5.57, 5.85, 10.79, 13.8, 21.95, 47.45],
+    "fwhm": [70.5, 58.5, 51.1, 47.1, 43.8, 41.5, 37.8, 33.6, 30.8, 28.9, 28.6, 24.7, 22.5, 20.9, 17.9],
+}
+BUILT_IN = {  # Nside, ℓmax, and the Nside of each parameter's patches
+    "global_512": (512, 1024, None),
+    "global_2048": (2048, 4000, None),
+    "uneven_noise_512": (512, 1024, None),
+    "patches_256": (256, 300, (4, 4, 4)),
+    "patches_512": (512, 300, (8, 8, 8)),
+    "fine_patches_512": (512, 200, (64, 4, 2)),
+}
+
+
+def tables(name):
+    nside, lmax, patches = BUILT_IN[name]
+    document = helpers.tables() | {"instrument": dict(INSTRUMENT), "cosmology": {"r": 0.001, "lmax": lmax}}
+    document["sky"]["nside"] = nside
+    for kind, size in zip(helpers.KINDS, patches or (), strict=False):
+        component, parameter = kind.split(".")
+        document["model"][component][parameter] |= {"nside": size, "prior": helpers.PRIORS[f"model.{kind}.prior"]}
+    if name.startswith("fine"):
+        document["options"] = {"likelihood": "diagonal"}
+    if name.startswith("uneven"):
+        x, _, z = hp.pix2vec(64, np.arange(49152))
+        document["instrument"]["hits"] = [1 + 2 * z**2] * 7 + [1 + 3 * x**2] * 8
+    return document
+
+
+def in_memory(setup):
+    """The frequency maps, and a function that forecasts from them, keeping nothing between calls."""
+    maps, mask = setup.sky.observe(setup.instrument), setup.sky.mask
+    return maps, lambda base=setup: fastcast.forecast(dataclasses.replace(base, sky=fastcast.Sky.from_maps(maps, mask)))
