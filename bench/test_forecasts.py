@@ -1,5 +1,7 @@
 """Whole forecasts against the transform floor and dsyrk, and their growth with size."""
 
+from functools import partial
+
 import pytest
 
 import fastcast
@@ -25,21 +27,14 @@ def test_forecast(workload, source, benchmark, report):
         code = f"fastcast.forecast({loader(source, workload)})"
     else:
         (maps, run), code = workloads.in_memory(setup), f"workloads.in_memory({loader(source, workload)})[1]()"
-    result = benchmark.pedantic(run, rounds=2 if maps is None or "patches" in workload else 7)
+    patches = not all(free.is_global for free in setup.model._free)
+    yardstick = yardsticks.dsyrk if patches else lambda: yardsticks.transform_floor(setup, maps)
+    result, (base,) = yardsticks.beside(benchmark, run, 3 if maps is None or patches else 7, yardstick)
     steps = ", ".join(f"{step} {time:.2f}" for step, time in result.timings.items())
-    report(
-        f"{seconds(benchmark):.2f} s from {'the set-up' if maps is None else 'maps'} (last round: {steps}); r = {result.cosmology['r'].value:.6f}"
-    )
-    if any(each.patch is not None for each in result.spectral.values()):
-        report(
-            f"over one dsyrk of {(base := yardsticks.dsyrk()):.2f} s", seconds(benchmark) / base, DSYRKS.get(workload)
-        )
-    else:
-        report(
-            f"over a floor of {(base := yardsticks.transform_floor(setup, maps)):.2f} s",
-            seconds(benchmark) / base,
-            FLOORS.get(workload),
-        )
+    report(f"{seconds(benchmark):.2f} s from {'the set-up' if maps is None else 'maps'} (last round: {steps})")
+    report(f"r = {result.cosmology['r'].value:.6f} ± {result.cosmology['r'].sigma:.6f}")
+    name, targets = ("one dsyrk", DSYRKS) if patches else ("a floor", FLOORS)
+    report(f"over {name} of {base:.2f} s", seconds(benchmark) / base, targets.get(workload))
     yardsticks.check(result, setup, maps)
     report("peak GB", yardsticks.peak_gigabytes(code), GIGABYTES.get(workload))
 
@@ -91,6 +86,6 @@ def test_start_up(name, benchmark, report, tmp_path):
         benchmark.pedantic(run, ({"NUMBA_CACHE_DIR": str(tmp_path)},), rounds=1)
         report("seconds", seconds(benchmark), 60)
         return
-    benchmark.pedantic(run, rounds=7, warmup_rounds=1)
-    imports = yardsticks.fastest(lambda: python("-c", "import numpy, scipy.optimize, numba, healpy", check=True), 7)
+    libraries = partial(python, "-c", "import numpy, scipy.optimize, numba, healpy", check=True)
+    _, (imports,) = yardsticks.beside(benchmark, run, 7, lambda: yardsticks.fastest(libraries, 1))
     report(f"{seconds(benchmark):.2f} s over {imports:.2f} s of imports", seconds(benchmark) / imports, 2)

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import fastcast
 from bench import peer, workloads
-from bench.yardsticks import fastest, seconds
+from bench.yardsticks import beside, fastest, seconds
 from fastcast import examples
 from fastcast.cores import limited
 from fastcast.emission import BLOCK, Stack
@@ -41,9 +42,12 @@ class Scene:
         return threads.run(lambda span: function(span)[0][:, :1].copy(), threads.spans(self.survey.pixels.size, BLOCK))
 
 
-def report_kernel(kernel, run, scene, benchmark, report):
-    with limited(1):
-        alone = fastest(run, 15)
+def time_kernel(kernel, run, scene, benchmark, report, *baselines):
+    def on_one_thread():
+        with limited(1):
+            return fastest(run, 1)
+
+    answer, (alone, *others) = beside(benchmark, run, 60, on_one_thread, *baselines)
     nanoseconds = 1e9 * seconds(benchmark) / scene.survey.pixels.size
     report(
         f"{nanoseconds:.1f} ns a pixel; gain from {threads.count()} threads", alone / seconds(benchmark), at_least=1.7
@@ -53,13 +57,12 @@ def report_kernel(kernel, run, scene, benchmark, report):
     registers = next((name for name in ("zmm", "ymm", "xmm") if name in code), "vector")
     report(f"{wide} packed floating-point instructions, on {registers} registers")
     assert wide > 0
+    return answer, others
 
 
 def test_per_pixel_gradient_and_hessian(benchmark, report):
     scene = Scene("uneven_noise_512")
     prepared = scene.engine.cells(scene.stack)
-    benchmark.pedantic(prepared.terms, (scene.mixing, scene.table), rounds=15)
-    report_kernel(cells.spectral_terms, lambda: prepared.terms(scene.mixing, scene.table), scene, benchmark, report)
     ours = type(prepared)(prepared.chunks[:1], prepared.noise, prepared.samples).terms(scene.mixing, scene.table)[
         2:5, 0
     ]
@@ -68,9 +71,13 @@ def test_per_pixel_gradient_and_hessian(benchmark, report):
     }
     if peer.available():
         baselines["FGBuster"] = peer.gradient(scene.a, scene.slopes, scene.weight, scene.d)
-    for name, gradient in baselines.items():
+    run, timers = (
+        partial(prepared.terms, scene.mixing, scene.table),
+        [partial(fastest, x, 1) for x in baselines.values()],
+    )
+    times = time_kernel(cells.spectral_terms, run, scene, benchmark, report, *timers)[1]
+    for (name, gradient), each in zip(baselines.items(), np.divide(times, BLOCK), strict=True):
         assert_allclose(ours, gradient(), rtol=1e-6)
-        each = fastest(gradient, 5) / BLOCK
         ratio = each * scene.survey.pixels.size / seconds(benchmark)
         report(
             f"against the gradient alone of {name}, {1e6 * each:.1f} µs a pixel",
@@ -92,8 +99,7 @@ def test_pixel_kernel(name, benchmark, report):
         "combine": (pixels.combine, lambda: scene.over_blocks(fields)),
         "clean": (cells.clean, lambda: scene.over_blocks(fields)),
     }[name]
-    found = benchmark.pedantic(run, rounds=15)
-    report_kernel(kernel, run, scene, benchmark, report)
+    found = time_kernel(kernel, run, scene, benchmark, report)[0]
     if name == "moments":
         d = scene.maps[:, :, scene.survey.pixels].reshape(15, -1)
         assert_allclose(found[0], d @ d.T, rtol=1e-10)
@@ -129,5 +135,6 @@ def test_likelihood_and_gradient(lmax, benchmark, report):
         fastest(lambda f=f: [f() for _ in range(100)], 20) / 100
         for f in (twin, lambda: function.value_and_gradient(0.002))
     )
-    text = f"{1e6 * seconds(benchmark):.1f} µs, {1e9 * seconds(benchmark) / lmax:.1f} ns a multipole ({1e6 * public:.1f} µs through the public call)"
+    text = f"{1e6 * seconds(benchmark):.1f} µs, {1e9 * seconds(benchmark) / lmax:.1f} ns a multipole"
+    text += f" ({1e6 * public:.1f} µs through the public call)"
     report(f"{text}; against the twin", baseline / seconds(benchmark), at_least=10 if lmax == 500 else None)

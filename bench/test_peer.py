@@ -62,7 +62,8 @@ def test_fine_patch_fit(source, benchmark, report, request):
     distance = np.linalg.norm(found.covariance.times_root_transposed(gradient))
     prior = objective.precision @ (found.values - objective.centres) ** 2
     report(
-        f"{found.values.size:,} parameters with errors in {seconds(benchmark):.2f} s, {distance:.0e}σ from the minimum, χ² = {found.chi2 - prior:.1f} without its priors"
+        f"{found.values.size:,} parameters in {seconds(benchmark):.2f} s, {distance:.0e}σ from the minimum, "
+        f"χ² = {found.chi2 - prior:.1f} without its priors"
     )
     assert distance < 1e-3
     if peer.available() and request.config.getoption("--long"):

@@ -24,6 +24,16 @@ def fastest(function, rounds=3):
     return min(times)
 
 
+def beside(benchmark, run, rounds, *baselines):
+    """Benchmark `run` with the baselines timed between its rounds, so that both meet the same noise.
+
+    Each baseline returns its own seconds. Returns the answer of `run`, and each baseline's best.
+    """
+    times = []
+    answer = benchmark.pedantic(run, setup=lambda: times.append([each() for each in baselines]), rounds=rounds)
+    return answer, np.min(times, axis=0)
+
+
 def seconds(benchmark):
     return benchmark.stats.stats.min
 
@@ -39,13 +49,13 @@ def transform(nside, lmax, rounds=3):
 
 
 def transform_floor(setup, maps=None):
-    reads = 0 if maps is None else 2 * fastest(maps.max)
-    return 5 * transform(setup.sky.nside, setup.cosmology.lmax) + reads
+    reads = 0 if maps is None else 2 * fastest(maps.max, 2)
+    return 5 * transform(setup.sky.nside, setup.cosmology.lmax, 2) + reads
 
 
 def dsyrk():
     modes = np.random.default_rng(0).random((90_000, 1750))
-    return fastest(lambda: blas.dsyrk(1.0, modes.T), 2)
+    return fastest(lambda: blas.dsyrk(1.0, modes.T), 1)
 
 
 def peak_gigabytes(code):

@@ -32,8 +32,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str, outputs: Sequence[str], optional: bool, parallel: bool) -> Any:
         sub = commands.add_parser(name, help=text, description=text.capitalize() + ".", allow_abbrev=False)
-        default = "default: the paper's demonstration, on the synthetic sky" if optional else None
-        sub.add_argument("setup", nargs="?" if optional else None, metavar="SETUP.toml", help=default)
+        default = "default: the paper's demonstration, on the synthetic sky" if optional else "required"
+        sub.add_argument("setup", nargs="?", metavar="SETUP.toml", help=default)
+        sub.set_defaults(optional=optional)
         sub.add_argument(
             "--set",
             action="extend",

@@ -40,6 +40,10 @@ def _changes(arguments: Namespace) -> dict[str, Any]:
 
 def _setup(arguments: Namespace) -> Setup:
     """Load the set-up, after checking that the outputs can be written."""
+    if arguments.setup is None and arguments.set and "=" not in arguments.set[-1] and "." in arguments.set[-1]:
+        arguments.setup = arguments.set.pop()  # --set takes every word after it
+    if arguments.setup is None and not arguments.optional:
+        raise InputError(f"{arguments.command} needs a set-up file. Try `fastcast example {arguments.command}`.")
     outputs = {key: value for key in _FILES if (value := getattr(arguments, key, None)) is not None}
     places = [x if x == "-" else os.path.realpath(x) for x in (*outputs.values(), arguments.setup) if x is not None]
     if len(set(places)) < len(places):
@@ -134,6 +138,6 @@ def optimize(arguments: Namespace) -> None:
 def bench(arguments: Namespace) -> None:
     from .studies.timing import measure
 
-    if arguments.setup is None:  # large enough for threads to matter
+    if arguments.setup is None and all("=" in item for item in arguments.set):  # large enough for threads to matter
         arguments.set[:0] = ["sky.nside=256", "cosmology.lmax=512", "sky.components.dust.beta={mean=1.59,rms=0.04}"]
     _show(arguments, reports.timing_text(measure(_setup(arguments))), ())

@@ -21,7 +21,7 @@ def fit_bytes(instrument: Instrument, sky: Sky, model: Model) -> float:
     maps = maps_of(instrument, sky, model)
     hit_maps = len(set(instrument.hits or ()))
     rows = sum(each.rows for each in maps if each.nside != sky.nside) + 2 + 2 * hit_maps
-    rows += 6 * any(each.values is None and each.kind != "mask" for each in maps)  # while synthesising
+    rows += 10 * any(each.values is None and each.kind != "mask" for each in maps)  # while synthesising
     groups = max([1] + [12 * free.parameter.nside**2 for free in model._free])
     rows += 5 * (groups > 1 or bool(model._label_maps))
     per_group = 8 * (3 * channels * (len(model.components) + 3 * kinds) + 12 * kinds**2)

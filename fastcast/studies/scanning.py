@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import tempfile
 import weakref
@@ -27,6 +28,7 @@ from .runner import Failure, Runner
 from .shipping import Shared
 
 _WARNINGS_KEPT = 20
+_NUMBERS = re.compile(r"\d[\d.,e+-]*")
 _PERCENTILES = (2.5, 16, 50, 84, 97.5)
 
 
@@ -131,7 +133,7 @@ def scan(
     `grid` and `family` default to the set-up's [scan] and [family] tables. Rows go to `csv` as they
     finish, and a second call resumes. A point that fails has its message in the `error` column.
     """
-    points, notes = _points(setups, grid, family, csv is not None), dict[str, None]()
+    points, notes = _points(setups, grid, family, csv is not None), dict[str, str]()
     with contextlib.ExitStack() as cleanup:
         folder = None if csv is not None else tempfile.mkdtemp(prefix="fastcast-scan-")
         if folder:
@@ -149,7 +151,8 @@ def scan(
             for (index, cells), outcome in runner.map(partial(forecast_row, Shared(SkyCache())), work):
                 row, warnings = ({"error": outcome.message}, ()) if isinstance(outcome, Failure) else outcome
                 file.append(index, cells, row)
-                notes |= dict.fromkeys(warnings if len(notes) < _WARNINGS_KEPT else ())
+                for warning in warnings if len(notes) < _WARNINGS_KEPT else ():  # the first of each kind
+                    notes.setdefault(_NUMBERS.sub("", warning), warning)
                 advance(1)
             file.finish()
         details: dict[str, Any] = {}
@@ -160,6 +163,6 @@ def scan(
             }
             details["_draws"] = points.family.draws if points.family else 0
         scanned = tuple(points.axes) if isinstance(points, Grid) else ("point",)
-        table = ScanTable(tuple(file.columns), scanned, tuple(notes), resumed, file.rows, path, **details)
+        table = ScanTable(tuple(file.columns), scanned, tuple(notes.values()), resumed, file.rows, path, **details)
         weakref.finalize(table, cleanup.pop_all().close)
         return table

@@ -4,7 +4,7 @@ A short block repeats its last column, so that spare lanes hold harmless numbers
 """
 
 from .jit import In2, Index, Out2, helper, inline
-from .lanes import WIDTH, Lanes, lane, load, splat, store, with_lane
+from .lanes import WIDTH, Lanes, lane, load, prefetch, splat, store, with_lane
 
 SCATTERED = -1
 
@@ -55,6 +55,7 @@ def _gather(array: In2, row: int, index: Index, start: int, count: int) -> Lanes
 def take(array: In2, row: int, index: Index, start: int, count: int, step: int) -> Lanes:
     """`array[row, index[start:start + count]]`, given the block's `stride`."""
     if step == 1:
+        prefetch(array, row, index[start] + 2 * WIDTH)  # a pass reads more rows at once than processors follow
         return load(array, row, index[start])
     if step == 0:
         return splat(array[row, index[start]])

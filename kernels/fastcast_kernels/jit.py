@@ -2,8 +2,10 @@
 
 import functools
 import logging
+import pickle
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, get_type_hints
 
 import numba
@@ -76,19 +78,25 @@ class Kernel:
         del hints["return"]
         return tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
 
+    def _compile(self, folder: Path | None) -> Callable[..., Any]:
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **FLAGS)(self._function)
+        if folder is not None:
+            previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            try:
+                dispatcher.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = previous
+        with event.install_listener("numba:compile", _Announce()):
+            dispatcher.compile(self._signature())
+        dispatcher.disable_compile()
+        return dispatcher
+
     def _load(self) -> Callable[..., Any]:
         with _compiling:
             if self._compiled is None:
-                dispatcher = numba.njit(no_cfunc_wrapper=True, **FLAGS)(self._function)
-                if (folder := cache.folder()) is not None:
-                    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-                    try:
-                        dispatcher.enable_caching()
-                    finally:
-                        numba.config.CACHE_DIR = previous
-                with cache.exclusive(self._function.__name__):  # noqa: SIM117
-                    with event.install_listener("numba:compile", _Announce()):
-                        dispatcher.compile(self._signature())
-                dispatcher.disable_compile()
-                self._compiled = dispatcher
+                try:
+                    with cache.exclusive(self._function.__name__):
+                        self._compiled = self._compile(cache.folder())
+                except (OSError, EOFError, pickle.UnpicklingError):  # a full disk, or a file cut short
+                    self._compiled = self._compile(None)
             return self._compiled

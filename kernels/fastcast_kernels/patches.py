@@ -14,7 +14,7 @@ from .lanes import WIDTH, Lanes, Table, if_less, load, splat, store, table, with
 
 # Starting values below _TINY are dropped. Up to this ℓ, none of them would have grown to matter.
 LMAX, _TINY = 1200, 1e-250
-RINGS = 2048  # as many as fit on the stack
+RINGS = 768  # as many as fit on a 2 MB stack
 _STEP = 4  # multipoles summed at once
 
 

@@ -103,10 +103,15 @@ def combine(weights: In2, groups: Index, maps: In2, columns: Index, out: Out2) -
             d[k, 1] = take(maps, 2 * k + 1, columns, start, count, step)
         for field in range(weights.shape[0] // channels):
             q = u = splat(0.0)
-            for k in range(channels):
-                weight = take(weights, field * channels + k, groups, start, count, group_step)
-                q += weight * d[k, 0]
-                u += weight * d[k, 1]
+            if group_step == 0:  # by far the commonest case
+                for k in range(channels):
+                    q += weights[field * channels + k, groups[start]] * d[k, 0]
+                    u += weights[field * channels + k, groups[start]] * d[k, 1]
+            else:
+                for k in range(channels):
+                    weight = take(weights, field * channels + k, groups, start, count, group_step)
+                    q += weight * d[k, 0]
+                    u += weight * d[k, 1]
             write(out, 2 * field, start, count, q)
             write(out, 2 * field + 1, start, count, u)
 

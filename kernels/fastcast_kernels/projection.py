@@ -13,10 +13,13 @@ from .lanes import Lanes, Table, if_less, splat, sqrt
 
 @inline
 def dot(x: Table, i: int, y: Table, j: int, size: int) -> Lanes:
-    result = splat(0.0)
-    for k in range(size):
-        result += x[i, k] * y[j, k]
-    return result
+    first = second = splat(0.0)  # two sums, so that neither waits for the last addition
+    for k in range(0, size - 1, 2):
+        first += x[i, k] * y[j, k]
+        second += x[i, k + 1] * y[j, k + 1]
+    if size % 2:
+        first += x[i, size - 1] * y[j, size - 1]
+    return first + second
 
 
 @helper

@@ -16,7 +16,8 @@ import numba
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-_state = threading.local()
+_STACK = 2**24
+_state, _starting = threading.local(), threading.Lock()
 
 
 def count() -> int:
@@ -30,6 +31,7 @@ def _pool() -> ThreadPoolExecutor:
 
 
 os.register_at_fork(after_in_child=_pool.cache_clear)
+os.register_at_fork(before=_starting.acquire, after_in_parent=_starting.release, after_in_child=_starting.release)
 
 
 def spans(size: int, step: int) -> list[slice]:
@@ -57,7 +59,12 @@ def run(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         finally:
             _state.busy = False
 
-    others = [_pool().submit(drain) for _ in range(threads - 1)]
+    with _starting:  # the pool starts threads on demand, and kernels keep their tables on the stack
+        usual = threading.stack_size(_STACK)
+        try:
+            others = [_pool().submit(drain) for _ in range(threads - 1)]
+        finally:
+            threading.stack_size(usual)
     try:
         drain()
     finally:

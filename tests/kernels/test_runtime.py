@@ -12,7 +12,7 @@ import pytest
 import fastcast
 from fastcast.cores import limited
 from fastcast_kernels import threads
-from tests.helpers import ROOT, assert_same, in_patches, python, small
+from tests.helpers import ROOT, UNIFORM, assert_same, in_patches, python, small
 
 CALL = """
 import logging, sys, numpy as np
@@ -56,6 +56,15 @@ def test_a_cold_cache_is_filled_once_by_processes_that_start_together(tmp_path):
     ]
     assert [out for out, _ in outputs] == ["12.0\n"] * 4
     assert sum("compiling" in err for _, err in outputs) == 1
+    (damaged,) = tmp_path.rglob("*.nbc")
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    assert python("-c", CALL, env=env).stdout == "12.0\n"
+
+
+def test_the_most_channels_fit_on_a_threads_stack():
+    instrument = {"frequency": np.geomspace(20, 600, 256), "depth_p": 50.0}
+    setup = small(UNIFORM | {"instrument": instrument, "sky.nside": 64} | in_patches(0, 0, 1))
+    assert fastcast.forecast(setup).spectral["dust.beta"].value == pytest.approx(1.6, abs=1e-3)
 
 
 def test_a_changed_helper_never_runs_from_the_old_cache(tmp_path):
