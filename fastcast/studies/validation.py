@@ -20,6 +20,8 @@ from .shipping import Shared
 from .simulation import Simulator, simulate
 
 _THREE_SIGMA = 0.00135
+_MASKED = "A likely cause: a mask turns some B-mode power into E, which the forecast ignores. Try sky.f_sky = 1."
+_BIASED = "A likely cause: σ treats the bias as random signal, but it is the same in every simulation."
 WHITE = "The simulations have white noise and no beams, so the forecast beside them has none either."
 
 
@@ -111,8 +113,13 @@ def _disagreements(
             "ℓ =",
         )
     for name, estimate in result.cosmology.items():
-        found += _compare(name, cosmology[name], estimate.value, estimate.sigma, None, "")
-    return found
+        differences = _compare(name, cosmology[name], estimate.value, estimate.sigma, None, "")
+        found += differences
+        if differences and result.f_sky < 1:
+            found.append(_MASKED)
+        if any("scatter" in each for each in differences) and abs(estimate.bias) > estimate.sigma:
+            found.append(_BIASED)
+    return list(dict.fromkeys(found))
 
 
 def validate(
