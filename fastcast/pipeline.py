@@ -54,7 +54,7 @@ def run_stages(setup: Setup, cache: SkyCache | None = None, pixels: bool = False
     noise, residuals, basis = route.residuals(fit)
     lap("residuals")
     likelihood, target = _likelihood(setup, route, noise, residuals, basis)
-    found = posteriors(target)
+    found = posteriors(target, None if basis is None else likelihood._target())
     lap("likelihood")
     truth, estimates = setup.cosmology._truth, {}
     for name, each in found.items():

@@ -12,7 +12,7 @@ from ..errors import NumericalError
 from .likelihood import NO_INFORMATION
 from .residuals import Residuals
 
-_CUT = 1e-9
+_CUT = 1e-8
 TOLERANCE = 1e-7
 
 
@@ -29,7 +29,7 @@ def _ratio(signal: np.ndarray, noise: np.ndarray, true_inverse: np.ndarray) -> n
 def _trial_values(cosmology: Cosmology, noise: np.ndarray) -> np.ndarray:
     """Points spread logarithmically from each fitted parameter's bound, or else about its true value."""
     truth, (lower, upper) = np.array(list(cosmology._truth.values())), cosmology._bounds
-    rows, count = cosmology._rows(truth), 128 * 4 ** (min(len(cosmology._fit), 3) - 1)
+    rows, count = cosmology._rows(truth), (128, 1024, 2048)[min(len(cosmology._fit), 3) - 1]
     points, random = np.tile(truth, (count, 1)), np.random.default_rng(0)
     for i in (list(cosmology._truth).index(name) for name in cosmology._fit):
         # Changes that matter to C_ℓ lie between a small part of the noise and many times the total.
@@ -39,7 +39,10 @@ def _trial_values(cosmology: Cosmology, noise: np.ndarray) -> np.ndarray:
         anchor = lower[i] if np.isfinite(lower[i]) else truth[i]
         far = (1e7 if cosmology.model is None else 30) * typical
         ends = np.arcsinh((np.clip(truth[i] + np.array([-far, far]), lower[i], upper[i]) - anchor) / least)
-        points[:, i] = anchor + least * np.sinh(random.permutation(np.linspace(ends[0], ends[1], count)))
+        spread = np.linspace(ends[0], ends[1], count)
+        if len(cosmology._fit) > 1:  # the edges, where another parameter rules C_ℓ alone, need points too
+            spread[1::5] = ends[0]
+        points[:, i] = anchor + least * np.sinh(random.permutation(spread))
     return np.vstack([truth, points])
 
 
@@ -49,8 +52,10 @@ def basis_for(cosmology: Cosmology, noise: np.ndarray) -> tuple[np.ndarray, np.n
     phi = np.array([_ratio(cosmology._rows(x)[0], noise, inverse) for x in _trial_values(cosmology, noise)])
     phi = phi[((phi > 0) & (phi < 1e100)).all(axis=1)]
     phi /= phi.max(axis=1, keepdims=True)
-    _, sizes, vectors = np.linalg.svd(np.vstack([phi, phi**2]), full_matrices=False)
-    basis = vectors[sizes > _CUT * np.sqrt(len(phi))].T
+    samples = np.vstack([phi, phi**2])
+    left, sizes, vectors = np.linalg.svd(samples, full_matrices=False)
+    worst = np.sqrt(np.cumsum((left * sizes)[:, ::-1] ** 2, axis=1).max(axis=0))  # by the vectors left out
+    basis = vectors[: np.count_nonzero(worst > _CUT)].T
     return basis, basis * inverse[:, None]
 
 

@@ -57,8 +57,14 @@ class Peak:
     covariance: np.ndarray
 
     @classmethod
-    def of(cls, target: Target) -> "Peak":
+    def of(cls, target: Target, exact: Target | None = None) -> "Peak":
+        """If `target` is an interpolant, `exact` settles a peak near a bound, where its curvature is poor."""
         point, value, curvature = find_peak(target)
+        if exact is not None:
+            margin = 3 * np.sqrt(abs(np.linalg.pinv(curvature).diagonal()))
+            if (np.minimum(point - exact.lower, exact.upper - point) < margin).any():
+                points, _, curvatures = descend(exact, point[None], list(range(point.size)), rough_error(exact, point))
+                point, value, curvature = points[0], target.evaluate(points)[0, 0], curvatures[0]
         try:
             root = inverse_root(curvature)
             if (np.sum(root**2, axis=1) * curvature.diagonal() > 1e8).any():  # beyond the differences' accuracy
@@ -147,12 +153,16 @@ class Peak:
         total = np.maximum.accumulate(to_integrals @ (density * np.cosh(u)))
         signed = np.sign(u_fine) * np.sqrt(np.maximum(to_values @ rise, 0))  # nearly linear in u
         at = [*np.interp([-1, 1], np.maximum.accumulate(signed), u_fine), np.interp(0.95 * total[-1], total, u_fine)]
+        if curvature is not None:  # a profile bends where another parameter meets its bound, so check it directly
+            there = self.profile(i, np.clip(centre + sigma * np.sinh(at[:2]), low, high))[1]
+            missed = np.sqrt(np.maximum(there, 0)) * [-1, 1] - [-1, 1]
+            at[:2] = np.interp([-1, 1] - missed, np.maximum.accumulate(signed), u_fine)
         below, above, limit = np.minimum(np.maximum(centre + sigma * np.sinh(at), low), high).tolist()
         curve = np.maximum(to_values[::8] @ density, 0)
         interval = low if signed[0] > -1 else below, high if signed[-1] < 1 else above
         return Posterior(centre, sigma, interval, limit, centre + sigma * np.sinh(u_fine[::8]), curve / curve.max())
 
 
-def posteriors(target: Target) -> dict[str, Posterior]:
-    peak = Peak.of(target)
+def posteriors(target: Target, exact: Target | None = None) -> dict[str, Posterior]:
+    peak = Peak.of(target, exact)
     return {name: peak.posterior(i) for i, name in enumerate(target.names)}

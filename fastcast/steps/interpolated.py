@@ -11,7 +11,7 @@ from .. import progress
 from ..errors import NumericalError
 from .inference import NEGLIGIBLE, Peak
 from .likelihood import Likelihood, Target
-from .peak import rough_error
+from .peak import find_peak, rough_error
 
 TOLERANCE = 1e-4  # on the last Chebyshev coefficients of S
 _MOST_NODES = 129
@@ -79,8 +79,10 @@ def _stand_in(cheap: Target, series: np.ndarray, box: _Box) -> Target:
 
 
 def _support(target: Target, rise: float) -> np.ndarray:
-    peak = Peak.of(target)
-    return np.array([peak.support(i, rise) for i in range(peak.point.size)]).T
+    """Each parameter's range. It needs no curvature, which a rough interpolant may get wrong."""
+    point, value, _ = find_peak(target)
+    peak = Peak(target, point, value, np.diag(rough_error(target, point) ** 2))
+    return np.array([peak.support(i, rise) for i in range(point.size)]).T
 
 
 def interpolated(likelihood: Likelihood, diagonal: Likelihood) -> Target:

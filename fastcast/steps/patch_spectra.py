@@ -58,6 +58,7 @@ def by_multipole(
                 rows = slice(low - ell[0] + batch.start, low - ell[0] + batch.stop)
                 norms[rows] = sums.add(rows, whitened)
             advance(n * len(whitened) // ell.size)
+            del whitened
 
     ranges = list(_ranges(ell, 8 * n * count, budget))
     with progress.track("Transforming patches", (len(ranges) + 1) * n) as advance, one_blas_thread():

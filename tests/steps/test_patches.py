@@ -7,9 +7,11 @@ from scipy import sparse
 import fastcast
 from fastcast.steps.covariance import Covariance
 from fastcast.steps.factor import NotPositiveError, inverse_root
-from tests.helpers import KINDS, PRIORS, assert_same, in_patches, run, small
+from tests.helpers import KINDS, PRIORS, UNIFORM, assert_same, in_patches, run, small
 
 FINER = {"sky.nside": 16, "cosmology.lmax": 32}
+ON_A_BOUND = UNIFORM | {"cosmology.fit": ["r", "a_lens"], "cosmology.a_lens": 0, "cosmology.r": 0.05}
+ON_A_BOUND["instrument.depth_scale"] = 0.2
 STRIPES = (hp.pix2ang(16, np.arange(3072))[1] // 0.3).astype(int)
 
 
@@ -38,7 +40,7 @@ def test_a_sky_constant_within_each_patch_gives_no_bias(random):
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"cosmology.fit": ["r", "a_lens"]}, {"cosmology.r": 0.0, "instrument.depth_scale": 5}]
+    "changes", [{}, {"cosmology.fit": ["r", "a_lens"]}, ON_A_BOUND, {"cosmology.r": 0.0, "instrument.depth_scale": 5}]
 )
 def test_many_parameter_likelihood_is_the_few_parameter_one(changes, monkeypatch):
     changes = changes | in_patches(1, 1, 1) | {"sky.nside": 32, "cosmology.lmax": 90}
@@ -48,6 +50,15 @@ def test_many_parameter_likelihood_is_the_few_parameter_one(changes, monkeypatch
     assert many.likelihood._off_diagonal.basis.shape[1] < 60 and few.likelihood._off_diagonal is None
     assert_same(many, few, 1e-4)
     assert_allclose(many.likelihood([0, 0.01, 1.0]), few.likelihood([0, 0.01, 1.0]), rtol=1e-6)
+
+
+def test_the_compressed_likelihood_holds_along_the_edges_of_two_parameters(monkeypatch):
+    changes = in_patches(1, 1, 1) | {"sky.nside": 64, "cosmology.lmin": 30, "cosmology.lmax": 128}
+    changes |= {"instrument.preset": "so-sat", "cosmology.fit": ["r", "a_lens"]}
+    axes = {"r": [0, *np.geomspace(1e-4, 10, 12)], "a_lens": [0, *np.geomspace(0.01, 100, 8)]}
+    many = run(changes).likelihood.grid(**axes)
+    monkeypatch.setattr("fastcast.steps.routes.FEW", 100)
+    assert_allclose(many, run(changes).likelihood.grid(**axes), rtol=1e-6)
 
 
 def test_the_compressed_likelihood_refuses_points_that_it_was_not_made_for():

@@ -220,7 +220,7 @@ def start_scan(tmp_path, points, *options):
 
 
 def check_rows(path, points):
-    table = pd.read_csv(path, float_precision="round_trip")
+    table = pd.read_csv(path, converters={"cosmology.r": float})
     assert table["cosmology.r"].tolist() == np.linspace(0, 1, points).tolist() and table["error"].isna().all()
     assert table["r"].iloc[-1] == pytest.approx(run({"cosmology.r": 1}).cosmology["r"].value)
 
