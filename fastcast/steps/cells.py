@@ -16,6 +16,7 @@ from fastcast_kernels import threads
 
 from .. import progress
 from ..emission import BLOCK, Emission
+from ..errors import InputError
 from ..instrument import Instrument
 from ..model import Model
 from ..sky import Sky
@@ -79,6 +80,8 @@ def _constant(data: np.ndarray, columns: np.ndarray) -> Callable[[], tuple[np.nd
 
 def factor_moments(moments: np.ndarray) -> np.ndarray:
     """`vectors[channel, vector, cell]` whose Σ d dᵗ is `moments[cell]`."""
+    if not np.isfinite(moments).all():
+        raise InputError("The sky overflows in some observed pixels. Check the values and units of its parameter maps.")
     cells, channels, _ = moments.shape
     vectors = np.zeros((channels * channels, cells))
     rank = pixel_kernels.factor_moments(moments, vectors)

@@ -80,6 +80,7 @@ def test_tables_left_out_are_the_demonstration_and_keys_left_out_are_nothing():
         ({"sky.nside": True}, "integer"),
         ({"sky.maps": np.ones((5, 2, 768))}, "5 maps.*8 channels"),
         ({"sky.components.dust.temp": np.zeros(768)}, "must be positive"),
+        ({"sky.components.dust.beta": np.where(np.arange(768) == 1, -1e3, 1.5)}, "overflows"),
         ({"sky.components.dust.terms": [{"beta": 1}]}, "no effect"),
         ({"cosmology.lmax": 24}, r"3 × Nside - 1 = 23"),
         ({"sky.nside": 4096, "cosmology.lmax": 9000}, "beyond the CMB table"),
