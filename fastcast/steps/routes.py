@@ -61,28 +61,29 @@ class FromPixels:
 
     def residuals(self, fit: SpectralFit) -> StepTwo:
         cleaner = Cleaner(self.engine, self.mixing, fit.table, fit.group_covariance())
-        fields, ell, options = (cleaner.fields(self.survey.emission), self.setup.cosmology._ell, self.setup.options)
-        lmax, f_sky, n = int(ell[-1]), self.coverage.f_sky, self.layout.size
-        if self.layout.groups == 1:
-            alm = b_modes(fields, cleaner.count, self.survey, lmax, options.sht_iterations)
-            spectra = transforms.cross_spectra(alm, lmax)[ell[0] :]
-            return self._noise(fit, cleaner), from_cross_spectra(spectra, ell, fit.covariance, f_sky), None
-        modes = PatchModes(fields, self.survey, self.layout, lmax, options.sht_iterations)
-        noise = self._noise(fit, cleaner)
+        fields, cosmology = cleaner.fields(self.survey.emission), self.setup.cosmology
+        iterations = self.setup.options.sht_iterations
+        if self.layout.groups > 1:
+            modes = PatchModes(fields, self.survey, self.layout, cosmology.lmax, iterations)
+            return self._of_patches(fit, modes, self._noise(fit, cleaner))
+        alm = b_modes(fields, cleaner.count, self.survey, cosmology.lmax, iterations)
+        spectra = transforms.cross_spectra(alm, cosmology.lmax)[cosmology.lmin :]
+        residuals = from_cross_spectra(spectra, cosmology._ell, fit.covariance, self.coverage.f_sky)
+        return self._noise(fit, cleaner), residuals, None
+
+    def _of_patches(self, fit: SpectralFit, modes: PatchModes, noise: np.ndarray) -> StepTwo:
+        ell, options, n = self.setup.cosmology._ell, self.setup.options, self.layout.size
         if options.stat_draws or (options.likelihood == "diagonal" and n > patch_spectra.STREAM_ABOVE):
             budget = memory.mode_budget(3 * patch_spectra.COLUMN_BYTES)
-            return (
-                noise,
-                patch_spectra.by_column(modes, ell, fit.covariance, options.stat_draws, options.seed, budget),
-                None,
-            )
+            residuals = patch_spectra.by_column(modes, ell, fit.covariance, options.stat_draws, options.seed, budget)
+            return noise, residuals, None
         basis = weights = None
         if options.likelihood == "woodbury":
             basis, weights = basis_for(self.setup.cosmology, noise) if n > FEW else (None, np.eye(ell.size))
         size = 0 if weights is None else weights.shape[1]
         memory.require_for_exact(self.setup, n, size)
         budget = memory.mode_budget(memory.gram_bytes(n, size))
-        residuals = patch_spectra.by_multipole(modes, ell, fit.covariance, f_sky, weights, budget)
+        residuals = patch_spectra.by_multipole(modes, ell, fit.covariance, self.coverage.f_sky, weights, budget)
         if basis is None and residuals.gram is not None:  # one sum for each multipole, which the kernel takes last
             residuals = replace(residuals, gram=residuals.gram.T)
         return noise, residuals, basis
