@@ -210,7 +210,9 @@ def start_scan(tmp_path, points, *options):
     (tmp_path / "s.toml").write_text(
         tomli_w.dumps(tables() | {"scan": {"cosmology.r": np.linspace(0, 1, points).tolist()}})
     )
-    command = [sys.executable, "-m", "fastcast", "scan", "s.toml", "--csv", "s.csv", *options]
+    # A shell's background job inherits an ignored SIGINT, so the usual handler is put back.
+    code = "import runpy, signal; signal.signal(2, signal.default_int_handler); runpy.run_module('fastcast')"
+    command = [sys.executable, "-c", code, "scan", "s.toml", "--csv", "s.csv", *options]
     process = subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     for _ in range(20_000):
         if rows_in(tmp_path / "s.csv") >= 200 or process.poll() is not None:
