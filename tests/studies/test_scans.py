@@ -1,5 +1,7 @@
 import csv
 import dataclasses
+import gc
+import itertools
 import multiprocessing
 import os
 import signal
@@ -137,16 +139,22 @@ def test_a_family_of_skies():
         assert (again["sky.components.dust.temp"] == drawn[0, :3]).all() == same
 
 
-def test_memory_does_not_grow_with_the_points():
-    def peak(count):
-        tracemalloc.start()
-        fastcast.scan(small(), {"cosmology.r": np.linspace(0, 1, 20), "cosmology.a_lens": np.linspace(0, 1, count)})
-        found = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return found
+def test_memory_does_not_grow_with_the_points(monkeypatch):
+    held, calls, forecast = [], itertools.count(), scanning.forecast
 
-    peak(1)
-    assert peak(40) - peak(10) < 600 * 300  # a result that was kept would take 20,000 bytes
+    def watched(setup, cache):
+        if next(calls) in (199, 799):
+            gc.collect()  # which also empties the interpreter's free lists
+            held.append(tracemalloc.get_traced_memory()[0])
+        return forecast(setup, cache=cache)
+
+    monkeypatch.setattr(scanning, "forecast", watched)
+    tracemalloc.start()
+    try:
+        fastcast.scan(small(), {"cosmology.r": np.linspace(0, 1, 20), "cosmology.a_lens": np.linspace(0, 1, 40)})
+    finally:
+        tracemalloc.stop()
+    assert held[1] - held[0] < 600 * 100  # bytes; the index of rows takes eight a point
 
 
 def map_setup():
