@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from .errors import InputError
+from .units import IN_GHZ
 
 _ALIASES = {
     "frequency": "frequency frequencies freq freqs nu centre center centrefrequency centerfrequency "
@@ -19,17 +20,16 @@ _ALIASES = {
     "alpha_knee": "alphaknee alpha",
 }
 _KEYS = {alias: key for key, aliases in _ALIASES.items() for alias in aliases.split()}
-_GHZ = {"ghz": 1.0, "mhz": 1e-3, "thz": 1e3, "hz": 1e-9}
 _ARCMIN = {"arcmin": 1.0, "amin": 1.0, "'": 1.0, "arcsec": 1 / 60, "deg": 60.0, "degrees": 60.0}
 _KELVIN = {"uk": 1.0, "muk": 1.0, "microk": 1.0, "mk": 1e3, "k": 1e6, "nk": 1e-3}
 _DEPTH = {k + c + a: x * y for k, x in _KELVIN.items() for c in ("", "cmb") for a, y in _ARCMIN.items()}
 _DEPTH |= {a + k + c: x * y for k, x in _KELVIN.items() for c in ("", "cmb") for a, y in _ARCMIN.items()}
 _UNITS = {
-    "frequency": _GHZ,
+    "frequency": IN_GHZ,
     "depth_p": _DEPTH | {"ukarcmincmb": 1.0},
     "fwhm": _ARCMIN | {"rad": 10800 / math.pi},
     "bandwidth": {"%": 0.01, "percent": 0.01, "fraction": 1.0, "fractional": 1.0, "frac": 1.0},
-    "width": _GHZ,
+    "width": IN_GHZ,
     "ell_knee": {},
     "alpha_knee": {},
 }
@@ -47,7 +47,7 @@ def identify(header: Any, where: str, unit: str = "") -> tuple[str, float] | Non
         rest, key = name[len(alias) :], _KEYS[alias]
         if not name.startswith(alias):
             continue
-        if key == "bandwidth" and (unit or rest) in _GHZ:
+        if key == "bandwidth" and (unit or rest) in IN_GHZ:
             key = "width"
         elif key == "width" and (unit or rest) in _UNITS["bandwidth"]:
             key = "bandwidth"

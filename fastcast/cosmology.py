@@ -156,3 +156,6 @@ class Cosmology:
             return self.model._rows(self._ell, values)
         tensor, lensing = (x[self.lmin : self.lmax + 1] for x in (self._table.tensor, self._table.lensing))
         return np.array([values[0] * tensor + values[1] * lensing, tensor, lensing])
+
+    def _true_rows(self) -> np.ndarray:
+        return self._rows(list(self._truth.values()))

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fastcast_kernels import seds
+from fastcast_kernels.pixels import HUGE
 
 from .bands import Bands, bands_of
 from .errors import InputError
@@ -45,7 +46,7 @@ class Scaled:
         out = np.empty((len(self.rows), pixels.size))
         for row, target in zip(self.rows, out, strict=True):
             row.take(pixels, out=target, mode="wrap")
-        out[out < -1e29] = np.nan  # scaling must not disguise UNSEEN
+        out[out < -HUGE] = np.nan  # scaling must not disguise UNSEEN
         out *= self.factors
         return out, np.arange(pixels.size)
 

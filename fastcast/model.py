@@ -131,5 +131,9 @@ class Model:
         )
 
     @property
+    def _is_global(self) -> bool:
+        return all(free.is_global for free in self._free)
+
+    @property
     def _label_maps(self) -> list[SkyMap]:
         return [free.parameter.patches for free in self._free if free.parameter.patches is not None]

@@ -97,7 +97,7 @@ def _result(
     timings: dict[str, float],
 ) -> Result:
     cosmology, coverage = setup.cosmology, route.coverage
-    rows = cosmology._rows(list(cosmology._truth.values()))
+    rows = cosmology._true_rows()
     tensor = cosmology.r * rows[1] if cosmology.model is None else None
     notes = [*setup.instrument._notes, *route.notes, *fit.notes, *plausibility.table_notes(cosmology)]
     notes += plausibility.survey_notes(setup.instrument, coverage.f_sky, cosmology.lmin)

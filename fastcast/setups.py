@@ -65,7 +65,7 @@ class Setup:
     @property
     def _is_uniform(self) -> bool:
         """Whether one W and one noise level serve every pixel, so that spectra can stand in for maps."""
-        return self.instrument.hits is None and all(free.is_global for free in self.model._free)
+        return self.instrument.hits is None and self.model._is_global
 
 
 def maps_of(instrument: Instrument, sky: Sky, model: Model) -> list[SkyMap]:
@@ -84,7 +84,7 @@ def check_separable(instrument: Instrument, sky: Sky, model: Model) -> None:
             "Add channels, fix or give priors to parameters, or drop a component."
         )
     if sky._is_spectra or sky.nside is None:
-        if instrument.hits is not None or not all(free.is_global for free in model._free):
+        if instrument.hits is not None or not model._is_global:
             raise InputError("Patches and instrument.hits need a sky of maps or templates, not of spectra alone")
         return
     check_together(maps_of(instrument, sky, model), sky.nside)

@@ -92,9 +92,9 @@ def cross_spectra(alm: np.ndarray, lmax: int) -> np.ndarray:
     return lower + np.tril(lower, -1).swapaxes(1, 2)
 
 
-def real_modes(alm: np.ndarray, lmin: int, lmax: int, out: np.ndarray | None = None) -> np.ndarray:
+def real_modes(alm: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
     """Real coefficients from `lmin` up, with mode j of multipole ℓ at ℓ² - lmin² + j."""
-    out = np.empty((lmax + 1) ** 2 - lmin**2) if out is None else out
+    out = np.empty((lmax + 1) ** 2 - lmin**2)
     harmonics.real_modes(alm.view(float), lmin, lmax, out)
     return out
 

@@ -12,6 +12,7 @@ from fastcast_kernels.seds import KELVIN_PER_GHZ
 from .errors import InputError
 
 T_CMB = 2.7255
+IN_GHZ = {"ghz": 1.0, "mhz": 1e-3, "thz": 1e3, "hz": 1e-9}
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 _SCALES = {"cmb": "CMB", "thermodynamic": "CMB", "thermo": "CMB", "rj": "RJ", "antenna": "RJ", "ant": "RJ"}
 _TEMPERATURE = re.compile(rf"({'|'.join(_PREFIXES)})k(?:elvin)?({'|'.join(_SCALES)})?")

@@ -9,11 +9,12 @@ from scipy import constants
 
 from ..bands import Bandpass
 from ..errors import InputError
+from ..units import IN_GHZ
 from .fits import choose_table, is_fits, opened
 from .tables import Table
 from .text import read_text
 
-_GHZ = {"ghz": 1.0, "mhz": 1e-3, "thz": 1e3, "hz": 1e-9, "1/cm": constants.c * 1e-7}
+_GHZ = IN_GHZ | {"1/cm": constants.c * 1e-7}
 _UNIT = re.compile(
     r"1\s*/\s*cm|cm\s*(?:\^|\*\*)?\s*[({]?-1|(?<![a-z])(?:i|inv_?)cm\b|wavenumber|(?<![a-z])[gmt]?hz(?![a-z])"
 )

@@ -10,6 +10,7 @@ from fastcast_kernels import threads
 
 from .. import progress, transforms
 from ..emission import BLOCK, Emission
+from ..maps import UNSEEN
 from .cells import Engine, Noise
 from .mixing import Mixing
 from .survey import EMPTY, Survey
@@ -77,9 +78,9 @@ class Cleaner:
         return float(np.mean(self.variance[0 if group is None else group] / survey.hits[0, survey.pixels]))
 
 
-def whole_maps(fields: Fields, count: int, survey: Survey, blank: float) -> np.ndarray:
-    """Unweighted maps as [field, Q or U, pixel], with `blank` outside the observed pixels."""
-    out = np.full((2 * count, 12 * survey.nside**2), blank)
+def whole_maps(fields: Fields, count: int, survey: Survey) -> np.ndarray:
+    """Unweighted maps as [field, Q or U, pixel], with UNSEEN outside the observed pixels."""
+    out = np.full((2 * count, 12 * survey.nside**2), UNSEEN)
 
     def fill(span: slice) -> None:
         block, columns = fields(span)

@@ -17,7 +17,7 @@ TOLERANCE = 1e-7
 
 
 def _true_inverse(cosmology: Cosmology, noise: np.ndarray) -> np.ndarray:
-    total = cosmology._rows(list(cosmology._truth.values()))[0] + noise
+    total = cosmology._true_rows()[0] + noise
     return np.where(noise < NO_INFORMATION, 1 / total, 0.0)
 
 

@@ -12,7 +12,7 @@ from .likelihood import Target
 from .peak import descend, find_peak, rough_error
 
 NEGLIGIBLE = 40.0  # a rise in S beyond which no probability is left
-_RUNGS = np.append(0.25 * 1.4 ** np.arange(18), 100 * 4.0 ** np.arange(12))  # in sigmas
+_RUNGS = np.append(0.25 * 1.4 ** np.arange(3, 18), 100 * 4.0 ** np.arange(12))  # in sigmas
 _NODES, _FINE = 65, 1025
 
 
@@ -90,7 +90,7 @@ class Peak:
         """Where the profile of parameter i has risen by `rise`, or its bounds."""
         ends, sigma = [], np.sqrt(self.covariance[i, i])
         for sign, bound in ((-1, self.target.lower[i]), (1, self.target.upper[i])):
-            steps = self.point[i] + sign * sigma * _RUNGS[np.searchsorted(_RUNGS, 0.5) :]
+            steps = self.point[i] + sign * sigma * _RUNGS
             steps = np.maximum(steps, bound) if sign < 0 else np.minimum(steps, bound)
             inside = self.point[i]
             for batch in np.split(steps, [10] if self.point.size == 1 else range(7, steps.size, 2)):

@@ -113,7 +113,7 @@ def patch_labels(free: Free, survey: Survey) -> np.ndarray:
 
 
 def layout_of(model: Model, survey: Survey) -> Layout:
-    if all(free.is_global for free in model._free):
+    if model._is_global:
         return global_layout(model)
     group = np.zeros(survey.pixels.size, np.int64)
     patches: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}

@@ -7,7 +7,7 @@ from ..setups import Setup, maps_of
 from ..sky import Sky
 from .cells import KEPT_BYTES, SMALL_GROUP
 from .cleaning import BAND_PIXELS
-from .patch_spectra import COLUMN_BYTES, STREAM_ABOVE
+from .patch_spectra import COLUMN_BYTES, streams_columns
 
 TYPICAL_BASIS = 24  # sums of G_ℓ for each fitted cosmological parameter
 _MODE_BYTES = 8e9  # held at once at most; beyond it the patches are transformed again for each range of ℓ
@@ -21,7 +21,7 @@ def fit_bytes(instrument: Instrument, sky: Sky, model: Model) -> float:
     maps = maps_of(instrument, sky, model)
     hit_maps = len(set(instrument.hits or ()))
     rows = sum(each.rows for each in maps if each.nside != sky.nside) + 2 + 2 * hit_maps
-    rows += 10 * any(each.values is None and each.kind != "mask" for each in maps)  # while synthesising
+    rows += 10 * sky._is_synthetic  # while synthesising
     groups = max([1] + [12 * free.parameter.nside**2 for free in model._free])
     rows += 5 * (groups > 1 or bool(model._label_maps))
     per_group = 8 * (3 * channels * (len(model.components) + 3 * kinds) + 12 * kinds**2)
@@ -34,7 +34,7 @@ def transform_bytes(setup: Setup, fields: int) -> float:
     if setup.sky._is_spectra or setup.sky.nside is None:
         return 0.0
     pixels, lmax, iterated = 12 * setup.sky.nside**2, setup.cosmology.lmax, setup.options.sht_iterations > 0
-    whole = not all(free.is_global for free in setup.model._free)
+    whole = not setup.model._is_global
     held = pixels if whole else min(pixels, BAND_PIXELS)
     legendre = 128 * setup.sky.nside * lmax * (1 if iterated else held / pixels)
     return (
@@ -52,8 +52,8 @@ def gram_bytes(parameters: int, basis: int) -> float:
 
 def mode_bytes(setup: Setup, parameters: int) -> float:
     """What the patches' modes would take if all multipoles were handled at once."""
-    lmin, lmax, options = setup.cosmology.lmin, setup.cosmology.lmax, setup.options
-    if options.stat_draws or (options.likelihood == "diagonal" and parameters > STREAM_ABOVE):
+    lmin, lmax = setup.cosmology.lmin, setup.cosmology.lmax
+    if streams_columns(setup.options, parameters):
         return 32 / 3 * ((lmax + 1) ** 3 - lmin**3) + 3 * COLUMN_BYTES
     return 8.0 * parameters * ((lmax + 1) ** 2 - lmin**2)
 
@@ -83,7 +83,7 @@ def peak_bytes(setup: Setup, parameters: int) -> float:
     """The whole forecast, with the maps as they were given, for `fastcast bench`."""
     total: float = sum(each.values.nbytes for each in setup._all_maps if each.values is not None)
     total += fit_bytes(setup.instrument, setup.sky, setup.model) + transform_bytes(setup, len(setup.model._free) + 2)
-    if not all(free.is_global for free in setup.model._free):
+    if not setup.model._is_global:
         total += min(mode_bytes(setup, parameters), _MODE_BYTES)
         if setup.options.likelihood == "woodbury":
             total += gram_bytes(parameters, TYPICAL_BASIS * len(setup.cosmology._fit))

@@ -22,11 +22,10 @@ class Point:
 
 
 class Objective:
-    def __init__(self, cells: Cells, layout: Layout, mixing: Mixing, centres: np.ndarray | None = None) -> None:
+    def __init__(self, cells: Cells, layout: Layout, mixing: Mixing) -> None:
         self.cells, self.layout, self.mixing = cells, layout, mixing
         rows = [(*free.bounds, *(free.parameter.prior or (0, np.inf)), free.positive) for free in layout.kinds]
-        self.lower, self.upper, mean, sigma, positive = np.array(rows, float).reshape(-1, 5)[layout.kind].T
-        self.centres = mean if centres is None else centres
+        self.lower, self.upper, self.centres, sigma, positive = np.array(rows, float).reshape(-1, 5)[layout.kind].T
         self.precision, self.positive = sigma**-2.0, positive > 0
         self.start, self.reach = mixing.start[layout.kind], mixing.reach[layout.kind]
         self.bounded = any(free.parameter.bounds for free in layout.kinds)

@@ -15,6 +15,7 @@ from fastcast_kernels.lanes import WIDTH
 
 from .. import progress
 from ..cores import one_blas_thread
+from ..setups import Options
 from ..transforms import modes_of
 from .covariance import Covariance
 from .patch_modes import PatchModes
@@ -24,6 +25,11 @@ STREAM_ABOVE = 2500  # parameters beyond which the diagonal likelihood streams c
 GRAM_BATCH = 32  # multipoles whose G_ℓ are added to the basis sums in one product
 COLUMN_BYTES = 2**28
 _TILE = 256
+
+
+def streams_columns(options: Options, parameters: int) -> bool:
+    """Whether `by_column` serves, and not `by_multipole`."""
+    return options.stat_draws > 0 or (options.likelihood == "diagonal" and parameters > STREAM_ABOVE)
 
 
 def _ranges(ell: np.ndarray, sizes: np.ndarray, budget: float) -> Iterator[tuple[int, int]]:

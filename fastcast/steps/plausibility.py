@@ -11,6 +11,7 @@ from ..emission import Emission
 from ..errors import InputError, listing
 from ..examples import presets
 from ..instrument import Instrument
+from ..maps import is_missing
 from ..units import rj_per_cmb
 
 _FACTOR = 100  # a clean field and the whole sky are each within about 10 of the typical level
@@ -30,7 +31,7 @@ def amplitude_notes(
     for name, emission in parts.items():
         block, columns = emission.block(sample)
         values = block[:, columns].reshape(emission.channels, -1)
-        usable = abs(values) < 1e29
+        usable = ~is_missing(values)
         if not each_channel and not usable.all():
             raise InputError(f"{name} is not finite in every band. Check its parameters and their units.")
         rms = np.sqrt(np.sum(np.where(usable, values, 0) ** 2, axis=1) / np.maximum(usable.sum(axis=1), 1))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..maps import UNSEEN
 from ..result import Maps, SpectralEstimate
 from ..setups import Setup
 from .cells import engine_for
@@ -46,4 +45,4 @@ def result_maps(setup: Setup, values: np.ndarray) -> Maps:
     survey, layout, mixing = engine.survey, engine.layout, mixing_of(setup.model, setup.instrument._bands)
     cleaned = Cleaner(engine, mixing, mixing.table(values[layout.index])).fields(survey.emission, 1)
     frame = next((each.frame for each in setup._all_maps if each.frame), None)
-    return Maps(places_of(survey, layout), whole_maps(cleaned, 1, survey, UNSEEN)[0], frame)
+    return Maps(places_of(survey, layout), whole_maps(cleaned, 1, survey)[0], frame)

@@ -73,7 +73,7 @@ class FromPixels:
 
     def _of_patches(self, fit: SpectralFit, modes: PatchModes, noise: np.ndarray) -> StepTwo:
         ell, options, n = self.setup.cosmology._ell, self.setup.options, self.layout.size
-        if options.stat_draws or (options.likelihood == "diagonal" and n > patch_spectra.STREAM_ABOVE):
+        if patch_spectra.streams_columns(options, n):
             budget = memory.mode_budget(3 * patch_spectra.COLUMN_BYTES)
             residuals = patch_spectra.by_column(modes, ell, fit.covariance, options.stat_draws, options.seed, budget)
             return noise, residuals, None

@@ -36,18 +36,18 @@ def _root(objective: Objective, point: Point, caution: np.ndarray, held: Any) ->
 
 def _step(objective: Objective, point: Point, caution: np.ndarray) -> np.ndarray:
     """The Newton step, with parameters that press against a bound held there."""
-    x, gradient, held = point.values, point.gradient, np.zeros(point.values.size, bool)
-    push = -gradient
+
+    def pressing(push: np.ndarray) -> np.ndarray:
+        x = point.values
+        return ((x <= objective.lower) & (push < 0)) | ((x >= objective.upper) & (push > 0))
+
+    held = pressing(-point.gradient)
     while True:
-        if objective.bounded:
-            held |= ((x <= objective.lower) & (push < 0)) | ((x >= objective.upper) & (push > 0))
         root = _root(objective, point, caution, held * 1e60)
-        push = np.where(held, 0.0, root @ (root.T @ np.where(held, 0.0, -gradient)))
-        if (
-            not objective.bounded
-            or not (((x <= objective.lower) & (push < 0)) | ((x >= objective.upper) & (push > 0))).any()
-        ):
-            return push
+        step = np.where(held, 0.0, root @ (root.T @ np.where(held, 0.0, -point.gradient)))
+        if not objective.bounded or not (more := pressing(step)).any():
+            return step
+        held |= more
 
 
 def _longest(objective: Objective, x: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -106,13 +106,14 @@ def tnc(objective: Objective, point: Point) -> Point:
     from scipy.optimize import minimize
 
     origin, best = point.values, point
-    root = _root(objective, point, np.ones(point.chi2.size), 0.0)
     bounds = None
     if objective.bounded:
         from scipy import sparse
 
         scale = objective.matrix(objective.triangles(point)[1], _FLOOR / objective.reach**2).diagonal() ** -0.5
         root = sparse.diags_array(scale)
+    else:
+        root = _root(objective, point, np.ones(point.chi2.size), 0.0)
     size = max(float(np.linalg.norm(root.T @ point.gradient)), 1.0)  # of the first step, in sigmas
     root, offset = root * size, point.chi2.sum()
     if objective.bounded:

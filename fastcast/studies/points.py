@@ -55,7 +55,7 @@ def fingerprint(setup: Setup, *more: Any) -> str:
         typical = {key: x if isinstance(x, float) else 1.0 for key, x in each.terms[0].items() if key != "weight"}
         users.append(each._law.signature(each.nu0, typical))
     if setup.cosmology.model is not None:
-        users.append(_contents(setup.cosmology._rows(list(setup.cosmology._truth.values()))))
+        users.append(_contents(setup.cosmology._true_rows()))
     return hashlib.sha256(json.dumps([tables, users, more], sort_keys=True, default=repr).encode()).hexdigest()
 
 
@@ -147,7 +147,8 @@ class Listed:
         if not 0 <= (index := int(cells[0])) < limits.SCAN_POINTS:
             raise ValueError(index)
         if self.hashed:
-            self._seen = np.pad(self._seen, (0, (index >= self._seen.size) * (2 * index + 1 - self._seen.size)))
+            if index >= self._seen.size:
+                self._seen = np.pad(self._seen, (0, 2 * index + 1 - self._seen.size))
             self._seen[index] = int(cells[1][1:], 16)
         return index
 

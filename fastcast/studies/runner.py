@@ -42,7 +42,6 @@ class Runner:
             self.backend = Dask(scheduler)
         elif executor is not None:
             self.backend = Backend(executor)
-        self._size = 1
 
     def __enter__(self) -> "Runner":
         return self
@@ -69,7 +68,7 @@ class Runner:
         def start(lane: int, batch: _Batch, wanted: list[str]) -> None:
             running[backend.submit(lane, batch.payload, batch.large, wanted)] = lane, batch
 
-        self._size = 1
+        size = 1
         queue(list(islice(pairs, 1)))
         try:
             while ready or running:
@@ -77,7 +76,7 @@ class Runner:
                     if ready:
                         start(lane, ready.popleft(), [])
                     if not ready:  # packed while the workers are busy
-                        queue(list(islice(pairs, self._size)))
+                        queue(list(islice(pairs, size)))
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     lane, batch = running.pop(future)
                     error = CancelledError() if future.cancelled() else future.exception()
@@ -86,7 +85,7 @@ class Runner:
                     elif error is None:
                         values, seconds = outcome
                         fitting = int(_BATCH_SECONDS * len(values) / max(seconds, 1e-6))
-                        self._size = max(1, min(fitting, 2 * self._size, _LARGEST_BATCH))
+                        size = max(1, min(fitting, 2 * size, _LARGEST_BATCH))
                         yield from zip((label for label, _ in batch.pairs), values, strict=True)
                     elif not backend.recover(lane, error):
                         raise NumericalError(f"A worker could not run its work: {error!r}") from error

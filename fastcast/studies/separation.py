@@ -8,7 +8,6 @@ import numpy as np
 
 from .. import limits
 from ..errors import InputError, choice
-from ..maps import UNSEEN
 from ..model import Model
 from ..result import SpectralEstimate, paint
 from ..setups import Options, check_separable
@@ -70,9 +69,7 @@ def separate(
     engine, mixing = engine_for(instrument, sky, model, noisy=True), mixing_of(model, instrument._bands)
     survey, layout = engine.survey, engine.layout
     fit = fit_spectral(Objective(engine.cells(survey.emission), layout, mixing), options or Options(), noisy=True)
-    components = whole_maps(
-        Cleaner(engine, mixing, fit.table).fields(survey.emission), mixing.components, survey, UNSEEN
-    )
+    components = whole_maps(Cleaner(engine, mixing, fit.table).fields(survey.emission), mixing.components, survey)
     return Separation(
         products.spectral_estimates(fit),
         dict(zip(["cmb", *model.components], components, strict=True)),

@@ -81,7 +81,7 @@ class Simulator:
 
     @cached_property
     def _true_spectrum(self) -> np.ndarray:
-        return self.setup.cosmology._rows(list(self.setup.cosmology._truth.values()))[0]
+        return self.setup.cosmology._true_rows()[0]
 
     def draw_maps(self, random: np.random.Generator) -> np.ndarray:
         """Foregrounds, white noise, and a CMB of B modes within the multipoles used."""
