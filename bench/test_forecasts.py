@@ -27,7 +27,7 @@ def test_forecast(workload, source, benchmark, report):
         code = f"fastcast.forecast({loader(source, workload)})"
     else:
         (maps, run), code = workloads.in_memory(setup), f"workloads.in_memory({loader(source, workload)})[1]()"
-    patches = not all(free.is_global for free in setup.model._free)
+    patches = not setup.model._is_global
     yardstick = yardsticks.dsyrk if patches else lambda: yardsticks.transform_floor(setup, maps)
     result, (base,) = yardsticks.beside(benchmark, run, 3 if maps is None or patches else 7, yardstick)
     steps = ", ".join(f"{step} {time:.2f}" for step, time in result.timings.items())

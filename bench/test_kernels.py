@@ -1,7 +1,6 @@
 """The kernels against their twins, on one thread and on all."""
 
 import re
-import tomllib
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,6 @@ from numpy.testing import assert_allclose
 import fastcast
 from bench import peer, workloads
 from bench.yardsticks import beside, fastest, seconds
-from fastcast import examples
 from fastcast.cores import limited
 from fastcast.emission import BLOCK, Stack
 from fastcast.steps.cells import engine_for
@@ -19,6 +17,7 @@ from fastcast.steps.cleaning import Cleaner
 from fastcast.steps.mixing import Mixing
 from fastcast_kernels import cells, likelihood, pixels, seds, threads
 from tests import naive
+from tests.helpers import example
 
 POINT = np.array([[1.5], [20.0], [-3.0]])
 
@@ -120,7 +119,7 @@ def test_pixel_kernel(name, benchmark, report):
 @pytest.mark.parametrize("lmax", [500, 1000, 2000, 5000])
 def test_likelihood_and_gradient(lmax, benchmark, report):
     changes = {"cosmology.lmax": lmax, "instrument.fwhm": 5, "model.dust.temp": {"start": 20}}
-    result = fastcast.forecast(fastcast.load(tomllib.loads(examples.example("spectra")), changes))
+    result = fastcast.forecast(example("spectra", changes))
     function, s, point = result.likelihood, result.spectra, np.array([[0.002, 1.0]])
     terms, slopes = function._spectra[likelihood.TERMS :, : lmax - 1], function._linear[1:, : lmax - 1].copy()
     gram = np.ascontiguousarray(terms[[[0, 1, 3], [1, 2, 4], [3, 4, 5]]].T)

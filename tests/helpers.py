@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
+from fastcast import examples
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -50,6 +52,10 @@ def tables():
 
 def small(changes=None):
     return fastcast.load(tables(), changes)
+
+
+def example(name, changes=None):
+    return fastcast.load(tomllib.loads(examples.example(name)), changes)
 
 
 def run(changes=None):

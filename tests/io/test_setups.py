@@ -1,5 +1,4 @@
 import dataclasses
-import tomllib
 
 import healpy as hp
 import numpy as np
@@ -10,7 +9,7 @@ from hypothesis import strategies as st
 
 import fastcast
 from fastcast import describe, examples
-from tests.helpers import FREQUENCY, assert_same, in_patches, run, small, tables
+from tests.helpers import FREQUENCY, assert_same, example, in_patches, run, small, tables
 
 
 @pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
@@ -159,16 +158,13 @@ def test_any_value_of_any_key_gives_a_forecast_or_a_message(key, value):
 
 @pytest.mark.parametrize("name", examples.example_names())
 def test_examples_run_and_survive_saving(name, tmp_path):
-    setup = fastcast.load(tomllib.loads(examples.example(name)))
+    setup = example(name)
     fastcast.save_setup(setup, tmp_path / "s.toml")
     assert_same(fastcast.forecast(fastcast.load(tmp_path / "s.toml")), fastcast.forecast(setup), 1e-12)
 
 
 def test_the_three_skies_give_the_papers_three_regimes():
-    one, two, four = (
-        fastcast.forecast(fastcast.load(tomllib.loads(examples.example(x))))
-        for x in ("one-term", "two-terms", "four-terms")
-    )
+    one, two, four = (fastcast.forecast(example(x)) for x in ("one-term", "two-terms", "four-terms"))
     ratios = [np.median(each.spectra.bias / each.spectra.stat) for each in (one, two, four)]
     assert ratios[0] < 1e-3 and 0.5 < ratios[1] < 2 and ratios[2] > 100
     assert four.cosmology["r"].bias > 3 * four.cosmology["r"].sigma

@@ -1,7 +1,6 @@
 """Seeded simulations against forecasts."""
 
 import dataclasses
-import tomllib
 
 import healpy as hp
 import numpy as np
@@ -9,11 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast import examples
 from fastcast.pipeline import run_stages
 from fastcast.studies.simulation import Simulator
 from tests import naive
-from tests.helpers import DEPTH, FREQUENCY, KINDS, SHARED, UNIFORM, in_patches, needs_shared, small
+from tests.helpers import DEPTH, FREQUENCY, KINDS, SHARED, UNIFORM, example, in_patches, needs_shared, small
 
 FULL_SKY = {"sky.f_sky": 1.0, "sky.nside": 16, "cosmology.lmax": 32, "cosmology.r": 0.01}
 
@@ -29,7 +27,7 @@ def pulls(found):
 
 
 def test_a_full_sky_with_a_small_bias():
-    setup = fastcast.load(tomllib.loads(examples.example("two-terms")), {"sky.f_sky": 1.0})
+    setup = example("two-terms", {"sky.f_sky": 1.0})
     found = fastcast.validate(setup, 1000, seed=1)
     for shift, ratio in pulls(found).values():
         assert abs(shift) < 0.15 and abs(ratio - 1) < 0.12
