@@ -5,12 +5,13 @@ few dozen dimensions. One sum of G_ℓ/R_ℓ for each basis vector then gives K 
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from fastcast_kernels import threads
 
 from ..observation.signal import Signal
 from ..residuals.spectra import OffDiagonal
+from ..support import cholesky
 from ..support.errors import NumericalError
 from .powers import NO_INFORMATION, Powers
 
@@ -96,7 +97,7 @@ class WoodburyTerms:
         self.true = np.where(
             self.inverse > 0, (powers.signal.actual + np.minimum(powers.noise, NO_INFORMATION)) * self.inverse, 1.0
         )  # Ĉ/R
-        self.sums, self.vy, self.vz = terms.gram.T, terms.vy, terms.vz
+        self.sums, self.vy, self.vz = terms.gram, terms.vy, terms.vz
         self.average = float(averaged)
         self.n = len(self.vy)
         self.diagonal = np.cumsum(np.arange(1, self.n + 1)) - 1  # its places in a packed triangle
@@ -131,10 +132,10 @@ class WoodburyTerms:
         first = self._coefficients(phi)
         u = phi * self.inverse
         second = self.average * (self._coefficients(self.true * phi**2) - first)
-        k, q = blas.dgemm(1.0, self.sums, np.array([first, second]).T).T
+        k, q = np.array([first, second]) @ self.sums
         k[self.diagonal] += 1
-        factor, failed = lapack.dpotrf(lapack.dtpttr(self.n, k)[0], overwrite_a=True, clean=False)
-        if failed:
+        factor = lapack.dtpttr(self.n, k)[0]
+        if not cholesky.factorise(factor):
             raise NumericalError('The matrix K lost its precision. Use likelihood = "diagonal", or add priors.')
         a = np.einsum("pl,l->p", self.vy, u)
         b = np.einsum("pl,l->p", self.vz, u)
@@ -142,16 +143,17 @@ class WoodburyTerms:
         value = 2 * np.log(factor.diagonal()).sum() - np.sum(a * (x + 2 * t))
         if not (self.average or gradient):
             return np.array([value])
-        inverse = lapack.dpotri(factor, overwrite_c=True)[0]
+        cholesky.invert(inverse := factor)
         weights = self._trace_weights(inverse)
-        value -= blas.ddot(weights, q)
+        value -= weights @ q
         if not gradient:
             return np.array([value])
         slope = inverse + np.outer(x, x + t) + np.outer(t, x)  # in K; only upper triangles are read
         if self.average:
             full = np.triu(inverse) + np.triu(inverse, 1).T
-            slope += blas.dsymm(1.0, inverse, blas.dsymm(1.0, lapack.dtpttr(self.n, q)[0], full))
+            triangle = lapack.dtpttr(self.n, q)[0]
+            slope += full @ (triangle + np.triu(triangle, 1).T) @ full
         both = np.array([self._trace_weights(slope), -self.average * weights]).T
-        in_k, in_q = (self.basis @ blas.dgemm(1.0, self.sums, both, trans_a=True)).T
+        in_k, in_q = (self.basis @ (self.sums @ both)).T
         in_phi = in_k + in_q * (2 * self.true * phi - 1) - 2 * self.inverse * ((x + t) @ self.vy + x @ self.vz)
         return np.append(value, rows[1:] @ (-in_phi * phi * u))

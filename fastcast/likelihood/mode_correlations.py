@@ -8,7 +8,6 @@ this adds it back.
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from fastcast_kernels import threads
 
@@ -18,6 +17,7 @@ from ..observation.window import NO_WINDOW
 from ..residuals.modes import DenseModes, Modes
 from ..residuals.spectra import Residuals
 from ..sphere.transforms import ell_of_modes
+from ..support import cholesky
 from ..support.cores import one_blas_thread
 
 
@@ -49,12 +49,13 @@ class ModeCorrelations:
 
     def _gaussian(self, covariance: np.ndarray, gradient: bool) -> tuple[float, np.ndarray]:
         """tr[C⁻¹ E] + ln det C and, if asked, its derivative in C."""
-        factor, failed = lapack.dpotrf(covariance, lower=True)
-        if failed:
+        upper = np.asfortranarray(np.triu(covariance))
+        if not cholesky.factorise(upper):
             return np.nan, np.full_like(covariance, np.nan)
-        lower = lapack.dpotri(factor, lower=True)[0]
-        inverse = lower + np.tril(lower, -1).T
-        value = np.vdot(inverse, self.data) + 2 * np.log(factor.diagonal()).sum()
+        log_determinant = 2 * np.log(upper.diagonal()).sum()
+        cholesky.invert(upper)
+        inverse = upper + np.triu(upper, 1).T
+        value = np.vdot(inverse, self.data) + log_determinant
         return value, inverse - inverse @ self.data @ inverse if gradient else inverse
 
     def _at(self, point: np.ndarray, gradient: bool) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..descriptions.model import Free, slots_of
+from ..sphere.resampling import parents
 from ..support import limits
 from ..support.errors import InputError, listing
 from .mixing import Mixing
@@ -123,7 +124,12 @@ def layout_of(region: Region, mixing: Mixing) -> Layout:
     local: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}  # each group's place among the patches
     keys = [free.division for free in kinds]
     for key in keys:
-        if key not in patches:
+        if key in patches:
+            continue
+        finer = max(each for each in patches if isinstance(each, int))
+        if isinstance(key, int) and key < finer:  # each group lies within one of its patches already
+            patches[key], local[key] = _compact(parents(finer, key, patches[finer][local[finer]]))
+        else:
             patches[key], own = _compact(patch_labels(region, mixing, key))
             pairs, group = _compact(group * patches[key].size + own)
             local = {other: places[pairs // patches[key].size] for other, places in local.items()}

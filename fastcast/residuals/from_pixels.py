@@ -20,13 +20,13 @@ from ..observation.noise import PixelNoise, noise_shape
 from ..observation.region import Region
 from ..observation.window import Window
 from ..sphere import transforms
-from . import memory, patch_spectra
+from . import memory, patch_columns
 from .field_modes import field_alm, projections
 from .fields import Cleaner, quarter_turned
 from .modes import DenseModes, Modes
 from .patch_modes import PatchModes
 from .patch_operator import PatchOperator
-from .patch_spectra import by_column, by_multipole, streams_columns, with_off_diagonal
+from .patch_spectra import by_multipole, streams_columns, with_off_diagonal
 from .protocols import Value
 from .spectra import Residuals, ResidualSpectra, Wanted, bias_of, global_residuals
 
@@ -118,8 +118,8 @@ class CleanedPixels:
         options, covariance = self.cleaning.options, self.fit.covariance
         if not streams_columns(options, patches.size):
             return by_multipole(patches, ell, covariance, None, memory.mode_budget(0))[0]
-        budget = memory.mode_budget(3 * patch_spectra.COLUMN_BYTES)
-        return by_column(patches, ell, covariance, options.stat_draws, options.seed, budget)
+        budget = memory.mode_budget(3 * patch_columns.COLUMN_BYTES)
+        return patch_columns.by_column(patches, ell, covariance, options.stat_draws, options.seed, budget)
 
     def _diagonal(self, modes: Modes) -> Residuals:
         spectra = self._spectra_alone(

@@ -9,7 +9,8 @@ from ..observation.mixing import Mixing
 from ..observation.region import Region
 from ..support import limits
 from .field_modes import BAND_PIXELS
-from .patch_spectra import COLUMN_BYTES, streams_columns
+from .patch_columns import COLUMN_BYTES
+from .patch_spectra import streams_columns
 
 TYPICAL_BASIS = 24  # sums of G_ℓ for each fitted cosmological parameter
 _MODE_BYTES = 8e9  # held at once at most; beyond it the patches are transformed again for each range of ℓ

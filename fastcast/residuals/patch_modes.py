@@ -1,16 +1,18 @@
 """B modes of maps that live on a few patches, transformed over only the rings that they touch.
 
-Compact patches go sixteen at a time through one kernel, which shares their Legendre work. Wide ones,
+Compact patches go a band of latitude at a time through one kernel, which shares their Legendre work. Wide ones,
 for which FFTs pay, go one at a time through ducc0.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from fastcast_kernels import patches, threads
-from fastcast_kernels.lanes import WIDTH
+from fastcast_kernels import painting, patches, threads
+from fastcast_kernels.lanes import WIDTH, aligned
 
 from ..observation.layout import Layout
 from ..observation.survey import Survey
@@ -20,7 +22,46 @@ from ..support.progress import Advance
 from .field_modes import turned_maps
 from .fields import Fields
 
-_PAINTED = 2**18  # most pixels along a block's arcs, each of which takes 256 bytes
+_PAINTED = 2**18  # most pixels along a band's arcs, each of which takes 256 bytes
+_BAND_COLUMNS = 16 * WIDTH
+_BAND_COST = 12  # that of starting a band, in columns
+_LEAST = {8: 1e-18, 4: 1e-7}  # Wigner functions that are lost in rounding, by the bytes in a number
+
+
+def _nothing(done: int) -> None:
+    pass
+
+
+class _Band(NamedTuple):
+    """Consecutive columns of a CSC matrix, all between two rings."""
+
+    span: slice
+    north: int
+    south: int
+    starts: np.ndarray
+    parameters: np.ndarray
+    weights: np.ndarray
+
+
+def _bands(columns: Any, norths: np.ndarray, souths: np.ndarray) -> Iterator[_Band]:
+    """Add columns to a band until the rings that they miss would cost more than a new one."""
+    starts, parameters = columns.indptr.astype(np.int64), columns.indices.astype(np.int64)
+    extents = list(zip(norths.tolist(), souths.tolist(), strict=True))
+    start = 0
+    while start < len(extents):
+        north, south = extents[start]
+        count = touched = 0
+        for top, bottom in extents[start : start + _BAND_COLUMNS]:
+            rings = max(south, bottom) + 1 - min(north, top)
+            touched += bottom + 1 - top
+            is_full = count >= WIDTH and (count // WIDTH + 1) * rings > patches.ARCS
+            if is_full or (count + 1) * rings - touched > _BAND_COST * rings:
+                break
+            north, south, count = min(north, top), max(south, bottom), count + 1
+        own = starts[start : start + count + 1]
+        entries = slice(own[0], own[-1])
+        yield _Band(slice(start, start + count), north, south, own - own[0], parameters[entries], columns.data[entries])
+        start += count
 
 
 class PatchModes:
@@ -43,39 +84,58 @@ class PatchModes:
         """Stretches of a ring that belong to one parameter, sorted by parameter."""
         pixels = self.survey.pixels
         group = layout.groups_in(slice(0, pixels.size))
-        breaks = np.append(np.diff(pixels, prepend=-2) > 1, False)
+        breaks = np.concatenate([[True], np.diff(pixels) > 1, [False]])
         breaks[np.searchsorted(pixels, self.rings.start)] = True
+        pieces = np.flatnonzero(breaks[:-1] | np.append(True, group[1:] != group[:-1]))  # each within one group
         whole = [np.full(layout.groups, layout.size + field) for field in (0, 1)]
         runs, owners = [], []
         for field, index in enumerate([*whole, *layout.index]):
-            owner = index[group]
-            starts = np.flatnonzero(breaks[:-1] | (np.diff(owner, prepend=-1) != 0))
+            owner = index[group[pieces]]
+            is_first = breaks[pieces] | (np.diff(owner, prepend=-1) != 0)
+            starts = pieces[is_first]
             ring = np.searchsorted(self.rings.start, pixels[starts], side="right") - 1
             sizes = np.diff(starts, append=pixels.size)
             runs.append(np.column_stack([np.full(starts.size, field), ring, pixels[starts], sizes]))
-            owners.append(owner[starts])
+            owners.append(owner[is_first])
         every = np.concatenate(owners)
         order = np.argsort(every, kind="stable")
         return np.concatenate(runs)[order], np.searchsorted(every[order], np.arange(layout.size + 3))
 
-    def _painted(
-        self, block: Any, first: np.ndarray, offsets: np.ndarray, pixels: int, lanes: int, area: float
-    ) -> np.ndarray:
-        """A block of columns along their arcs, as [pixel, stokes * lanes + column]."""
-        scale = area * self.norm
-        starts, parameters, weights = block
-        out = np.zeros((pixels, 2 * lanes))
-        patches.paint(
-            self.maps, self.runs, self.edges, self.bounds, starts, parameters, scale * weights, first, offsets, out
-        )
+    def _extents(self, columns: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's first and last ring. Those of an empty column are arbitrary."""
+        starts = np.minimum(columns.indptr[:-1], columns.nnz)
+        own = np.append(columns.indices, columns.indices[-1:] if columns.nnz else 0)
+        return np.minimum.reduceat(self.north[own], starts), np.maximum.reduceat(self.south[own], starts)
+
+    def order(self, columns: Any) -> np.ndarray:
+        """An order in which neighbouring columns have like heights and lie on much the same rings."""
+        north, south = self._extents(columns)
+        return np.lexsort([north + south, np.ceil(np.log(south - north + 2.0) / np.log(3))])
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """Σ Ω (|Q| + |U|) at most, over the pixels of each parameter."""
+        peaks = np.maximum(self.maps.max(axis=1), -self.maps.min(axis=1)).reshape(-1, 2).sum(axis=1)
+        sums = np.add.reduceat(peaks[self.runs[:, 0]] * self.runs[:, 3], self.edges[:-1])
+        return self.norm * self.rings.pixel_area * sums
+
+    def largest(self, columns: Any) -> float:
+        """A bound on the modes of some columns, up to a factor √ℓ."""
+        return float(np.max(self._sizes[: columns.shape[0]] @ abs(columns)))
+
+    def _painted(self, band: _Band, first: np.ndarray, arcs: np.ndarray, lanes: int, area: float) -> np.ndarray:
+        """Columns along their `arcs[block, ring]`, as [pixel, stokes * lanes + lane]."""
+        offsets = np.cumsum(arcs).reshape(arcs.shape) - arcs
+        out = np.zeros((arcs.sum(), 2 * lanes))
+        columns = band.starts, band.parameters, area * self.norm * band.weights
+        painting.paint(self.maps, self.runs, self.edges, self.bounds, *columns, band.north, first, offsets, out)
         return out
 
-    def _alone(self, block: Any, chosen: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
-        """The real modes of one column, by ducc0 over the `chosen` rings."""
-        part = self.rings.select(chosen)
-        offsets = np.zeros(self.rings.size.size, np.int64)
-        offsets[chosen] = part.start
-        turned = self._painted(block, np.zeros((1, offsets.size), np.int64), offsets, part.size.sum(), 1, 1.0).T
+    def _alone(self, band: _Band, is_touched: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
+        """The real modes of one column, by ducc0 over the rings that it touches."""
+        part = self.rings.select(band.north + np.flatnonzero(is_touched))
+        arcs = (is_touched * self.rings.size[band.north : band.south + 1])[None]
+        turned = self._painted(band, np.zeros_like(arcs), arcs, 1, 1.0).T
         if not self.iterations:
             return transforms.real_modes(transforms.analyse(turned, part, lmax)[0], lmin, lmax)
         first = transforms.analyse(turned, part, self.lmax, both=True)  # iterating needs every ring and multipole
@@ -83,69 +143,71 @@ class PatchModes:
         return transforms.real_modes(alm, lmin, self.lmax)[: (lmax + 1) ** 2 - lmin**2]
 
     def _together(
-        self, block: Any, first: np.ndarray, arcs: np.ndarray, lmin: int, lmax: int, column: int, out: np.ndarray
-    ) -> None:
-        """Write the real modes of a block of columns to `out[:, column:]`, by the kernel."""
-        chosen = np.flatnonzero(arcs)
-        ends = np.cumsum(arcs)
-        part = self.rings.select(chosen)
-        painted = self._painted(block, first, ends - arcs, ends[-1], WIDTH, part.pixel_area)
+        self, band: _Band, first: np.ndarray, arcs: np.ndarray, lmin: int, lmax: int, out: np.ndarray
+    ) -> np.ndarray:
+        """Write the real modes of a band to its columns of `out`, by the kernel. Returns the highest m at each ℓ."""
+        chosen = np.flatnonzero(arcs.any(axis=0))
+        part = self.rings.select(band.north + chosen)
+        painted = self._painted(band, first, arcs, WIDTH, part.pixel_area)
         theta = np.resize(part.theta, -(-chosen.size // WIDTH) * WIDTH)
-        step = 2 * np.pi / part.size
         angles = np.array([np.cos(theta), np.cos(theta / 2), np.sin(theta / 2)])
-        azimuths = np.ascontiguousarray(np.vstack([part.phi0 + step * first[:, chosen], step]).T)
-        shape = painted, np.append(0, ends[chosen]), angles, azimuths
-        patches.transform_columns(*shape, lmin, lmax, column, block[0].size - 1, np.empty((8, theta.size)), out)
+        step = np.tile(2 * np.pi / part.size, len(arcs))[:, None]
+        phi = part.phi0 + 2 * np.pi / part.size * first[:, chosen]
+        phi = phi.reshape(len(arcs), WIDTH, -1).swapaxes(1, 2).reshape(-1, WIDTH)
+        turns = np.hstack([np.cos(phi), -np.sin(phi), np.cos(step), -np.sin(step)])
+        shape = painted, np.append(0, np.cumsum(arcs[:, chosen])), angles, np.ascontiguousarray(turns)
+        place = lmin, lmax, band.span.start, band.starts.size - 1, _LEAST[out.itemsize]
+        highest_m = np.zeros(lmax + 1, np.int64)
+        kernel = patches.transform_band if out.dtype == float else patches.transform_band_in_single
+        sizes = (1, patches.STEP * patches.ROW), (2, 2 * WIDTH * len(turns)), (1, patches.STEP * WIDTH)
+        kernel(*shape, *place, *(aligned(size, out.dtype) for size in sizes), highest_m, out)
+        return highest_m
 
-    def _sharing_pays(self, lengths: np.ndarray, lmax: int) -> bool:
-        """Compare rough counts of processor cycles."""
-        arcs = lengths.max(axis=0)
-        rings = np.count_nonzero(lengths.any(axis=0))
-        if self.iterations or lmax > patches.LMAX or rings > patches.RINGS or arcs.sum() > _PAINTED:
+    def _sharing_pays(self, lengths: np.ndarray, arcs: np.ndarray, lmax: int) -> bool:
+        """Compare rough counts of processor cycles. `lengths` is [column, ring] and `arcs` is [block, ring]."""
+        count = len(arcs) * np.count_nonzero(arcs.any(axis=0))
+        if self.iterations or lmax > patches.LMAX or count > patches.ARCS or arcs.sum() > _PAINTED:
             return False
-        alone = np.count_nonzero(lengths, axis=0) @ (16 * self.rings.size + lmax**2)
-        return bool(lmax * (10 * arcs.sum() + 2 * lmax * rings) < alone + 1e6 * np.count_nonzero(lengths.any(axis=1)))
+        alone = np.count_nonzero(lengths) * (48 * self.survey.nside + lmax**2)
+        return bool(lmax * (14 * arcs.sum() + 2 * lmax * count) < alone + 1e6 * np.count_nonzero(lengths.any(axis=1)))
 
-    def order(self, columns: Any) -> np.ndarray:
-        """An order in which neighbouring columns have like heights and lie on much the same rings."""
-        starts = np.minimum(columns.indptr[:-1], columns.nnz - 1)
-        north = np.minimum.reduceat(self.north[columns.indices], starts)
-        south = np.maximum.reduceat(self.south[columns.indices], starts)
-        return np.lexsort([north + south, np.ceil(np.log(abs(south - north) + 2.0) / np.log(3))])
+    def _fill_band(self, band: _Band, lmin: int, lmax: int, out: np.ndarray) -> np.ndarray:
+        """As `_together`, in whichever way is the faster."""
+        blocks = -(-(band.starts.size - 1) // WIDTH)
+        first, lengths = np.zeros((2, blocks * WIDTH, band.south + 1 - band.north), np.int64)
+        painting.find_arcs(self.runs, self.edges, self.bounds, band.starts, band.parameters, band.north, first, lengths)
+        arcs = lengths.reshape(blocks, WIDTH, -1).max(axis=1)
+        if arcs.any() and self._sharing_pays(lengths, arcs, lmax):
+            return self._together(band, first, arcs, lmin, lmax, out)
+        for i, column in enumerate(range(band.span.start, band.span.stop)):
+            one = band._replace(starts=band.starts[i : i + 2])
+            out[:, column] = self._alone(one, lengths[i] > 0, lmin, lmax) if lengths[i].any() else 0
+        return np.arange(lmax + 1)
 
-    def of(self, columns: Any, lmin: int, lmax: int, advance: Advance = lambda done: None) -> np.ndarray:
-        """Real modes over √⟨w²⟩, as [mode, column], for a sparse CSC matrix of columns."""
+    def fill(self, columns: Any, lmin: int, lmax: int, out: np.ndarray, advance: Advance = _nothing) -> np.ndarray:
+        """Write real modes over √⟨w²⟩ to `out[mode, column]`, for a sparse CSC matrix of columns.
+
+        `out` may be wider, and of single precision. Returns for each ℓ the m beyond which every mode is zero.
+        """
+        bands = list(_bands(columns, *self._extents(columns)))
+        highest_m = np.zeros(lmax + 1, np.int64)
+        for some in threads.spans(len(bands), 16 * threads.count()):
+            found = threads.run(lambda band: self._fill_band(band, lmin, lmax, out), bands[some])
+            highest_m = np.max([highest_m, *found], axis=0)
+            advance(bands[some][-1].span.stop - bands[some][0].span.start)
+        return highest_m
+
+    def of(self, columns: Any, lmin: int, lmax: int, advance: Advance = _nothing) -> np.ndarray:
+        """The same in a new array."""
         out = np.empty(((lmax + 1) ** 2 - lmin**2, columns.shape[1]))
-        starts = columns.indptr.astype(np.int64)
-        parameters = columns.indices.astype(np.int64)
-
-        def block_of(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            own = slice(starts[span.start], starts[span.stop])
-            return starts[span.start : span.stop + 1] - own.start, parameters[own], columns.data[own]
-
-        def fill(span: slice) -> None:
-            block = block_of(span)
-            first, lengths = np.zeros((2, WIDTH, self.rings.size.size), np.int64)
-            patches.find_arcs(self.runs, self.edges, self.bounds, block[0], block[1], first, lengths)
-            if self._sharing_pays(lengths, lmax):
-                return self._together(block, first, lengths.max(axis=0), lmin, lmax, span.start, out)
-            for i, column in enumerate(range(span.start, span.stop)):
-                chosen = np.flatnonzero(lengths[i])
-                out[:, column] = (
-                    self._alone(block_of(slice(column, column + 1)), chosen, lmin, lmax) if chosen.size else 0
-                )
-
-        blocks = threads.spans(out.shape[1], WIDTH)
-        for some in threads.spans(len(blocks), 32 * threads.count()):
-            threads.run(fill, blocks[some])
-            advance(blocks[some][-1].stop - blocks[some][0].start)
+        self.fill(columns, lmin, lmax, out, advance)
         return out
 
     def systematic(self, lmin: int, lmax: int) -> np.ndarray:
         """The modes of y and z, as rows."""
         return self.of(sparse.eye_array(self.size + 2, 2, k=-self.size, format="csc"), lmin, lmax).T.copy()
 
-    def derivatives(self, lmin: int, lmax: int, advance: Advance = lambda done: None) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, lmin: int, lmax: int, advance: Advance = _nothing) -> tuple[np.ndarray, np.ndarray]:
         """The modes of every Y_p, and the column that holds each parameter."""
         unit = sparse.eye_array(self.size, format="csc")
         order = self.order(unit)

@@ -32,6 +32,8 @@ Index2 = Annotated[NDArray[np.int64], types.Array(types.int64, 2, "C", readonly=
 Out1 = Annotated[NDArray[np.float64], types.float64[::1]]
 Out2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Out3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+Modes2 = Annotated[NDArray[np.floating], types.float64[:, ::1], types.float32[:, ::1]]  # see `Kernel.in_single`
+OutIndex = Annotated[NDArray[np.int64], types.int64[::1]]
 OutIndex2 = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 OutFlags = Annotated[NDArray[np.bool_], types.boolean[::1]]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
@@ -60,13 +62,18 @@ class _Announce(event.Listener):
 class Kernel:
     """A function that is loaded from the cache, or compiled, at its first call."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], single: bool = False) -> None:
         functools.update_wrapper(self, function)
+        self._single = single
         self._function = function
         self._compiled: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
         return threads.with_room(self._compiled or self._load(), arguments)
+
+    def in_single(self) -> "Kernel":
+        """The same kernel, for `Modes2` arrays of single precision."""
+        return Kernel(self._function, single=True)
 
     def assembly(self) -> str:
         """The machine code, compiled afresh because cached code cannot be inspected."""
@@ -76,7 +83,7 @@ class Kernel:
     def _signature(self) -> tuple[Any, ...]:
         hints = get_type_hints(self._function, include_extras=True)
         del hints["return"]
-        return tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+        return tuple(_SCALARS.get(hint) or hint.__metadata__[-1 if self._single else 0] for hint in hints.values())
 
     def _compile(self, folder: Path | None) -> Callable[..., Any]:
         dispatcher = numba.njit(no_cfunc_wrapper=True, **FLAGS)(self._function)

@@ -4,16 +4,19 @@ Kernels are written as scalar formulae on `Lanes`, one pixel to a lane. LLVM map
 widest registers that the processor has, so vectorisation does not hang on the optimiser's mood.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
+LINE = 64  # bytes in a line of the processor's cache
 Lanes = Any
 Table = Any
 
@@ -23,8 +26,10 @@ _INT32 = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, element: Any, width: int) -> None:
+        self.element = element
+        self.width = width
+        super().__init__(f"Lanes({width} x {element})")
 
 
 class _TableType(types.Type):
@@ -33,13 +38,13 @@ class _TableType(types.Type):
         super().__init__(f"Table({element})")
 
 
-_lanes = _LanesType()
+_lanes = _LanesType(types.float64, WIDTH)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, ir.VectorType(manager[kind.element].get_value_type(), kind.width))
 
 
 @register_model(_TableType)
@@ -52,21 +57,29 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _lanes:
+def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    if isinstance(kind, _LanesType):
         return value
-    value = context.cast(builder, value, kind, types.float64)
-    return _shuffle(builder, builder.insert_element(_DOUBLES(ir.Undefined), value, _INT32(0)), [0] * WIDTH)
+    value = context.cast(builder, value, kind, wanted.element)
+    empty = context.get_value_type(wanted)(ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, value, _INT32(0)), [0] * wanted.width)
 
 
 def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    return [_spread(context, builder, v, kind) for v, kind in zip(values, signature.args, strict=True)]
+    pairs = zip(values, signature.args, strict=True)
+    return [_spread(context, builder, value, kind, signature.return_type) for value, kind in pairs]
+
+
+def _common(a: Any, b: Any) -> Any:
+    """The type of `a + b`, if there are lanes of one kind among them."""
+    kinds = {each for each in (a, b) if isinstance(each, _LanesType)}
+    return kinds.pop() if len(kinds) == 1 else None
 
 
 def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def _(context: Any) -> Any:
-        return lambda a, b: _lanes if _lanes in (a, b) else None
+        return _common
 
     @lower_builtin(operation, _LanesType, _LanesType)
     @lower_builtin(operation, _LanesType, types.Number)
@@ -159,7 +172,7 @@ def total(_: Any, x: Any) -> Any:
 @intrinsic
 def lane(_: Any, x: Any, position: Any) -> Any:
     """The number in one lane."""
-    return types.float64(x, types.int64), lambda context, builder, _, values: builder.extract_element(*values)
+    return x.element(x, types.int64), lambda context, builder, _, values: builder.extract_element(*values)
 
 
 @intrinsic
@@ -169,11 +182,11 @@ def with_lane(_: Any, x: Any, value: Any, position: Any) -> Any:
     return signature, lambda context, builder, _, values: builder.insert_element(*values)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Any = _DOUBLES) -> Any:
     kind = signature.args[0]
     array = context.make_array(kind)(context, builder, values[0])
     pointer = cgutils.get_item_pointer(context, builder, kind, array, values[1:3])
-    return builder.bitcast(pointer, _DOUBLES.as_pointer())
+    return builder.bitcast(pointer, vector.as_pointer())
 
 
 @intrinsic
@@ -204,13 +217,37 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, column: Any, x: Any) -> Any:
-    """`array[row, column:column + WIDTH] = x`, all of which must exist."""
+    """`array[row, column:column + WIDTH] = x`, all of which must exist. It is rounded to the array's precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[3], _address(context, builder, signature, values), align=8)
+        kind = context.get_value_type(_LanesType(array.dtype, x.width))
+        vector = values[3] if x.element == array.dtype else builder.fptrunc(values[3], kind)
+        builder.store(vector, _address(context, builder, signature, values, kind), align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, types.int64, x), generate
+
+
+def _line_of(array: Any) -> Any:
+    return _LanesType(array.dtype, 8 * LINE // array.dtype.bitwidth)
+
+
+@intrinsic
+def load_line(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """As `load`, of `LINE` bytes in the array's precision. A *line* has only arithmetic, `lane` and `store`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, context.get_value_type(signature.return_type))
+        return builder.load(address, align=array.dtype.bitwidth // 8)
+
+    return _line_of(array)(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def zero_line(_: Any, array: Any) -> Any:
+    """Zeros, of the kind that `load_line` reads from an array."""
+    kind = _line_of(array)
+    return kind(array), lambda context, builder, _, values: context.get_value_type(kind)(None)
 
 
 def _allocate(element: Any) -> tuple[Any, Any]:
@@ -261,3 +298,10 @@ def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     builder.store(values[2], _entry(context, builder, signature, values))
     return context.get_dummy_value()
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An uninitialised array that starts on a line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + LINE, np.uint8)
+    return room[-room.ctypes.data % LINE :][:size].view(dtype).reshape(shape)

@@ -1,71 +1,33 @@
-"""Transforms of maps that live on a few patches.
+"""Transform a band of painted columns that lie on much the same rings, and so share their Wigner functions.
 
-A *column* is a weighted sum of parameters' fields, held as in a CSC matrix: `starts`, `parameters`
-and `weights`. Parameter p owns `runs[edges[p]:edges[p + 1]]`, each (field, ring, first pixel, length).
-`rings` has rows for each ring's first pixel and size. Up to `WIDTH` columns go together, one to a lane,
-so that patches on the same rings share their Legendre functions.
+Columns go `WIDTH` to a block, one to a lane. An *arc* is one block's stretch of one ring, at `block * rings + ring`.
 """
 
 import math
 
-from .blocks import write
-from .jit import In1, In2, Index, Index2, Kernel, Out2, OutIndex2, helper, inline
-from .lanes import WIDTH, Lanes, Table, if_less, load, splat, store, table, with_lane
+from .jit import In2, Index, Kernel, Modes2, OutIndex, helper, inline
+from .lanes import (
+    LINE,
+    WIDTH,
+    Lanes,
+    Table,
+    if_less,
+    lane,
+    load,
+    load_line,
+    scalar_table,
+    splat,
+    store,
+    table,
+    total,
+    zero_line,
+)
 
 # Starting values below _TINY are dropped. Up to this ℓ, none of them would have grown to matter.
 LMAX, _TINY = 1200, 1e-250
-RINGS = 768  # as many as fit on a 2 MB stack
-_STEP = 4  # multipoles summed at once
-
-
-@Kernel
-def find_arcs(
-    runs: Index2, edges: Index, rings: Index2, starts: Index, parameters: Index, first: OutIndex2, length: OutIndex2
-) -> None:
-    """For each [column, ring], an arc that covers the column's pixels. `length` must start as zeros.
-
-    `first` counts from the start of the ring, and is negative for an arc that wraps around it.
-    """
-    for column in range(starts.size - 1):
-        for i in range(starts[column], starts[column + 1]):
-            for run in range(edges[parameters[i]], edges[parameters[i] + 1]):
-                ring, size = runs[run, 1], runs[run, 3]
-                at, around = runs[run, 2] - rings[0, ring], rings[1, ring]
-                if length[column, ring] == 0:
-                    first[column, ring], length[column, ring] = at, size
-                    continue
-                low, span = first[column, ring], length[column, ring]
-                ahead = (at - low) % around
-                forwards, backwards = max(span, ahead + size), max(span + around - ahead, size)
-                if backwards < forwards:
-                    first[column, ring] = low + ahead - around
-                length[column, ring] = min(forwards, backwards, around)
-
-
-@Kernel
-def paint(
-    fields: In2,
-    runs: Index2,
-    edges: Index,
-    rings: Index2,
-    starts: Index,
-    parameters: Index,
-    weights: In1,
-    first: Index2,
-    offsets: Index,
-    out: Out2,
-) -> None:
-    """Add each column to `out[offsets[ring] + pixel's place on its arc, stokes * columns + column]`."""
-    columns = out.shape[1] // 2
-    for column in range(starts.size - 1):
-        for i in range(starts[column], starts[column + 1]):
-            for run in range(edges[parameters[i]], edges[parameters[i] + 1]):
-                field, ring, pixel = runs[run, 0], runs[run, 1], runs[run, 2]
-                at = (pixel - rings[0, ring] - first[column, ring]) % rings[1, ring]
-                for k in range(runs[run, 3]):
-                    out[offsets[ring] + at, column] += weights[i] * fields[2 * field, pixel + k]
-                    out[offsets[ring] + at, columns + column] += weights[i] * fields[2 * field + 1, pixel + k]
-                    at = at + 1 if at + 1 < rings[1, ring] else 0
+ARCS = 768  # as many as keep their Fourier sums in the processor's cache
+ROW = 2 * ARCS + WIDTH  # room for one multipole's Wigner functions
+STEP = 6  # multipoles summed at once, which fill the registers of AVX2
 
 
 @inline
@@ -73,23 +35,35 @@ def _times(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, Lanes]:
     return a * c - b * d, a * d + b * c
 
 
-@helper
-def _fourier(painted: In2, offsets: Index, phases: Table, out: Table) -> None:
-    """Σ (Q, U) e^(-imφ) on each ring by Horner's rule, and advance `phases` to the next m.
+@inline
+def _horner(painted: In2, first: int, last: int, stokes: int, c: float, s: float) -> tuple[Lanes, Lanes]:
+    """Σ_j x_j (c + is)^j over the pixels of an arc."""
+    re = im = splat(0.0)
+    for j in range(last - 1, first - 1, -1):
+        re, im = (load(painted, j, stokes * WIDTH) + re * c) - im * s, re * s + im * c
+    return re, im
 
-    A ring's phases are e^(-imφ) at each arc's first pixel and e^(-im Δφ), then both for m = 1.
+
+@helper
+def _fourier(painted: In2, offsets: Index, rings: int, turns: In2, phases: Table, steps: Table, out: Modes2) -> None:
+    """Σ (Q, U) e^(-imφ) on each arc, and advance to the next m.
+
+    `phases` has e^(-imφ) at an arc's first pixels, `steps` has e^(-im Δφ), and `turns` has both for m = 1.
+    `out[real or imaginary]` has what that part of a mode takes, as [block, stokes, ring, lane].
     """
-    for ring in range(offsets.size - 1):
-        c, s = phases[ring, 2], phases[ring, 3]
-        q_re = q_im = u_re = u_im = splat(0.0)
-        for j in range(offsets[ring + 1] - 1, offsets[ring] - 1, -1):
-            q_re, q_im = (load(painted, j, 0) + q_re * c) - q_im * s, q_re * s + q_im * c
-            u_re, u_im = (load(painted, j, WIDTH) + u_re * c) - u_im * s, u_re * s + u_im * c
-        out[ring, 0], out[ring, 1] = _times(q_re, q_im, phases[ring, 0], phases[ring, 1])
-        out[ring, 2], out[ring, 3] = _times(u_re, u_im, phases[ring, 0], phases[ring, 1])
-        for k in (0, 2):
-            turned = _times(phases[ring, k], phases[ring, k + 1], phases[ring, k + 4], phases[ring, k + 5])
-            phases[ring, k], phases[ring, k + 1] = turned
+    for block in range((offsets.size - 1) // rings):
+        for arc in range(block * rings, (block + 1) * rings):
+            c, s = steps[arc, 0], steps[arc, 1]
+            for stokes in range(2):
+                re, im = _horner(painted, offsets[arc], offsets[arc + 1], stokes, c, s)
+                re, im = _times(re, im, phases[arc, 0], phases[arc, 1])
+                at = WIDTH * (arc + (block + stokes) * rings)
+                store(out, stokes, at, re)
+                store(out, 1 - stokes, at, (1.0 - 2 * stokes) * im)
+            turned = _times(phases[arc, 0], phases[arc, 1], load(turns, arc, 0), load(turns, arc, WIDTH))
+            phases[arc, 0], phases[arc, 1] = turned
+            steps[arc, 0] = c * turns[arc, 2 * WIDTH] - s * turns[arc, 2 * WIDTH + 1]
+            steps[arc, 1] = c * turns[arc, 2 * WIDTH + 1] + s * turns[arc, 2 * WIDTH]
 
 
 @helper
@@ -111,75 +85,106 @@ def _start_wigner(m: int, angles: In2, wigner: Table) -> None:
             wigner[b, 4 + k] = splat(0.0)
 
 
-@inline
-def _next_wigner(ell: int, m: int, angles: In2, wigner: Table, row: int, work: Out2) -> None:
-    """Write the sum and difference of d^ℓ_{m,∓2} to two rows of `work`, and advance to ℓ + 1."""
-    scale = (ell + 1) / math.sqrt(((ell + 1.0) ** 2 - m * m) * ((ell + 1.0) ** 2 - 4))
+@helper
+def _next_wigner(ell: int, m: int, angles: In2, rings: int, wigner: Table, at: int, work: Modes2) -> float:
+    """Write the sum of d^ℓ_{m,∓2} on each ring to `work[0, at:]`, then their difference, and advance to ℓ + 1.
+
+    They are normalised for real modes. Returns the sum of the squares of d.
+    """
+    scale = (ell + 1) / math.sqrt(((ell + 1.0) * (ell + 1.0) - m * m) * ((ell + 1.0) * (ell + 1.0) - 4))
     ahead, shift = scale * (2 * ell + 1), 2 * m / (ell * (ell + 1.0))
     behind = scale * math.sqrt((ell * ell - m * m) * (ell * ell - 4.0)) / ell
-    for b in range(angles.shape[1] // WIDTH):
+    norm = -math.sqrt((2 * ell + 1) / ((8 if m else 16) * math.pi))
+    squares = splat(0.0)
+    for b in range(angles.shape[1] // WIDTH - 1, -1, -1):  # the first differences then overwrite the sums' padding
         x, minus, plus = load(angles, 0, b * WIDTH), wigner[b, 2], wigner[b, 3]
-        store(work, row, b * WIDTH, minus + plus)
-        store(work, row + 1, b * WIDTH, minus - plus)
+        store(work, 0, at + b * WIDTH, norm * (minus + plus))
+        store(work, 0, at + rings + b * WIDTH, norm * (minus - plus))
+        squares += minus * minus + plus * plus
         wigner[b, 2] = ahead * (x + shift) * minus - behind * wigner[b, 4]
         wigner[b, 3] = ahead * (x - shift) * plus - behind * wigner[b, 5]
         wigner[b, 4], wigner[b, 5] = minus, plus
+    return total(squares)
 
 
 @inline
-def _add_ring(sums: tuple[Lanes, Lanes], w: float, x: float, fourier: Table, ring: int) -> tuple[Lanes, Lanes]:
-    real = (sums[0] + w * fourier[ring, 0]) + -x * fourier[ring, 3]
-    return real, (sums[1] + w * fourier[ring, 1]) + x * fourier[ring, 2]
+def _write(out: Modes2, row: int, column: int, count: int, line: Lanes) -> None:
+    if count * out.itemsize >= LINE:
+        store(out, row, column, line)
+    else:
+        for b in range(count):
+            out[row, column + b] = lane(line, b)
+
+
+@inline
+def _legendre(work: Modes2, fourier: Modes2, part: int, start: int, terms: int, sums: Modes2) -> None:
+    """One part of six multipoles' modes, for the line of columns that begins at `fourier[part, start]`."""
+    a = b = c = d = e = f = zero_line(work)
+    for k in range(terms):
+        x = load_line(fourier, part, start + WIDTH * k)
+        a += work[0, k] * x
+        b += work[0, k + ROW] * x
+        c += work[0, k + 2 * ROW] * x
+        d += work[0, k + 3 * ROW] * x
+        e += work[0, k + 4 * ROW] * x
+        f += work[0, k + 5 * ROW] * x
+    store(sums, 0, 0, a)
+    store(sums, 0, WIDTH, b)
+    store(sums, 0, 2 * WIDTH, c)
+    store(sums, 0, 3 * WIDTH, d)
+    store(sums, 0, 4 * WIDTH, e)
+    store(sums, 0, 5 * WIDTH, f)
 
 
 @Kernel
-def transform_columns(
+def transform_band(
     painted: In2,
     offsets: Index,
     angles: In2,
-    azimuths: In2,
+    turns: In2,
     lmin: int,
     lmax: int,
     column: int,
     count: int,
-    work: Out2,
-    out: Out2,
+    least: float,
+    work: Modes2,
+    fourier: Modes2,
+    sums: Modes2,
+    highest_m: OutIndex,
+    out: Modes2,
 ) -> None:
-    """Write the real gradient modes of `count` painted columns to `out[:, column:]`, for unit pixel area.
+    """Write the real gradient modes of `count` columns, for unit pixel area, to `out[:, column:]`.
 
-    `angles` has rows cos θ, cos θ/2 and sin θ/2, padded to a multiple of WIDTH, and `work` has eight rows
-    as long. `azimuths[ring]` holds φ at each arc's first pixel, then the step Δφ.
+    `angles` has rows cos θ, cos θ/2 and sin θ/2, padded to a multiple of WIDTH. `turns[arc]` has the real and then
+    imaginary parts of e^(-iφ) at its first pixels, and then those of e^(-iΔφ). Modes whose Wigner functions are below
+    `least` on every ring are zero, and `highest_m[ℓ]` is the last of the rest. The room to work in is
+    `work[1, STEP ROW]`, `fourier[2, 2 WIDTH arcs]` and `sums[1, STEP WIDTH]`.
     """
-    rings = offsets.size - 1
-    phases, fourier, wigner = table(rings, 8), table(rings, 4), table(angles.shape[1] // WIDTH, 6)
-    for ring in range(rings):
-        cosine = sine = splat(0.0)
-        for b in range(WIDTH):
-            cosine = with_lane(cosine, math.cos(azimuths[ring, b]), b)
-            sine = with_lane(sine, -math.sin(azimuths[ring, b]), b)
-        phases[ring, 0] = phases[ring, 2] = splat(1.0)
-        phases[ring, 1] = phases[ring, 3] = splat(0.0)
-        phases[ring, 4], phases[ring, 5] = cosine, sine
-        phases[ring, 6] = splat(math.cos(azimuths[ring, WIDTH]))
-        phases[ring, 7] = splat(-math.sin(azimuths[ring, WIDTH]))
+    arcs = offsets.size - 1
+    rings = arcs // ((count + WIDTH - 1) // WIDTH)
+    phases, steps, wigner = table(arcs, 2), scalar_table(arcs, 2), table(angles.shape[1] // WIDTH, 6)
+    for arc in range(arcs):
+        phases[arc, 0], phases[arc, 1] = splat(1.0), splat(0.0)
+        steps[arc, 0], steps[arc, 1] = 1.0, 0.0
+    matters = True
     for m in range(lmax + 1):
-        _fourier(painted, offsets, phases, fourier)
+        if matters or m <= 2:  # beyond m = 2, the functions only fall with m
+            _fourier(painted, offsets, rings, turns, phases, steps, fourier)
         _start_wigner(m, angles, wigner)
-        for low in range(max(m, 2), lmax + 1, _STEP):
-            for k in range(_STEP):
-                _next_wigner(low + k, m, angles, wigner, 2 * k, work)
-            if low + _STEP <= lmin:
-                continue
-            s0 = s1 = s2 = s3 = (splat(0.0), splat(0.0))
-            for ring in range(rings):
-                s0 = _add_ring(s0, work[0, ring], work[1, ring], fourier, ring)
-                s1 = _add_ring(s1, work[2, ring], work[3, ring], fourier, ring)
-                s2 = _add_ring(s2, work[4, ring], work[5, ring], fourier, ring)
-                s3 = _add_ring(s3, work[6, ring], work[7, ring], fourier, ring)
-            for k, (real, imaginary) in enumerate((s0, s1, s2, s3)):
-                ell = low + k
-                if ell >= lmin and ell <= lmax:
-                    norm = -math.sqrt((2 * ell + 1) / ((8 if m else 16) * math.pi))
-                    write(out, ell * ell - lmin * lmin + max(2 * m - 1, 0), column, count, norm * real)
-                    if m:
-                        write(out, ell * ell - lmin * lmin + 2 * m, column, count, norm * imaginary)
+        matters = False
+        for low in range(max(m, 2), lmax + 1, STEP):
+            for k in range(STEP):
+                matters |= _next_wigner(low + k, m, angles, rings, wigner, k * ROW, work) > least * least
+            first, last = max(low, lmin), min(low + STEP - 1, lmax)
+            for ell in range(first, last + 1 if matters else 0):
+                highest_m[ell] = m
+            for part in range(0 if last < first else 2 if m else 1):
+                for at in range(0, count, LINE // out.itemsize):
+                    start = 2 * WIDTH * rings * (at // WIDTH) + at % WIDTH
+                    _legendre(work, fourier, part, start, 2 * rings if matters else 0, sums)
+                    for ell in range(first, last + 1):
+                        row = ell * ell - lmin * lmin + max(2 * m - 1, 0) + part
+                        _write(out, row, column + at, count - at, load_line(sums, 0, (ell - low) * WIDTH))
+
+
+transform_band_in_single = transform_band.in_single()

@@ -53,3 +53,21 @@ def test_shared_transform_holds_at_its_highest_multipole(random):
     modes._sharing_pays = lambda *_: True
     wanted = transforms.real_modes(transforms.analyse(modes.maps[:2], transforms.rings(nside), lmax)[0], 2, lmax)
     assert_allclose(modes.systematic(2, lmax)[0], wanted, atol=1e-10 * abs(wanted).max())
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-6)])
+def test_bands_of_small_patches_leave_out_only_what_is_lost_in_rounding(dtype, tolerance, random):
+    """There are several blocks to a band, and near the poles most orders m are dropped."""
+    nside, lmax = 32, 90
+    setup = small({"sky.nside": nside, "sky.f_sky": 1, "cosmology.lmax": lmax} | in_patches(16, 0, 0))
+    engine, fields = engine_of(setup), random.normal(size=(10, 12 * nside**2))
+    survey, layout = engine.survey, engine.layout
+    modes = PatchModes(lambda span: (fields, survey.pixels[span]), survey, observe(setup).sky.mask, layout, lmax, 0)
+    for chosen, most_m in ((np.arange(40), 60), (np.arange(1400, 1549), lmax)):
+        out = np.full(((lmax + 1) ** 2 - 4, chosen.size + 1), np.nan, dtype)
+        highest_m = modes.fill(sparse.eye_array(layout.size, format="csc")[:, chosen], 2, lmax, out)
+        patch = layout.index[0, layout.group]
+        wanted = np.transpose([naive.b_modes(fields[4:6] * (patch == each), 2, lmax) for each in chosen])
+        assert_allclose(out[:, :-1], wanted, atol=tolerance * abs(wanted).max(), rtol=0)
+        assert np.isnan(out[:, -1]).all() and highest_m[lmax] <= most_m
+        assert not any(out[ell**2 - 3 + 2 * highest_m[ell] : (ell + 1) ** 2 - 4, :-1].any() for ell in range(2, lmax))

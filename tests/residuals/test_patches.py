@@ -43,8 +43,22 @@ def test_sparse_and_streamed_paths_are_the_dense_one(layout, covariance, monkeyp
     monkeypatch.setattr("fastcast.residuals.memory.mode_budget", lambda reserved: 2e5)
     assert_same(run(changes), dense, 1e-7)
     monkeypatch.setattr("fastcast.residuals.patch_spectra.STREAM_ABOVE", 0)
-    monkeypatch.setattr("fastcast.residuals.patch_spectra.COLUMN_BYTES", 200_000)
+    monkeypatch.setattr("fastcast.residuals.patch_columns.COLUMN_BYTES", 200_000)
     assert_same(run(changes), dense, 1e-7)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("options", [{}, {"options.beta_covariance": "sandwich"}, {"options.stat_draws": 40}])
+def test_single_precision_keeps_six_figures_at_any_depth(options, scale, monkeypatch):
+    changes = (
+        FINER | in_patches(4, 2, 1) | options | {"options.likelihood": "diagonal", "instrument.depth_scale": scale}
+    )
+    wanted = run(changes).spectra
+    monkeypatch.setattr("fastcast.residuals.patch_spectra.STREAM_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patch_columns.SINGLE_ABOVE", 0)
+    got = run(changes).spectra
+    assert_allclose([got.stat, got.variance], [wanted.stat, wanted.variance], rtol=1e-6)
+    assert not np.allclose(got.stat, wanted.stat, rtol=1e-10, atol=0)
 
 
 def test_tiles_and_ranges_of_multipoles_change_nothing(monkeypatch):
