@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from fastcast_kernels.first_run import share_compiling
+
 from .descriptions.cache import SkyCache, store_of
 from .descriptions.result import Result
 from .descriptions.setup import Setup
@@ -48,6 +50,7 @@ def run_steps(
         raise InputError(f"A Setup is needed, such as fastcast.load() returns, not {type(setup).__name__}")
     clock = Stopwatch()
     observation = observe(setup, None if cache is None else store_of(cache))
+    share_compiling()
     try:
         with one_blas_thread():  # the work is spread over threads already, and BLAS's own spin on a busy machine
             return _steps(setup, observation, clock, for_maps, near)

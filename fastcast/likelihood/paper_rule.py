@@ -8,6 +8,7 @@ from ..observation.region import Region
 from ..observation.signal import Signal
 from ..observation.window import Window
 from ..residuals.modes import Modes
+from ..sphere.resampling import centres
 from .edge_loss import edge_loss
 from .powers import Powers
 
@@ -21,12 +22,10 @@ def _surviving(region: Region, ell: np.ndarray) -> np.ndarray:
 
     The edge's loss is compounded at the lowest multipoles, by a power that is a fit to the coupled likelihood.
     """
-    import healpy
-
     nside = min(region.nside, _NSIDE)
-    centres = healpy.vec2pix(region.nside, *healpy.pix2vec(nside, np.arange(12 * nside**2)))
+    samples = centres(region.nside, nside)
     observed = region.survey.observed
-    seen = observed[np.minimum(np.searchsorted(observed, centres), observed.size - 1)] == centres
+    seen = observed[np.minimum(np.searchsorted(observed, samples), observed.size - 1)] == samples
     if not seen.any():  # a field of a few square degrees, which is all edge
         return np.full(ell.size, 0.5)
     return edge_loss(seen.astype(float), nside).kept(ell) ** (1 + (3.5 / ell) ** 2.7)

@@ -11,6 +11,7 @@ from ..support.errors import InputError, listing
 from .footprints import Footprint
 from .frames import FRAME_NAMES, rotated
 from .maps import UNSEEN, SkyMap, is_missing
+from .transforms import grid
 
 
 def check_together(maps: Iterable[SkyMap], nside: int) -> None:
@@ -29,9 +30,12 @@ def check_together(maps: Iterable[SkyMap], nside: int) -> None:
 
 def parents(nside: int, coarse: int, pixels: np.ndarray) -> np.ndarray:
     """The RING pixel at Nside `coarse` that holds each RING pixel."""
-    import healpy
+    return grid(coarse).nest2ring(grid(nside).ring2nest(pixels) >> 2 * int(math.log2(nside // coarse)))
 
-    return healpy.nest2ring(coarse, healpy.ring2nest(nside, pixels) >> 2 * int(math.log2(nside // coarse)))
+
+def centres(nside: int, coarse: int) -> np.ndarray:
+    """The RING pixel at `nside` that holds the centre of each pixel at Nside `coarse`."""
+    return grid(nside).vec2pix(grid(coarse).pix2vec(np.arange(12 * coarse**2)))
 
 
 def _commonest(children: np.ndarray, name: str, notes: list[str]) -> np.ndarray:

@@ -39,12 +39,17 @@ class Rings:
         }
 
 
+def grid(nside: int) -> Any:
+    """ducc0's RING pixels. They spare a simple forecast the import of healpy, which takes a second."""
+    import ducc0
+
+    return ducc0.healpix.Healpix_Base(int(nside), "RING")
+
+
 @lru_cache(maxsize=8)
 def rings(nside: int) -> Rings:
     """Every ring of a HEALPix map, from north to south."""
-    import ducc0
-
-    info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    info = grid(nside).sht_info()
     size = info["nphi"].astype(np.int64)
     start = info["ringstart"].astype(np.int64)
     return Rings(info["theta"], info["phi0"], size, start, np.pi / (3 * nside**2))

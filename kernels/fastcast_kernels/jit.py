@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from . import cache, threads
@@ -21,7 +22,8 @@ log.addHandler(logging.NullHandler())
 
 # Fused multiply-adds are the only liberty taken: NaN, inf and the order of sums are kept.
 # With no runtime (_nrt), passing an array to a helper costs no reference count.
-FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+# Numba's rewrites are for whole-array expressions, which no kernel has.
+FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_rewrites": True}
 
 # A kernel's annotations are its one signature: C-contiguous arrays, written only if named Out.
 In1 = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
@@ -43,12 +45,12 @@ _compiling = threading.Lock()
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile arithmetic that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)(function)
+    return register_jitable(no_cfunc_wrapper=True, **FLAGS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into each of its callers."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **FLAGS)(function)
+    return register_jitable(no_cfunc_wrapper=True, forceinline=True, **FLAGS)(function)
 
 
 class _Announce(event.Listener):
@@ -69,7 +71,7 @@ class Kernel:
         self._compiled: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        return threads.with_room(self._compiled or self._load(), arguments)
+        return threads.with_room(self._compiled or self.load(), arguments)
 
     def in_single(self) -> "Kernel":
         """The same kernel, for `Modes2` arrays of single precision."""
@@ -98,7 +100,8 @@ class Kernel:
         dispatcher.disable_compile()
         return dispatcher
 
-    def _load(self) -> Callable[..., Any]:
+    def load(self) -> Callable[..., Any]:
+        """Make it ready to call."""
         with _compiling:
             if self._compiled is None:
                 try:

@@ -125,3 +125,21 @@ def test_a_callers_thread_may_have_a_small_stack():
 def test_a_disabled_compiler_is_named():
     found = python("-m", "fastcast", "run", env={"NUMBA_DISABLE_JIT": "1"})
     assert found.returncode == 2 and "NUMBA_DISABLE_JIT" in found.stderr and "Traceback" not in found.stderr
+
+
+FIRST_FORECAST = """
+import sys, fastcast
+from numba.core import event
+with event.install_recorder("numba:compile") as record:
+    print(round(fastcast.forecast(fastcast.load()).cosmology["r"].value, 5))
+print(*{each.data["dispatcher"].py_func.__name__ for _, each in record.buffer}, *{"healpy"} & set(sys.modules))
+"""
+
+
+@pytest.mark.parametrize("second_process", ["works", "fails"])
+def test_a_first_forecast_shares_its_compiling_but_does_not_depend_on_that(second_process, tmp_path):
+    broken = "import sys; sys.executable = 'false'" if second_process == "fails" else ""
+    found = python("-c", broken + FIRST_FORECAST, env={"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_NUM_THREADS": "2"})
+    r, *compiled_here = found.stdout.split()
+    assert r == "0.001" and "woodbury" in compiled_here and "healpy" not in compiled_here, found.stderr
+    assert ("spectral_terms" in compiled_here) == (second_process == "fails")

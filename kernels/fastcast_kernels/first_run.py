@@ -1,0 +1,63 @@
+"""Compile a forecast's kernels on two cores.
+
+Numba compiles one function at a time, so a second process takes the largest kernels and leaves them in the
+cache. Nothing depends on it: a kernel that is not there when it is called is compiled as any other.
+"""
+
+import atexit
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+
+from . import cache, cells, harmonics, likelihood, noise, patches, pixels, seds, threads
+
+# The two shares take about as long as each other, without the last, which only patches need.
+_OURS = (
+    pixels.flag_missing,
+    pixels.moments,
+    pixels.factor_moments,
+    pixels.place_rotated,
+    seds.add_emission,
+    seds.add_template,
+    seds.mixing_column,
+    noise.cleaned_noise,
+    likelihood.woodbury,
+)
+_THEIRS = (cells.spectral_terms, cells.clean, harmonics.cross_spectra, patches.transform_band)
+
+
+def _start_second_process(folder: Path) -> None:
+    """It runs this very package, and ends with this process at the latest."""
+    code = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import compile_theirs; compile_theirs()"
+    search = [str(Path(__file__).parents[1]), *map(str, sys.path)]
+    settings = {"NUMBA_CACHE_DIR": str(folder.parents[1])} if numba.config.CACHE_DIR else {}
+    silent = subprocess.DEVNULL
+    process = subprocess.Popen(
+        [sys.executable, "-c", code, *search], stdin=silent, stdout=silent, stderr=silent, env=os.environ | settings
+    )
+    atexit.register(process.wait)
+    atexit.register(process.kill)
+
+
+def compile_theirs() -> None:
+    """The whole work of the second process."""
+    for kernel in _THEIRS:
+        kernel.load()
+
+
+@functools.cache
+def share_compiling() -> None:
+    """Does nothing unless this is the first forecast to meet an empty cache, and it may use a second core."""
+    if threads.count() < 2 or not sys.executable or (folder := cache.folder()) is None:
+        return
+    try:
+        (folder / "begun").touch(exist_ok=False)
+        _start_second_process(folder)
+    except OSError:
+        return
+    for kernel in _OURS:
+        kernel.load()
