@@ -1,13 +1,12 @@
 """Measure the potential from E and B modes, remove the B modes that it predicts, and repeat."""
 
-import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import NoConvergence, anderson
 
 from ..support.errors import NumericalError
-from ..support.store import Store
+from ..support.store import Store, digest
 from .sums import LensingSums
 
 TOLERANCE = 1e-8  # in ln(left): fine enough for `optimize` to take differences
@@ -31,11 +30,6 @@ class Delensed:
 
     left: np.ndarray  # the fraction of the lensing B modes' power
     reconstruction_noise: np.ndarray  # N^φ_L
-
-
-def digest(*arrays: np.ndarray) -> tuple[bytes, ...]:
-    """A key for a cache."""
-    return tuple(hashlib.blake2b(np.ascontiguousarray(each).data, digest_size=16).digest() for each in arrays)
 
 
 def whole_lensing(tables: Tables, lmax: int) -> np.ndarray:

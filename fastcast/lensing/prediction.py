@@ -7,8 +7,8 @@ import numpy as np
 from ..descriptions.cosmology import Cosmology, cmb_table, scalar_spectrum
 from ..descriptions.delensing import Delensing, is_internal
 from ..observation.channels import log_white_noise
-from ..support.store import Store
-from .iteration import Delensed, Tables, delens, digest
+from ..support.store import Store, digest
+from .iteration import Delensed, Tables, delens
 
 _UNMEASURED = 1e30  # N_ℓ in µK_CMB² from which a multipole is left out
 

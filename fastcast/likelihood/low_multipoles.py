@@ -16,6 +16,7 @@ Everything is in units of the white noise of the best pixel.
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ REACH = 40
 UNBOUNDED = 1e9  # stands for the variance of the multipoles below lmin
 _UNSEEN = 1e-9  # a filtered mode with less of its weight in the observed sky is dropped
 _MOST_COLOUR = 1e12
+_MOST_KEPT_BYTES = 2**26
 _LEAKING_POWER = 4e-4  # a typical C_ℓ^EE from ℓ = 40 to 200, in µK_CMB²
 
 
@@ -106,6 +108,39 @@ class Filter:
     rows: np.ndarray  # [filtered mode, t]
     pickup: np.ndarray  # rows @ F
     white: np.ndarray  # their covariance from white noise, rows @ F @ rowsᵗ
+    by_multipole: np.ndarray | None  # that from a unit spectrum, as [B and then E at each ℓ, lower triangle]
+
+    def covariances(self, variances: np.ndarray) -> list[np.ndarray]:
+        """That from each of `variances[case, B or E, ℓ from 2]`."""
+        if self.by_multipole is None:
+            return [_covariance(self.pickup, _per_mode(each)) for each in variances]
+        packed = variances.reshape(len(variances), -1) @ self.by_multipole
+        return [each[_packed_places(len(self.rows))] for each in packed]
+
+
+def _covariance(pickup: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """pickup diag(variance) pickupᵗ, as two symmetric products."""
+    above, below = (pickup[:, part] * np.sqrt(abs(variance[part])) for part in (variance > 0, variance < 0))
+    return above @ above.T - below @ below.T
+
+
+@lru_cache(maxsize=2)
+def _packed_places(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix lies in its lower triangle, taken row by row."""
+    row, column = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
+    return row * (row + 1) // 2 + column
+
+
+def _by_multipole(pickup: np.ndarray, multipoles: int) -> np.ndarray | None:
+    """With these sums, the further points of a scan need no large product. None if they are too large to keep."""
+    counts = np.tile(2 * np.arange(2, multipoles + 2) + 1, 2)
+    if 4 * counts.size * len(pickup) ** 2 > _MOST_KEPT_BYTES:
+        return None
+    lower = np.flatnonzero(np.tri(len(pickup)))
+    packed = np.empty((counts.size, lower.size))
+    for k, own in enumerate(np.split(pickup, np.cumsum(counts)[:-1], axis=1)):
+        packed[k] = (own @ own.T).take(lower)
+    return packed
 
 
 def _signal_modes(variances: Variances) -> slice:
@@ -149,7 +184,7 @@ def filter_for(upper: np.ndarray, variances: Variances) -> Filter:
 
     triangle, order, rank, _ = lapack.dpstrf(information, tol=_UNSEEN, lower=True)
     if not rank:
-        return Filter(np.empty((0, assumed.size)), np.empty((0, assumed.size)), np.empty((0, 0)))
+        return Filter(np.empty((0, assumed.size)), np.empty((0, assumed.size)), np.empty((0, 0)), None)
     kept = order[:rank] - 1
     whitened = solve_triangular(triangle[:rank, :rank], np.eye(len(information))[kept], lower=True)
     removed = whitened @ removed
@@ -158,24 +193,24 @@ def filter_for(upper: np.ndarray, variances: Variances) -> Filter:
     rows[:, others] = -removed * root
     pickup[:, signal] = whitened @ information
     pickup[:, others] = removed * sign / root
-    return Filter(rows, pickup, np.eye(rank) - (removed * sign) @ removed.T)
-
-
-def _covariance(pickup: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """pickup diag(variance) pickupᵗ, as two symmetric products."""
-    above, below = (pickup[:, part] * np.sqrt(abs(variance[part])) for part in (variance > 0, variance < 0))
-    return above @ above.T - below @ below.T
+    white = np.eye(rank) - (removed * sign) @ removed.T
+    return Filter(rows, pickup, white, _by_multipole(pickup, variances.assumed.shape[1]))
 
 
 def independent_modes(found: Filter, variances: Variances, window: Window, signal: Signal) -> DenseModes:
     """Solve the leading parameter's derivative against the true covariance."""
     ell = variances.signal_ell
     own = found.pickup[:, _signal_modes(variances)]
-    index = ell_of_modes(ell[0], ell[-1]) - ell[0]
-    slope = signal.true_rows[1 + signal.leading][index] / variances.white
-    noise = found.white + _covariance(found.pickup, _per_mode(variances.other))
-    total = noise + (own * signal.actual[index] / variances.white) @ own.T
-    turn = eigh((own * slope) @ own.T, total, driver="gvd", check_finite=False)[1].T
+
+    def from_signal(spectrum: np.ndarray) -> np.ndarray:
+        placed = np.zeros_like(variances.other)
+        placed[0, ell - 2] = spectrum[: ell.size] / variances.white
+        return placed
+
+    slope = from_signal(signal.true_rows[1 + signal.leading])
+    other, cmb, derivative = found.covariances(np.array([variances.other, from_signal(signal.actual), slope]))
+    noise = found.white + other
+    turn = eigh(derivative, noise + cmb, driver="gvd", check_finite=False)[1].T
     mode_noise = np.sum((turn @ noise) * turn, axis=1)
     turn /= np.sqrt(variances.white)  # for maps in µK_CMB
     return DenseModes(window, variances.other.shape[1] + 1, found.rows, found.pickup, turn, ell, turn @ own, mode_noise)

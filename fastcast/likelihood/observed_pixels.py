@@ -4,8 +4,6 @@ Up to `SPLIT` the modes are dense: see `low_multipoles`. Above it the maps are w
 multipole keeps the fraction of its modes that the weights, the edge and the removal of lower multipoles leave.
 """
 
-import hashlib
-
 import numpy as np
 
 from ..descriptions.cosmology import Cosmology, scalar_spectrum
@@ -18,6 +16,7 @@ from ..sphere.coupling import coupling
 from ..sphere.edges import edge_taper
 from ..sphere.resampling import parents
 from ..support.errors import InputError
+from ..support.store import digest
 from .edge_loss import edge_loss
 from .low_multipoles import REACH, Filter, filter_for, independent_modes, variances_of
 from .powers import NO_INFORMATION, Powers
@@ -25,10 +24,6 @@ from .powers import NO_INFORMATION, Powers
 SPLIT = 20
 _PIVOT = 80  # the multipole for which the weights are best
 _TAPER_NSIDE = 128  # the taper is smooth, and at this resolution ignores the holes of point sources
-
-
-def _digest(values: np.ndarray) -> bytes:
-    return hashlib.blake2b(np.ascontiguousarray(values).data, digest_size=16).digest()
 
 
 class ObservedPixels:
@@ -59,7 +54,7 @@ class ObservedPixels:
         whole = mask.whole_map(survey)
         whole[survey.pixels] *= values
         rounded = (whole / whole.max()).astype(np.float32)
-        return self.region.window((name, _digest(rounded)), lambda: rounded.astype(float)[None])
+        return self.region.window((name, digest(rounded)), lambda: rounded.astype(float)[None])
 
     def weights(self, noise: PixelNoise, mask: Window) -> Window:
         return self._weights(noise, mask, self._first_signal)

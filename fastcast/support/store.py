@@ -1,5 +1,6 @@
 """A cache of arrays and of records that hold them, within a budget of memory."""
 
+import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -12,6 +13,11 @@ from . import limits
 Value = TypeVar("Value")
 _MOST_ITEMS, _MOST_BYTES = 1024, 2**29
 _SMALL = 2**24  # bytes that are not worth asking the system about
+
+
+def digest(*arrays: np.ndarray) -> tuple[bytes, ...]:
+    """A short key for the contents of some arrays."""
+    return tuple(hashlib.blake2b(np.ascontiguousarray(each).data, digest_size=16).digest() for each in arrays)
 
 
 def size_of(value: Any) -> int:

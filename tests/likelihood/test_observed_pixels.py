@@ -189,3 +189,8 @@ def test_the_papers_rule_warns_where_it_is_off(changes, words):
     ratio = paper.cosmology["r"].sigma / coupled.cosmology["r"].sigma
     assert words == ("too small" if ratio < 1 / 1.2 else "too large" if ratio > 1.2 else None)
     assert [words in each for each in paper.warnings if '"coupled"' in each] == [True] * bool(words)
+
+
+def test_a_filter_too_large_to_sum_by_multipole_gives_the_explicit_likelihood_too(monkeypatch):
+    monkeypatch.setattr("fastcast.likelihood.low_multipoles._MOST_KEPT_BYTES", 0)
+    test_where_every_mode_is_dense_it_is_the_explicit_likelihood("lmin")
