@@ -7,7 +7,6 @@ from fastcast_kernels.first_run import share_compiling
 from .descriptions.cache import SkyCache, store_of
 from .descriptions.result import Result
 from .descriptions.setup import Setup
-from .fit.spectral import fit_spectral
 from .lensing.prediction import predict
 from .likelihood.intervals import Peak
 from .likelihood.methods import choose_method
@@ -68,9 +67,7 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, for_maps: b
     clock.lap("sky")
 
     # I. The spectral parameters that best fit the noiseless sky, and their covariance.
-    fit = cleaning.keep(
-        "fit", lambda: fit_spectral(cleaning.objective(), options, near=None if near is None else near.spectral)
-    )
+    fit = cleaning.fit(options, None if near is None else near.spectral)
     clock.lap("spectral_fit")
 
     # II. The noise and the foreground residuals in the cleaned map, summed as the likelihood needs them.

@@ -119,12 +119,12 @@ def _maps(setup: Setup, values: np.ndarray) -> Maps:
 def _spectra(setup: Setup, steps: Steps) -> Spectra:
     signal, residuals = steps.signal, steps.residuals.spectra
     return Spectra(
-        ell=signal.ell,
+        ell=signal.ell.copy(),
         noise=steps.modes.noise_spectrum,
         stat=residuals.stat,
         bias=residuals.bias,
         variance=residuals.variance,
-        cmb=signal.true_rows[0],
+        cmb=signal.true_rows[0].copy(),
         tensor=setup.cosmology.r * signal.templates[0] if signal.model is None else None,
         stat_error=residuals.stat_error,
         leakage=signal.leakage,

@@ -1,5 +1,6 @@
 """Whole forecasts against explicit matrices, and the identities that they must obey."""
 
+import copy
 import dataclasses
 
 import healpy as hp
@@ -156,3 +157,14 @@ def test_multipoles_whose_noise_overflows_carry_nothing():
 def test_the_library_prints_nothing(capfd):
     result = run(in_patches(2, 0, 0) | {"sky.mask": np.ones(48)})
     assert result.warnings and capfd.readouterr() == ("", "")
+
+
+def test_writing_into_a_result_does_not_change_the_next():
+    setup = small()
+    wanted, first = copy.deepcopy(fastcast.forecast(setup)), fastcast.forecast(setup)
+    for array in vars(first.spectra).values():
+        if array is not None:
+            array[:] = 7
+    again = fastcast.forecast(setup)
+    assert_same(again, wanted, 1e-12)
+    assert again.spectra.ell[0] == 2 and (again.spectra.cmb == wanted.spectra.cmb).all()

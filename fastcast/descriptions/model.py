@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 from ..sphere.maps import SkyMap
@@ -187,6 +187,7 @@ class Free:
         return self.parameter.bounds or (-math.inf, math.inf)
 
 
+@lru_cache(maxsize=8)
 def free_parameters(model: Model) -> tuple[Free, ...]:
     """The kinds of free parameter, in the order of the results."""
     kinds = []

@@ -80,4 +80,6 @@ class Covariance:
     @cached_property
     def sigma(self) -> np.ndarray:
         """Each parameter's error."""
+        if not sparse.issparse(self.root):
+            return np.sqrt(self.dense.diagonal())
         return np.sqrt(self.entries(np.arange(self.size), np.arange(self.size)))

@@ -1,10 +1,12 @@
 """The spectral likelihood with its priors, as a function of the whole parameter vector."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from ..descriptions.model import Free
 from ..observation.layout import Layout
 from ..observation.mixing import Mixing
 from .cells import Cells
@@ -21,17 +23,21 @@ class Point:
     table: np.ndarray
 
 
+@lru_cache(maxsize=8)
+def _bounds_and_priors(kinds: tuple[Free, ...]) -> np.ndarray:
+    """Rows of lower bounds, upper bounds, the priors' means and their precisions."""
+    lower, upper = np.reshape([free.bounds for free in kinds], (-1, 2)).T
+    means, widths = np.reshape([free.parameter.prior or (0, np.inf) for free in kinds], (-1, 2)).T
+    return np.array([lower, upper, means, widths**-2.0])
+
+
 class Objective:
     """S = χ² = Σ_p d̂ᵗ P d̂ + Σ ((β - mean)/sigma)² (eqn:likeAvFinal)."""
 
     def __init__(self, cells: Cells, layout: Layout, mixing: Mixing) -> None:
         self.cells, self.layout, self.mixing = cells, layout, mixing
         kinds, kind = layout.kinds, layout.kind
-        bounds = np.array([free.bounds for free in kinds]).reshape(-1, 2)
-        priors = np.array([free.parameter.prior or (0, np.inf) for free in kinds]).reshape(-1, 2)
-        self.lower, self.upper = bounds[kind].T
-        self.centres, widths = priors[kind].T
-        self.precision = widths**-2.0
+        self.lower, self.upper, self.centres, self.precision = _bounds_and_priors(kinds).take(kind, axis=1)
         self.positive = np.array([free.positive for free in kinds], bool)[kind]
         self.start = mixing.start[kind]
         self.reach = mixing.reach[kind]

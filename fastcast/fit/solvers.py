@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..support import progress
 from ..support.errors import NumericalError
@@ -13,6 +14,7 @@ ITERATIONS = 300
 _CONVERGED = 1e-12  # squared distance to the minimum, in sigmas
 _ROUNDING = 1e-6  # the same, accepted once steps no longer shrink
 _TRUSTED = 1e-2  # within this, the quadratic model is better than differences of S
+_CLOSE, _REFINEMENTS = 0.2, 8  # the longest undamped step, in reaches, and the most of them
 _SMALL = 32  # parameters in a block
 _FLOOR = 1e-8  # curvature per squared reach that keeps a parameter with no information in place
 
@@ -100,6 +102,23 @@ def newton(objective: Objective, point: Point) -> Point:
         f"The spectral fit did not converge for {objective.layout.name(unsettled[moves >= 0.01 * moves.max()])}. "
         "The data may not constrain it: give it a prior or bounds, or try another start. A wrong prior biases r."
     )
+
+
+def refine(objective: Objective, values: np.ndarray) -> Point | None:
+    """Undamped Newton steps from close to the minimum, for one group. None if they need more care than that."""
+    if objective.layout.groups > 1 or objective.bounded:
+        return None
+    previous = np.inf
+    for _ in range(_REFINEMENTS):
+        point = objective.at(values)
+        _, step, failed = lapack.dposv(objective.matrix(objective.triangles(point)[0]), -point.gradient)
+        if failed or not (point.chi2[0] < np.inf and (abs(step) < _CLOSE * objective.reach).all()):
+            return None
+        distance = -step @ point.gradient
+        if distance < _CONVERGED or previous <= distance < _ROUNDING:
+            return point
+        values, previous = values + step, distance
+    return None
 
 
 def tnc(objective: Objective, point: Point) -> Point:

@@ -87,6 +87,16 @@ def _lowest(objective: Objective, solver: str, notes: list[str]) -> Point:
     return first
 
 
+def plain_minimum(objective: Objective) -> np.ndarray | None:
+    """The best fit, if the given start leads straight to it. The fits of like data may then start from there."""
+    notes: list[str] = []
+    try:
+        point = _lowest(objective, "auto", notes)
+    except NumericalError:
+        return None
+    return None if notes else point.values
+
+
 def _off_saddle(objective: Objective, point: Point) -> Point:
     """A lower minimum, if the fit stopped on a saddle. A moment can make one, between two mirrored minima."""
     for _ in range(20):
@@ -161,7 +171,10 @@ def fit_spectral(
     """
     notes: list[str] = []
     layout = objective.layout
-    point = _lowest(objective, options.solver, notes) if near is None else best_fit(objective, "newton", near)
+    if near is None or not near.size:
+        point = _lowest(objective, options.solver, notes)
+    else:
+        point = solvers.refine(objective, near) or best_fit(objective, "newton", near)
     if any(free.moment_columns for free in layout.kinds):
         point = _off_saddle(objective, point)
     objective.mixing.check_differences(point.values[layout.index], point.table)

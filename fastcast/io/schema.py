@@ -12,6 +12,8 @@ FORMAT_VERSION = 1
 
 
 def _builtin(value: Any) -> Any:
+    if type(value) in (float, int, list):
+        return value
     if getattr(value, "unit", None) is not None:  # pydantic would take one number's value, whatever its unit
         value = in_unit(value, "", "A Quantity in a set-up's table")
     if isinstance(value, tuple):

@@ -1,7 +1,9 @@
 """Errors, intervals and upper limits from the cosmological likelihood."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -13,7 +15,9 @@ from .target import Target
 
 NEGLIGIBLE = 40.0  # a rise in S beyond which no probability is left
 _RUNGS = np.append(0.25 * 1.4 ** np.arange(3, 18), 100 * 4.0 ** np.arange(12))  # in sigmas
-_NODES, _FINE = 65, 1025
+_BATCHES_ALONE = [slice(10), slice(10, None)]  # of rungs, for one parameter and for several
+_BATCHES = [slice(7), *(slice(k, k + 2) for k in range(7, _RUNGS.size, 2))]
+_NODES, _FINE, _STRETCH = 65, 1025, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +32,50 @@ class Posterior:
     likelihood: np.ndarray
 
 
-@cache
-def _interpolation() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+class _Series(NamedTuple):
     """Chebyshev nodes, a fine grid, and matrices from values at the first to values and integrals at the second."""
+
+    nodes: np.ndarray
+    fine: np.ndarray
+    to_values: np.ndarray
+    to_integrals: np.ndarray
+
+
+@cache
+def _series() -> _Series:
     nodes = -np.cos(np.pi * np.arange(_NODES) / (_NODES - 1))
     fine = np.linspace(-1, 1, _FINE)
     coefficients = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
     integrals = chebyshev.chebvander(fine, _NODES) @ chebyshev.chebint(coefficients, lbnd=-1)
-    return nodes, fine, chebyshev.chebvander(fine, _NODES - 1) @ coefficients, integrals
+    return _Series(nodes, fine, chebyshev.chebvander(fine, _NODES - 1) @ coefficients, integrals)
+
+
+class _Axis(NamedTuple):
+    """A parameter's range, over which curves are Chebyshev series in u = asinh((value - centre)/σ)."""
+
+    centre: float
+    sigma: float
+    low: float
+    high: float
+
+    def u(self, x: np.ndarray) -> np.ndarray:
+        """From the series' own coordinate, which runs from -1 to 1."""
+        first, last = (math.asinh((end - self.centre) / self.sigma) for end in (self.low, self.high))
+        return (first + last) / 2 + (last - first) / 2 * x
+
+    def values_at(self, u: np.ndarray) -> np.ndarray:
+        """The parameter itself."""
+        return np.minimum(np.maximum(self.centre + self.sigma * np.sinh(u), self.low), self.high)
+
+    def upper_95(self, density: np.ndarray) -> float:
+        """From the likelihood at the nodes. Only the stretch of the fine grid that holds the limit is integrated."""
+        series = _series()
+        weighted = density * np.cosh(self.u(series.nodes))
+        coarse = series.to_integrals[::_STRETCH] @ weighted
+        end = _STRETCH * int(np.argmax(coarse > 0.95 * coarse[-1]))
+        own = slice(max(end - _STRETCH, 0), end + 1)
+        x = np.interp(0.95 * coarse[-1], series.to_integrals[own] @ weighted, series.fine[own])
+        return float(self.values_at(self.u(x)))
 
 
 @cache
@@ -104,9 +144,10 @@ class Peak:
             steps = self.point[i] + sign * sigma * _RUNGS
             steps = np.maximum(steps, bound) if sign < 0 else np.minimum(steps, bound)
             inside = self.point[i]
-            for batch in np.split(steps, [10] if self.point.size == 1 else range(7, steps.size, 2)):
+            for span in _BATCHES_ALONE if self.point.size == 1 else _BATCHES:
+                batch = steps[span]
                 rises = self.profile(i, batch)[1]
-                if (found := np.flatnonzero((rises > rise) | (batch == bound))).size:
+                if (found := ((rises > rise) | (batch == bound)).nonzero()[0]).size:
                     k = found[0]
                     ends.append(self._edge(i, batch[k - 1] if k else inside, batch[k], rises[k], rise))
                     break
@@ -150,33 +191,39 @@ class Peak:
         rise = target.evaluate(samples.reshape(-1, self.point.size))[:, 0].reshape(weight.shape) - self.value
         return np.sum(weight * np.exp(-rise / 2), axis=1)
 
+    def _at_nodes(self, i: int) -> tuple[_Axis, np.ndarray, np.ndarray]:
+        """The range of parameter i, and at its nodes the rise in the profile of S and the marginal likelihood."""
+        centre = float(self.point[i])
+        sigma = math.sqrt(self.covariance[i, i])
+        low, high = self.support(i)
+        axis = _Axis(centre, sigma, low, high)
+        points, rise, curvature = self.profile(i, axis.values_at(axis.u(_series().nodes)))
+        if not (rise.min() > -1e-3 and rise.max() < np.inf):
+            raise NumericalError(
+                f"The likelihood of {self.target.names[i]} has gaps or several peaks. Narrow its bounds."
+            )
+        return axis, rise, np.exp(-rise / 2) if curvature is None else self._marginal(i, points, curvature)
+
+    def upper_95(self, i: int) -> float:
+        """The limit alone."""
+        axis, _, density = self._at_nodes(i)
+        return axis.upper_95(density)
+
     def posterior(self, i: int) -> Posterior:
         """The error, interval and limit of parameter i.
 
         σ is from ½ ∂²S, marginalised. The interval is where the profile of S rises by 1, and the limit holds 95% of
-        the marginal exp(-S/2). Both are read from a Chebyshev series in u = asinh((value - best)/σ).
+        the marginal exp(-S/2).
         """
-        centre = float(self.point[i])
-        sigma = float(np.sqrt(self.covariance[i, i]))
-        low, high = self.support(i)
-        nodes, fine, to_values, to_integrals = _interpolation()
-        first, last = np.arcsinh((np.array([low, high]) - centre) / sigma)
-        u, u_fine = ((first + last + (last - first) * x) / 2 for x in (nodes, fine))
-        grid = np.minimum(np.maximum(centre + sigma * np.sinh(u), low), high)
-        points, rise, curvature = self.profile(i, grid)
-        if not (np.isfinite(rise).all() and rise.min() > -1e-3):
-            raise NumericalError(
-                f"The likelihood of {self.target.names[i]} has gaps or several peaks. Narrow its bounds."
-            )
-        density = np.exp(-rise / 2) if curvature is None else self._marginal(i, points, curvature)
-        total = np.maximum.accumulate(to_integrals @ (density * np.cosh(u)))
-        signed = np.sign(u_fine) * np.sqrt(np.maximum(to_values @ rise, 0))  # nearly linear in u
-        at = [*np.interp([-1, 1], np.maximum.accumulate(signed), u_fine), np.interp(0.95 * total[-1], total, u_fine)]
-        if curvature is not None:  # a profile bends where another parameter meets its bound, so check it directly
-            there = self.profile(i, np.clip(centre + sigma * np.sinh(at[:2]), low, high))[1]
-            missed = np.sqrt(np.maximum(there, 0)) * [-1, 1] - [-1, 1]
-            at[:2] = np.interp([-1, 1] - missed, np.maximum.accumulate(signed), u_fine)
-        below, above, limit = np.minimum(np.maximum(centre + sigma * np.sinh(at), low), high).tolist()
-        curve = np.maximum(to_values[::8] @ density, 0)
-        interval = low if signed[0] > -1 else below, high if signed[-1] < 1 else above
-        return Posterior(centre, sigma, interval, limit, centre + sigma * np.sinh(u_fine[::8]), curve / curve.max())
+        axis, rise, density = self._at_nodes(i)
+        series = _series()
+        u = axis.u(series.fine)
+        signed = np.sign(u) * np.sqrt(np.maximum(series.to_values @ rise, 0))  # nearly linear in u
+        ends = axis.values_at(np.interp([-1, 1], np.maximum.accumulate(signed), u))
+        if self.point.size > 1:  # a profile bends where another parameter meets its bound, so check it directly
+            missed = np.sqrt(np.maximum(self.profile(i, ends)[1], 0)) * [-1, 1] - [-1, 1]
+            ends = axis.values_at(np.interp([-1, 1] - missed, np.maximum.accumulate(signed), u))
+        interval = axis.low if signed[0] > -1 else float(ends[0]), axis.high if signed[-1] < 1 else float(ends[1])
+        likelihood = np.maximum(series.to_values[::8] @ density, 0)
+        grid = axis.centre + axis.sigma * np.sinh(u[::8])
+        return Posterior(axis.centre, axis.sigma, interval, axis.upper_95(density), grid, likelihood / likelihood.max())

@@ -47,7 +47,7 @@ class Diagonal:
 
     def surface(self, residuals: Residuals, correction: Evaluate | None = None) -> Surface:
         sums = diagonal_sums(self.powers, residuals, residuals.bias)
-        return _surface(sums, None, correction, target_of(sums, sums))
+        return _surface(sums, None, correction)
 
     def of_one_map(self, residuals: Residuals) -> Target:
         sums = diagonal_sums(self.powers, residuals, residuals.bias - residuals.stat)
@@ -63,7 +63,7 @@ class FewParameters:
 
     def surface(self, residuals: Residuals, correction: Evaluate | None = None) -> Surface:
         sums = Sums(self.powers, residuals.bias, residuals.off_diagonal)
-        return _surface(sums, None, correction, target_of(sums, sums))
+        return _surface(sums, None, correction)
 
     def of_one_map(self, residuals: Residuals) -> Target:
         sums = Sums(self.powers, residuals.bias, residuals.off_diagonal, averaged=False)
@@ -93,7 +93,9 @@ class ManyParameters:
         return replace(target, lower=self.prepared[0], upper=self.prepared[1])
 
 
-def _surface(sums: Sums, terms: Evaluate | None, correction: Evaluate | None, first_guess: Target) -> Surface:
+def _surface(
+    sums: Sums, terms: Evaluate | None, correction: Evaluate | None, first_guess: Target | None = None
+) -> Surface:
     """The sums, plus any costly parts, which are interpolated."""
     costly = partial(added, terms, correction) if terms and correction else terms or correction
     cheap = target_of(sums, sums)
@@ -101,7 +103,8 @@ def _surface(sums: Sums, terms: Evaluate | None, correction: Evaluate | None, fi
         return Surface(sums, cheap)
     whole = partial(added, sums, costly)
     tolerance = _TOLERANCE if correction is None else _TOLERANCE_ON_A_CUT_SKY
-    return Surface(whole, interpolated(cheap, target_of(costly, sums), first_guess, tolerance), target_of(whole, sums))
+    stand_in = interpolated(cheap, target_of(costly, sums), first_guess or cheap, tolerance)
+    return Surface(whole, stand_in, target_of(whole, sums))
 
 
 def choose_method(options: Options, powers: Powers, layout: Layout, for_maps: bool = False) -> Method:

@@ -1,4 +1,9 @@
-"""Find the peak of the cosmological likelihood: a coarse grid, then TNC, then Newton steps."""
+"""Find the peak of the cosmological likelihood: a coarse grid, then TNC, then Newton steps.
+
+For one parameter the Newton steps usually suffice.
+"""
+
+import math
 
 import numpy as np
 
@@ -6,6 +11,7 @@ from ..support.errors import NumericalError
 from .target import Target
 
 _LADDER = np.concatenate([-(3.0 ** np.arange(8, -1, -1)), [0], 3.0 ** np.arange(22)])  # in rough errors
+_LINE_STEPS = 12
 _DIFFERENCE = 1e-5  # step for the curvature, in rough errors
 
 
@@ -23,7 +29,8 @@ def _coarse(target: Target) -> np.ndarray:
     point = target.start
     scale = rough_error(target, target.start)
     for i in list(range(point.size)) * min(point.size, 2):
-        axis = np.unique(np.clip(point[i] + scale[i] * _LADDER, target.lower[i], target.upper[i]))
+        axis = np.minimum(np.maximum(point[i] + scale[i] * _LADDER, target.lower[i]), target.upper[i])
+        axis = axis[np.append(True, axis[1:] > axis[:-1])]
         points = point[None].repeat(axis.size, axis=0)
         points[:, i] = axis
         point = points[np.argmin(target.evaluate(points)[:, 0])]
@@ -94,9 +101,35 @@ def descend(
     raise NumericalError(f"The fit of {', '.join(target.names[i] for i in free)} did not converge.")
 
 
+def _on_a_line(target: Target, start: np.ndarray) -> tuple[np.ndarray, float, np.ndarray] | None:
+    """As `descend` for one parameter, in plain numbers, which is several times faster. None if it needs more care.
+
+    A Newton step that would pass a point already known to lie beyond the minimum goes half way there instead.
+    """
+    x, lower, upper = float(start[0]), float(target.lower[0]), float(target.upper[0])
+    difference = _DIFFERENCE * float(rough_error(target, start)[0])
+    left, right, highest = -math.inf, math.inf, math.inf
+    for _ in range(_LINE_STEPS):
+        low, high = max(x - difference, lower), min(x + difference, upper)
+        (value, slope), (_, below), (_, above) = target.evaluate(np.array([[x], [low], [high]]), True).tolist()
+        curvature = (above - below) / (2 * (high - low)) if high > low else math.nan
+        if not (value < math.inf and 0 < curvature < math.inf):
+            return None
+        highest = value + 1e-4 if highest == math.inf else highest
+        if x == (lower if slope > 0 else upper) or slope * slope < 4e-12 * curvature:
+            return (np.array([x]), value, np.array([[curvature]])) if value < highest else None
+        left, right = (left, x) if slope > 0 else (x, right)
+        x = min(max(x - slope / (2 * curvature), lower), upper)
+        x = x if left < x < right else (left + right) / 2
+    return None
+
+
 def find_peak(target: Target, near: np.ndarray | None = None) -> tuple[np.ndarray, float, np.ndarray]:
     """The best fit, S there, and ½∂²S. A point that is known to be `near` it saves the search."""
-    near = _tnc(target, _coarse(target)) if near is None else np.clip(near, target.lower, target.upper)
+    start = _coarse(target) if near is None else np.clip(near, target.lower, target.upper)
+    if start.size == 1 and (found := _on_a_line(target, start)):
+        return found
+    near = _tnc(target, start) if near is None else start
     points, value, curvature = descend(target, near[None], list(range(near.size)), rough_error(target, near))
     if not np.isfinite(value[0]):
         raise NumericalError(f"The likelihood of {', '.join(target.names)} is not finite at its best fit.")

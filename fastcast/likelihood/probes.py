@@ -21,7 +21,7 @@ from ..support import progress
 from ..support.errors import NumericalError
 from .powers import NO_INFORMATION, Powers
 
-_PROBE_TOLERANCE = 1e-6  # of bᵗ (T + D)⁻¹ b
+_PROBE_TOLERANCE = 1e-4  # of bᵗ (T + D)⁻¹ b. It moves a fit by under 0.1% of σ.
 _RESIDUAL_TOLERANCE = 1e-4  # in S
 _MOST_VECTORS = 400
 

@@ -56,7 +56,8 @@ class Sums:
 
     def fisher_error(self, point: np.ndarray) -> np.ndarray:
         """Each parameter's error at a point, if the others were known and there were no residuals."""
-        rows = self._padded(self.signal.rows(point))
-        slopes = rows[1:] / (rows[0] + self.spectra[kernel.NOISE])
+        rows = self._padded(self.signal.rows(point)) if self.linear is None else self.linear
+        spectrum = rows[0] if self.linear is None else point @ rows[1:]
+        slopes = rows[1:] / (spectrum + self.spectra[kernel.NOISE])
         with np.errstate(divide="ignore"):
             return (self.scale / 2 * (slopes**2 @ self.spectra[kernel.MODES])) ** -0.5

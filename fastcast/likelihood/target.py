@@ -30,17 +30,18 @@ class Target:
 def target_of(evaluate: Evaluate, sums: Sums) -> Target:
     """Hold the parameters that are not fitted at their true values."""
     signal = sums.signal
-    free = signal.fitted
-    columns = [0] + [1 + i for i in free]
+    free = np.array(signal.fitted)
+    columns = np.array([0] + [1 + i for i in signal.fitted])
+    truth = signal.true_values[None]
 
     def whole(points: np.ndarray) -> np.ndarray:
-        full = signal.true_values[None].repeat(len(points), axis=0)
+        full = truth.repeat(len(points), axis=0)
         full[:, free] = points
         return full
 
     def restricted(points: np.ndarray, gradient: bool = False) -> np.ndarray:
         out = evaluate(whole(points), gradient)
-        out[np.isnan(out[:, 0]), 0] = np.inf
+        np.fmin(out[:, 0], np.inf, out=out[:, 0])  # NaN becomes inf
         return out.take(columns, axis=1) if gradient else out
 
     def scale(point: np.ndarray) -> np.ndarray:

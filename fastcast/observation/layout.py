@@ -4,7 +4,7 @@ A *group* is the observed pixels that share one value of every parameter, and so
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -100,6 +100,7 @@ def _kind_of_slots(kinds: tuple[Free, ...]) -> np.ndarray:
     return np.array([kind for kind, _ in slots_of(kinds)], np.int64)
 
 
+@lru_cache(maxsize=16)
 def global_layout(kinds: tuple[Free, ...]) -> Layout:
     """One group, with one value of each kind."""
     return Layout(kinds, [np.zeros(1, np.int64)] * len(kinds), _kind_of_slots(kinds)[:, None])

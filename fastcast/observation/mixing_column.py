@@ -43,7 +43,7 @@ class Column:
         self.bands, self.slots, self.rows = bands, slots, rows
         names = list(component.parameters)
         self.moment = None if moment is None else names.index(moment)
-        self.free = [names.index(name) for name in free]
+        self.free = np.array([names.index(name) for name in free], np.int64)
         padded = [*start_of(component).values(), 1.0, 1.0, 1.0]  # the kernel takes three
         self.fixed = np.array(padded)[: max(3, len(names)), None]
         self.nodes = bands.nodes * np.array([[1], [1], [rj_per_cmb(self.nu0)]])

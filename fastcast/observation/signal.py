@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -42,9 +42,9 @@ class Signal:
     def rows(self, values: np.ndarray) -> np.ndarray:
         """C for values of all the parameters, then its derivative in each, as [row, column]."""
         own = len(values) - len(self.templates)
-        linear = np.sum(values[own:, None] * self.templates, axis=0)
+        linear = (values[own:, None] * self.templates).sum(axis=0)
         if self.model is None:
-            return np.vstack([linear, self.templates])
+            return np.concatenate([linear[None], self.templates])
         spectrum, *slopes = self.model(values[:own])
         return np.vstack([spectrum + linear, *slopes, self.templates])
 
@@ -76,17 +76,23 @@ def with_templates(signal: Signal, templates: Mapping[str, np.ndarray]) -> Signa
     )
 
 
-def signal_of(cosmology: Cosmology) -> Signal:
+@lru_cache(maxsize=8)
+def _tabulated(cosmology: Cosmology) -> Signal:
     """r and a_lens are amplitudes, and are bounded below by 0."""
-    ell = multipoles_of(cosmology)
-    truth = truth_of(cosmology)
-    if model := cosmology.model:
-        bounds = np.array([model.bounds.get(name, (-np.inf, np.inf)) for name in truth], float).T
-        no_templates = np.empty((0, ell.size))
-        return Signal(ell, truth, fitted_names(cosmology), bounds, no_templates, partial(model_rows, model, ell))
-    table = cmb_table(cosmology)
+    ell, table = multipoles_of(cosmology), cmb_table(cosmology)
     bounds = np.array([[0.0, 0.0], [np.inf, np.inf]])
-    return Signal(ell, truth, fitted_names(cosmology), bounds, np.array([table.tensor[ell], table.lensing[ell]]))
+    templates = np.array([table.tensor[ell], table.lensing[ell]])
+    return Signal(ell, truth_of(cosmology), fitted_names(cosmology), bounds, templates)
+
+
+def signal_of(cosmology: Cosmology) -> Signal:
+    """Forecasts may share it, so its arrays are copied before they reach a user."""
+    if not (model := cosmology.model):
+        return _tabulated(cosmology)
+    ell, truth = multipoles_of(cosmology), truth_of(cosmology)
+    bounds = np.array([model.bounds.get(name, (-np.inf, np.inf)) for name in truth], float).T
+    no_templates = np.empty((0, ell.size))
+    return Signal(ell, truth, fitted_names(cosmology), bounds, no_templates, partial(model_rows, model, ell))
 
 
 def _projected(

@@ -35,4 +35,4 @@ def choose_cleaning(observation: Observation, options: Options, weigh: Weigh) ->
         )
     if isinstance(sky, Region) and not _reduction_pays(sky, mixing):
         return FromPixels(sky, mixing, lmax, options)
-    return FromReducedSky(_reduced(observation, lmax, options), observation.channels, mixing)
+    return FromReducedSky(_reduced(observation, lmax, options), observation.channels, mixing, observation.region.store)

@@ -1,6 +1,6 @@
 """Fit and clean multipole by multipole, so that beams and 1/f noise weigh the channels."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from fastcast_kernels import cells as cell_kernels
 
+from ..descriptions.options import Options
 from ..fit.multipole_cells import MultipoleNoise, multipole_cells, multipole_noise
 from ..fit.objective import Objective
-from ..fit.spectral import SpectralFit
+from ..fit.spectral import SpectralFit, fit_spectral
 from ..observation.layout import global_layout
 from ..observation.mixing import Mixing
 from ..observation.noise import PixelNoise
@@ -21,7 +22,6 @@ from ..sphere import transforms
 from .field_modes import field_alm
 from .fields import as_fields, field_count
 from .modes import DenseModes, Modes
-from .protocols import Value
 from .reduced_sky import ReducedSky
 from .spectra import Residuals, Wanted, global_residuals
 
@@ -106,8 +106,8 @@ class FromHarmonics:
         u, minus_q = transforms.synthesise(cleaned, survey.nside, lmax, spin=2)
         return np.array([-minus_q, u])
 
-    def keep(self, name: Hashable, make: Callable[[], Value]) -> Value:
-        return make()  # the reduction is kept, and the rest takes milliseconds
+    def fit(self, options: Options, near: np.ndarray | None) -> SpectralFit:
+        return fit_spectral(self.objective(), options, near=near)
 
     def objective(self) -> Objective:
         power = self.sky.power(self.fit_window, self.fit_ell)

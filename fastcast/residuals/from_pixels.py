@@ -12,12 +12,12 @@ from fastcast_kernels import threads
 from ..descriptions.options import Options
 from ..fit.cells import engine_for
 from ..fit.objective import Objective
-from ..fit.spectral import SpectralFit
+from ..fit.spectral import SpectralFit, fit_spectral
 from ..observation.emission import BLOCK
 from ..observation.miscalibration import Uniform
 from ..observation.mixing import Mixing
 from ..observation.noise import PixelNoise, noise_shape
-from ..observation.region import Region
+from ..observation.region import Region, Value
 from ..observation.window import Window
 from ..sphere import transforms
 from . import memory, patch_columns
@@ -27,7 +27,6 @@ from .modes import DenseModes, Modes
 from .patch_modes import PatchModes
 from .patch_operator import PatchOperator
 from .patch_spectra import by_multipole, streams_columns, with_off_diagonal
-from .protocols import Value
 from .spectra import Residuals, ResidualSpectra, Wanted, bias_of, global_residuals
 
 _KEPT_BYTES = 2**28
@@ -51,11 +50,15 @@ class FromPixels:
             memory.require_for_exact(self.sizes, self.engine.layout.size)
 
     def keep(self, name: Hashable, make: Callable[[], Value]) -> Value:
+        """`make()`, or what it gave an earlier forecast that differed only in its cosmology."""
         sky, depths = self.region.foregrounds.key(of_basis=False), self.region.channels.depth.tobytes()
         return self.region.keep((name, sky, depths, self.mixing, astuple(self.options)), make, _KEPT_BYTES)
 
     def objective(self) -> Objective:
         return Objective(self.engine.cells(self.region.emission), self.engine.layout, self.mixing)
+
+    def fit(self, options: Options, near: np.ndarray | None) -> SpectralFit:
+        return self.keep("fit", lambda: fit_spectral(self.objective(), options, near=near))
 
     def cleaned(self, fit: SpectralFit) -> "CleanedPixels":
         return CleanedPixels(self, fit)

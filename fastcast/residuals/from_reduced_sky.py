@@ -1,23 +1,24 @@
 """Clean with one set of weights for the whole sky, from its reduction alone."""
 
-from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..fit.cells import cells_from_vectors
+from ..descriptions.options import Options
+from ..fit.cells import Cells, cells_from_vectors
 from ..fit.objective import Objective
-from ..fit.spectral import SpectralFit
+from ..fit.spectral import SpectralFit, fit_spectral, plain_minimum
 from ..observation.channels import Channels
 from ..observation.layout import global_layout
 from ..observation.mixing import Mixing
 from ..observation.noise import PixelNoise, noise_shape
 from ..observation.survey import EMPTY
 from ..observation.window import Window
+from ..support.store import Store
 from .fields import group_weights
 from .modes import DenseModes, Modes
-from .protocols import CleanedSky, Value
+from .protocols import CleanedSky
 from .reduced_sky import ReducedSky
 from .spectra import Residuals, Wanted, congruence, global_residuals
 
@@ -25,18 +26,34 @@ from .spectra import Residuals, Wanted, congruence, global_residuals
 class FromReducedSky:
     """A global model, with the same noise in every pixel. The whole sky is one cell."""
 
-    def __init__(self, sky: ReducedSky, channels: Channels, mixing: Mixing) -> None:
-        self.sky, self.channels, self.mixing = sky, channels, mixing
+    def __init__(self, sky: ReducedSky, channels: Channels, mixing: Mixing, store: Store | None) -> None:
+        self.sky, self.channels, self.mixing, self.store = sky, channels, mixing, store
         self.coverage, self.mask, self.notes = sky.coverage, sky.mask, sky.notes
-        vectors = np.tensordot(sky.seds, sky.vectors(), 1)
-        samples = np.array([2 * sky.coverage.pixels])
-        self.cells = cells_from_vectors(vectors, samples, channels.root_weights(sky.coverage.pixel_area))
+        self._vectors = sky.seds @ sky.vectors()[:, :, 0]
+        self.cells = self._cells(channels.root_weights(sky.coverage.pixel_area))
 
-    def keep(self, name: Hashable, make: Callable[[], Value]) -> Value:
-        return make()  # the reduction is kept, and the rest takes milliseconds
+    def _cells(self, root_weight: np.ndarray) -> Cells:
+        return cells_from_vectors(self._vectors, np.array([2 * self.coverage.pixels]), root_weight)
 
     def objective(self) -> Objective:
         return Objective(self.cells, global_layout(self.mixing.kinds), self.mixing)
+
+    def _start(self) -> np.ndarray | None:
+        """The best fit for weights rounded to powers of 2, which many points of a scan share.
+
+        It depends on this set-up alone, so no row depends on the order in which a scan is run.
+        """
+        if self.store is None or any(free.moment_columns or free.parameter.bounds for free in self.mixing.kinds):
+            return None  # moments and bounds can make several minima
+        rounded = np.exp2(np.round(np.log2(self.cells.noise.root_weight)))
+        key = "start", self.mixing, self.coverage.pixels, self._vectors.tobytes(), rounded.tobytes()
+        layout = global_layout(self.mixing.kinds)
+        return self.store.get(key, lambda: plain_minimum(Objective(self._cells(rounded), layout, self.mixing)))
+
+    def fit(self, options: Options, near: np.ndarray | None) -> SpectralFit:
+        if near is None and options.solver == "auto":
+            near = self._start()
+        return fit_spectral(self.objective(), options, near=near)
 
     def cleaned(self, fit: SpectralFit) -> CleanedSky:
         return _Cleaned(self, fit)

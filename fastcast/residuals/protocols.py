@@ -1,10 +1,10 @@
 """What every way to clean a sky provides. `cleaning.choose_cleaning` picks one."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
+from ..descriptions.options import Options
 from ..fit.objective import Objective
 from ..fit.spectral import SpectralFit
 from ..observation.noise import PixelNoise
@@ -12,8 +12,6 @@ from ..observation.survey import Coverage
 from ..observation.window import Window
 from .modes import Modes
 from .spectra import Residuals, Wanted
-
-Value = TypeVar("Value")
 
 
 class CleanedSky(Protocol):
@@ -41,12 +39,12 @@ class Cleaning(Protocol):
     mask: Window
     notes: list[str]
 
-    def keep(self, name: Hashable, make: Callable[[], Value]) -> Value:
-        """`make()`, or what it gave an earlier forecast that differed only in its cosmology, if it is worth keeping."""
-        ...
-
     def objective(self) -> Objective:
         """What step I minimises."""
+        ...
+
+    def fit(self, options: Options, near: np.ndarray | None) -> SpectralFit:
+        """Step I. `near` is the best fit of a set-up that is nearly the same."""
         ...
 
     def cleaned(self, fit: SpectralFit) -> CleanedSky:

@@ -57,9 +57,11 @@ class ReducedMaps:
         self.region, self.lmax, self.iterations = region, lmax, iterations
         self._key = region.foregrounds.key(of_basis=True)
         self._made: dict[Hashable, np.ndarray] = {}
-        sizes = memory.sizes_of(region, mixing, lmax, iterations)
         fields = region.foregrounds.basis_size
-        region.keep(("fits in memory", fields, lmax, iterations), lambda: memory.require_for_maps(sizes, fields))
+        region.keep(
+            ("fits in memory", fields, lmax, iterations),
+            lambda: memory.require_for_maps(memory.sizes_of(region, mixing, lmax, iterations), fields),
+        )
         self.coverage = region.coverage
         self.mask = region.mask
         self.notes = region.notes()

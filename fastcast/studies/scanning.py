@@ -20,9 +20,9 @@ from ..io.setup_file import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
 from ..pipeline import run_steps
-from ..summary import Steps, spectral_estimates, warnings_of
+from ..summary import Steps, warnings_of
 from ..support import progress
-from ..support.cores import require_compiler
+from ..support.cores import one_blas_thread, require_compiler
 from ..support.errors import FastcastError, InputError
 from .points import Grid, Listed
 from .scan_table import ScanDetails, ScanTable
@@ -30,12 +30,14 @@ from .scan_table import ScanDetails, ScanTable
 
 def _row(steps: Steps) -> dict[str, Any]:
     """A parameter in patches is given by its mean over them."""
-    row: dict[str, Any] = {name: np.mean(each.value) for name, each in spectral_estimates(steps.fit).items()}
+    layout = steps.fit.layout
+    means = np.bincount(layout.kind, steps.fit.values) / np.bincount(layout.kind)
+    row: dict[str, Any] = {free.label: mean for free, mean in zip(layout.kinds, means, strict=True)}
     for i, name in enumerate(steps.signal.fit):
-        found = steps.peak.posterior(i)
-        row |= {name: found.value, f"sigma_{name}": found.sigma}
+        limit = steps.peak.upper_95(i)  # which fails wherever a forecast would
+        row[name], row[f"sigma_{name}"] = steps.peak.estimate(name)
         if name == "r":
-            row["upper_95"] = found.upper_95
+            row["upper_95"] = limit
     if steps.delensed is not None:
         row["lensing_left"] = steps.delensed.left[steps.signal.ell].mean()
     return row
@@ -66,7 +68,7 @@ def _points(source: Any, grid: Mapping[str, Any] | None, family: Mapping[str, An
 
 def _fill(file: ScanFile, points: Grid | Listed, runner: Runner) -> None:
     """Forecast the points that the file lacks, and put its rows in order."""
-    with progress.track("Scanning", points.size) as advance:
+    with progress.track("Scanning", points.size) as advance, one_blas_thread():
         advance(file.rows)
         work = (((index, cells), setup) for index, cells, setup in points.remaining(file))
         for (index, cells), outcome in runner.map(partial(forecast_row, Shared(SkyCache())), work):

@@ -29,19 +29,20 @@ def _controller() -> Any:
 def _blas_threads(count: int) -> Iterator[None]:
     """The setting is the whole process's, so the lowest limit holds until the last user leaves."""
     with _lock:
+        if not _limits:
+            _original.append(_controller().limit(limits=count))
+        elif count < min(_limits):
+            _controller().limit(limits=count)
         _limits.append(count)
-        limiter = _controller().limit(limits=min(_limits))
-        if len(_limits) == 1:
-            _original.append(limiter)
     try:
         yield
     finally:
         with _lock:
             _limits.remove(count)
-            if _limits:
-                _controller().limit(limits=min(_limits))
-            else:
+            if not _limits:
                 _original.pop().restore_original_limits()
+            elif count < min(_limits):
+                _controller().limit(limits=min(_limits))
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[None]:

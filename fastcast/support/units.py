@@ -73,7 +73,7 @@ def parameter_unit(key: str) -> str:
 def in_unit(values: Any, unit: Any, key: str) -> Any:
     """Convert astropy Quantities, alone or in a list, to bare numbers in `unit`. Masked entries become NaN."""
     if isinstance(values, list | tuple):
-        return [in_unit(value, unit, key) for value in values]
+        return [value if type(value) is float else in_unit(value, unit, key) for value in values]
     if getattr(values, "unit", None) is None:
         return values
     try:

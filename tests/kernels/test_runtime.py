@@ -8,8 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastcast
+from fastcast.support import cores
 from fastcast.support.cores import limited
 from fastcast_kernels import threads
 from tests.helpers import ROOT, UNIFORM, assert_same, in_patches, python, small
@@ -143,3 +145,17 @@ def test_a_first_forecast_shares_its_compiling_but_does_not_depend_on_that(secon
     r, *compiled_here = found.stdout.split()
     assert r == "0.001" and "woodbury" in compiled_here and "healpy" not in compiled_here, found.stderr
     assert ("spectral_terms" in compiled_here) == (second_process == "fails")
+
+
+def test_nested_limits_on_blas_leave_it_as_it_was():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with limited(1):  # so that the libraries are loaded
+        pass
+    with threadpool_limits(3):
+        with cores._blas_threads(2):
+            with cores.one_blas_thread(), cores._blas_threads(2), cores.one_blas_thread():
+                assert 1 in counts() and 2 not in counts()
+            assert 2 in counts() and 1 not in counts()
+        assert counts() == {3}

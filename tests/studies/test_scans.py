@@ -20,11 +20,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fastcast
-from fastcast import pipeline
 from fastcast.parallel import backends
 from fastcast.residuals import from_pixels
 from fastcast.studies import scanning
-from tests.helpers import KINDS, UNIFORM, in_patches, run, small, tables
+from tests import naive
+from tests.helpers import DEPTH, FREQUENCY, KINDS, UNIFORM, in_patches, run, small, tables
 
 DEPTHS = {"instrument.depth_scale": np.linspace(0.5, 2, 12).tolist()}
 
@@ -306,10 +306,28 @@ def test_a_dask_cluster_that_loses_a_worker_gives_every_row_once(tmp_path):
 def test_a_scan_of_patches_redoes_only_what_changed(key, fits, transforms):
     setup, values = small(in_patches(1, 1, 1)), [0.1, 0.2, 0.3] if key != "cosmology.r" else [0, 0.01, 0.3]
     with (
-        mock.patch.object(pipeline, "fit_spectral", wraps=pipeline.fit_spectral) as fit,
+        mock.patch.object(from_pixels, "fit_spectral", wraps=from_pixels.fit_spectral) as fit,
         mock.patch.object(from_pixels, "with_off_diagonal", wraps=from_pixels.with_off_diagonal) as transform,
     ):
         table = fastcast.scan(setup, {key: values})
     assert (fit.call_count, transform.call_count) == (fits, transforms)
     alone = [fastcast.forecast(fastcast.override(setup, {key: value})).cosmology["r"].sigma for value in values]
     assert table["sigma_r"] == pytest.approx(alone, rel=1e-7)
+
+
+def test_a_row_is_the_twins_minimum_whatever_came_before_it():
+    """Neighbouring depths share the point from which their fits start."""
+    depths = np.geomspace(0.3, 300, 24)
+    forward, backward = (fastcast.scan(small(), {"instrument.depth_p.3": x}) for x in (depths, depths[::-1]))
+    for column in (*KINDS, "r", "sigma_r", "upper_95"):
+        assert_array_equal(forward[column], backward[column][::-1])
+    setup = small()
+    d = np.moveaxis(setup.sky.observe(setup.instrument)[:, :, setup.sky.mask > 0], 2, 0)
+    for depth, row in zip(depths, forward, strict=True):
+        weight = 4 * np.pi / 768 / (np.r_[DEPTH[:3], depth, DEPTH[4:]] * naive.ARCMIN) ** 2
+
+        def chi2(*x, weight=weight):
+            return naive.chi2(naive.mixing(FREQUENCY, 0, *x), weight, d).sum()
+
+        _, slope, bend = naive.derivatives(chi2, [row[kind] for kind in KINDS], (1e-3, 2e-2, 1e-3))
+        assert 0 <= slope @ np.linalg.solve(2 * bend, slope) < 1e-8  # the squared distance, in σ
