@@ -1,5 +1,7 @@
 """The method of Stompor, Errard & Poletti 2016, from a set-up to its result."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from fastcast_kernels.first_run import share_compiling
@@ -17,6 +19,7 @@ from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
 from .residuals.cleaning import choose_cleaning
 from .residuals.cmb_signal import cleaned_signal
+from .residuals.spectra import expansion_notes
 from .summary import BestFit, Steps, summarise
 from .support.cores import one_blas_thread
 from .support.errors import InputError, NumericalError
@@ -50,13 +53,24 @@ def run_steps(
     clock = Stopwatch()
     observation = observe(setup, None if cache is None else store_of(cache))
     share_compiling()
+    # One BLAS thread, since the work is spread over threads already, and BLAS's own spin on a busy machine.
+    with one_blas_thread(), _blaming(partial(_implausible, observation)):
+        return _steps(setup, observation, clock, for_maps, near)
+
+
+def _implausible(observation: Observation) -> list[str]:
+    notes = observation.region.notes() if observation.sky is observation.region else []
+    return [note for note in notes if IMPLAUSIBLE in note]
+
+
+@contextlib.contextmanager
+def _blaming(causes: Callable[[], list[str]]) -> Iterator[None]:
+    """Put the first of any warnings that may explain a numerical failure before its message."""
     try:
-        with one_blas_thread():  # the work is spread over threads already, and BLAS's own spin on a busy machine
-            return _steps(setup, observation, clock, for_maps, near)
+        yield
     except NumericalError as error:
-        notes = observation.region.notes() if observation.sky is observation.region else []
-        if causes := [note for note in notes if IMPLAUSIBLE in note]:
-            raise NumericalError(f"{causes[0]} That is the likely cause of this failure: {error}") from None
+        if found := causes():
+            raise NumericalError(f"{found[0]} That is the likely cause of this failure: {error}") from None
         raise
 
 
@@ -84,8 +98,9 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, for_maps: b
     clock.lap("residuals")
 
     # III. The likelihood of the cosmology, averaged over CMB and noise: its peak gives the bias, its width the error.
-    surface = method.surface(residuals, mode_correlations(signal, modes, residuals))
-    peak = Peak.of(surface.target, surface.exact, None if near is None else near.cosmology)
+    with _blaming(lambda: expansion_notes(residuals.spectra, signal.ell, signal.actual + modes.noise_spectrum)):
+        surface = method.surface(residuals, mode_correlations(signal, modes, residuals))
+        peak = Peak.of(surface.target, surface.exact, None if near is None else near.cosmology)
     return Steps(
         observation, rule, cleaning, fit, cleaned, delensed, signal, modes, method, residuals, surface, peak, clock
     )

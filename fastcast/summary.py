@@ -29,7 +29,7 @@ from .residuals.fields import Cleaner, whole_maps
 from .residuals.from_harmonics import FromHarmonics
 from .residuals.modes import Modes
 from .residuals.protocols import CleanedSky, Cleaning
-from .residuals.spectra import Residuals
+from .residuals.spectra import Residuals, expansion_notes
 from .sphere.maps import UNSEEN
 from .support.progress import Stopwatch
 
@@ -162,6 +162,7 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     best[steps.signal.fitted] = steps.peak.point
     notes += [*steps.rule.notes(steps.cleaned.noise, steps.method.powers, best), *steps.surface.notes]
     spectra = steps.residuals.spectra
+    notes += expansion_notes(spectra, steps.signal.ell, steps.signal.actual + steps.modes.noise_spectrum)
     if spectra.stat_error is not None:
         worst = np.max(spectra.stat_error / spectra.stat)
         draws = setup.options.stat_draws

@@ -10,6 +10,8 @@ from ..observation.window import Window
 from .modes import DenseModes, Modes
 from .patch_operator import PatchOperator
 
+_NEGATIVE_POWER = 0.2  # of the CMB plus noise, beyond which it is worth a warning
+
 
 @dataclass(frozen=True, eq=False)
 class ResidualSpectra:
@@ -86,6 +88,17 @@ def residual_spectra(whitened: np.ndarray) -> ResidualSpectra:
     vy = whitened[:, 2:, 0]
     variance = 2 * np.einsum("lij,lij->l", gram, gram) + 4 * np.einsum("li,li->l", vy, vy)
     return ResidualSpectra(np.einsum("lii->l", gram), bias_of(whitened), variance)
+
+
+def expansion_notes(spectra: ResidualSpectra, ell: np.ndarray, cmb_and_noise: np.ndarray) -> list[str]:
+    """A warning if the residual's mean power is negative, which only the neglect of ⊗(z, z) can make it."""
+    share = (spectra.bias + spectra.stat) / cmb_and_noise
+    if not share.min() < -_NEGATIVE_POWER:
+        return []
+    return [
+        f"The residual power is negative at ℓ = {ell[share.argmin()]}, so the spectral parameters are too uncertain "
+        "for an expansion about their best fit, and r comes out too low. Use larger patches or tighter priors."
+    ]
 
 
 def _off_diagonal(whitened: np.ndarray, modes: Modes, weights: np.ndarray | None) -> OffDiagonal:

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcast
-from tests.helpers import KINDS, PRIORS, assert_same, in_patches, run, small
+from tests.helpers import KINDS, PRIORS, UNIFORM, assert_same, in_patches, run, small
 
 FINER = {"sky.nside": 16, "cosmology.lmax": 32}
 STRIPES = (hp.pix2ang(16, np.arange(3072))[1] // 0.3).astype(int)
@@ -125,3 +125,16 @@ def test_a_map_may_be_blank_where_its_channel_has_no_hits(random):
     maps = setup.sky.observe(setup.instrument)
     maps[3, :, :50] = hp.UNSEEN
     assert_same(run({"instrument.hits": hits, "sky.maps": maps}), run({"instrument.hits": hits}))
+
+
+def test_a_residual_of_negative_power_is_named():
+    """A prior pulls y against z, so that y (y + 2z) outweighs the statistical residual."""
+    changes = UNIFORM | in_patches(32, 32, 32) | {"sky.nside": 32, "sky.f_sky": 0.4, "cosmology.lmax": 8}
+    changes |= {"options.likelihood": "diagonal", "model.dust.temp.prior": [19, 5]}
+    pulled = changes | {"model.dust.beta.prior": [1.75, 0.2]}
+    with pytest.raises(fastcast.NumericalError, match=r"residual power is negative.*likely cause"):
+        run(pulled | {"cosmology.r": 0.0})
+    for keys, is_negative in ((pulled, True), (changes, False)):
+        result = run(keys | {"cosmology.r": 0.02})
+        assert ((result.spectra.bias + result.spectra.stat).min() < 0) == is_negative
+        assert any("residual power is negative" in note for note in result.warnings) == is_negative
