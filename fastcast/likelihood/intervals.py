@@ -17,6 +17,8 @@ NEGLIGIBLE = 40.0  # a rise in S beyond which no probability is left
 _RUNGS = np.append(0.25 * 1.4 ** np.arange(3, 18), 100 * 4.0 ** np.arange(12))  # in sigmas
 _BATCHES_ALONE = [slice(10), slice(10, None)]  # of rungs, for one parameter and for several
 _BATCHES = [slice(7), *(slice(k, k + 2) for k in range(7, _RUNGS.size, 2))]
+_INSIDE = 0.1  # rough errors from a bound, at which the search for a profile starts
+_STEEPEST = 10.0  # curvature in rough errors that sets a quadrature's width. On a bound, an interpolant's can be wild.
 _NODES, _FINE, _STRETCH = 65, 1025, 32
 
 
@@ -133,7 +135,11 @@ class Peak:
         if self.point.size == 1:
             return points, self.target.evaluate(points)[:, 0] - self.value, None
         others = [j for j in range(self.point.size) if j != i]
-        points, value, curvature = descend(self.target, points, others, rough_error(self.target, self.point))
+        scale = rough_error(self.target, self.point)
+        # On a bound, an interpolant's slope can point the wrong way, and hold a search that starts there.
+        margin = np.minimum(_INSIDE * scale, (self.target.upper - self.target.lower) / 2)
+        points[:, others] = np.clip(self.point, self.target.lower + margin, self.target.upper - margin)[others]
+        points, value, curvature = descend(self.target, points, others, scale)
         return points, value - self.value, curvature
 
     def support(self, i: int, rise: float = NEGLIGIBLE) -> list[float]:
@@ -176,10 +182,11 @@ class Peak:
         others = [j for j in range(self.point.size) if j != i]
         target = self.target
         cube, weights = _cube(len(others))
-        unit = rough_error(target, self.point)[others]
-        sizes, axes = np.linalg.eigh(np.nan_to_num(curvature) * unit * unit[:, None])
-        spread = np.einsum("pik,pk,pjk->pij", axes, 1 / np.maximum(abs(sizes), 1e-8), axes)
-        root = 2 * np.linalg.cholesky(spread) * unit[:, None]
+        unit = np.array([target.scale(point) for point in points])[:, others]
+        unit = np.where((unit > 0) & (unit < np.inf), unit, rough_error(target, self.point)[others])
+        sizes, axes = np.linalg.eigh(np.nan_to_num(curvature) * unit[:, None] * unit[:, :, None])
+        spread = np.einsum("pik,pk,pjk->pij", axes, 1 / np.clip(abs(sizes), 1e-8, _STEEPEST), axes)
+        root = 2 * np.linalg.cholesky(spread) * unit[:, :, None]
         samples = points[:, None].repeat(len(cube), axis=1)
         weight = np.tile(weights, (len(points), 1))
         for k, j in enumerate(others):
@@ -209,6 +216,21 @@ class Peak:
         axis, _, density = self._at_nodes(i)
         return axis.upper_95(density)
 
+    def _end(self, i: int, outwards: np.ndarray, rise: np.ndarray) -> float:
+        """Where the profile has risen by 1, given its `rise` at values that lead from the peak to the range's end."""
+        from scipy.optimize import brentq
+
+        def excess(value: float) -> float:
+            return math.sqrt(max(self.profile(i, np.array([value]))[1][0], 0)) - 1
+
+        values = np.append(self.point[i], outwards)
+        if not (rise > 1).any():
+            return float(values[-1])
+        inside, outside = values[np.argmax(rise > 1) :][:2]
+        if excess(inside) * excess(outside) > 0:  # one of them is the end, within rounding
+            return float(min(inside, outside, key=lambda value: abs(excess(value))))
+        return brentq(excess, inside, outside, xtol=1e-6 * abs(outside - inside))
+
     def posterior(self, i: int) -> Posterior:
         """The error, interval and limit of parameter i.
 
@@ -218,12 +240,14 @@ class Peak:
         axis, rise, density = self._at_nodes(i)
         series = _series()
         u = axis.u(series.fine)
-        signed = np.sign(u) * np.sqrt(np.maximum(series.to_values @ rise, 0))  # nearly linear in u
-        ends = axis.values_at(np.interp([-1, 1], np.maximum.accumulate(signed), u))
-        if self.point.size > 1:  # a profile bends where another parameter meets its bound, so check it directly
-            missed = np.sqrt(np.maximum(self.profile(i, ends)[1], 0)) * [-1, 1] - [-1, 1]
-            ends = axis.values_at(np.interp([-1, 1] - missed, np.maximum.accumulate(signed), u))
-        interval = axis.low if signed[0] > -1 else float(ends[0]), axis.high if signed[-1] < 1 else float(ends[1])
+        if self.point.size == 1:
+            signed = np.sign(u) * np.sqrt(np.maximum(series.to_values @ rise, 0))  # nearly linear in u
+            below, above = axis.values_at(np.interp([-1, 1], np.maximum.accumulate(signed), u)).tolist()
+            interval = axis.low if signed[0] > -1 else below, axis.high if signed[-1] < 1 else above
+        else:  # a profile bends where another parameter meets its bound, which a series follows poorly
+            nodes = axis.values_at(axis.u(series.nodes))
+            left, right = nodes < axis.centre, nodes > axis.centre
+            interval = self._end(i, nodes[left][::-1], rise[left][::-1]), self._end(i, nodes[right], rise[right])
         likelihood = np.maximum(series.to_values[::8] @ density, 0)
         grid = axis.centre + axis.sigma * np.sinh(u[::8])
         return Posterior(axis.centre, axis.sigma, interval, axis.upper_95(density), grid, likelihood / likelihood.max())

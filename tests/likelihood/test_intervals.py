@@ -135,3 +135,16 @@ def test_the_peak_of_a_curve_that_is_convex_only_near_it(near, upper):
     point, _, curvature = find_peak(target, None if near is None else np.array([near]))
     assert point[0] == pytest.approx(min(upper, 3), abs=1e-5)
     assert curvature[0, 0] == pytest.approx(10 if upper > 3 else 4.8, rel=1e-4)
+
+
+def test_a_ridge_that_ends_on_a_bound_of_an_interpolated_likelihood():
+    """With so little noise, the interpolant's slope at a_lens = 0 is all error."""
+    changes = {"sky.nside": 16, "cosmology.lmax": 32, "instrument.depth_scale": 1e-3, "cosmology.fit": ["r", "a_lens"]}
+    result = run(changes | in_patches(2, 2, 1))
+    r, a_lens = np.linspace(0.001, 0.125, 63), np.linspace(0, 8, 65)
+    s = result.likelihood(*np.meshgrid(r, a_lens, indexing="ij"))
+    mass = interpolate.CubicSpline(r, integrate.simpson(np.exp((s.min() - s) / 2), x=a_lens)).antiderivative()
+    assert mass(result.cosmology["r"].upper_95) / mass(r[-1]) == pytest.approx(0.95, abs=1e-3)
+    end = result.cosmology["a_lens"].interval_68[1]
+    lowest = optimize.minimize_scalar(lambda x: result.likelihood(x, end), bounds=(0.05, 0.1), options={"xatol": 1e-8})
+    assert lowest.fun - result.likelihood(result.cosmology["r"].value, 0.0) == pytest.approx(1, abs=1e-3)
