@@ -10,18 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from fastcast_kernels import threads
-from fastcast_kernels.lanes import WIDTH, aligned
+from fastcast_kernels.lanes import aligned
 
 from ..fit.covariance import Covariance
 from ..sphere.transforms import modes_of
 from ..support import progress
-from .patch_modes import PatchModes
+from .patch_modes import PatchModes, padded_width, precision_for
 from .patch_spectra import multipole_ranges
 from .spectra import ResidualSpectra
 
 COLUMN_BYTES = 2**28
-SINGLE_ABOVE = 5e10  # multiplications beyond which each batch's products are in single precision
-_LARGEST = 2.0**30  # about the largest mode in single precision, whose squares must neither overflow nor vanish
 
 
 def _column_batches(
@@ -50,14 +48,12 @@ class _ModeCovariances:
         self.sums = {multipole: np.zeros((2 * multipole + 1,) * 2) for multipole in range(high, low - 1, -1)}
         self.squares = np.zeros(high + 1 - low)  # Σ |u|⁴
         count = (high + 1) ** 2 - low**2
-        # An odd number of blocks keeps the rows from competing for the same lines of the processor's cache.
-        blocks = min(COLUMN_BYTES // (count * np.dtype(dtype).itemsize), columns + WIDTH) // WIDTH
-        self.batch_size = WIDTH * (blocks | 1)
+        self.batch_size = padded_width(max(1, min(COLUMN_BYTES // (count * np.dtype(dtype).itemsize), columns)))
         self._modes = aligned((2, count, self.batch_size), dtype)  # unused pages cost nothing
 
     def _transformed(self, columns: sparse.csc_array, out: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """Modes in some unit, that unit, and the highest m at each ℓ."""
-        unit = 2.0 ** np.frexp(self.modes.largest(columns) / _LARGEST)[1]
+        unit = self.modes.unit_for(columns)
         highest_m = self.modes.fill(columns / unit, self.low, self.high, out)
         return out[:, : columns.shape[1]], unit, highest_m
 
@@ -84,7 +80,7 @@ def by_column(
     """Spectra for the diagonal likelihood: exact, or estimated from `draws` seeded draws of δβ."""
     count = 2.0 * ell + 1
     columns = draws or modes.size
-    dtype = np.float32 if columns * np.sum(count**2) > SINGLE_ABOVE else np.float64
+    dtype = precision_for(columns * np.sum(count**2))
     stat, bias, variance, squares = np.zeros((4, ell.size))
 
     def run(low: int, high: int) -> None:

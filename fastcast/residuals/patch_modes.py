@@ -26,6 +26,18 @@ _PAINTED = 2**18  # most pixels along a band's arcs, each of which takes 256 byt
 _BAND_COLUMNS = 16 * WIDTH
 _BAND_COST = 12  # that of starting a band, in columns
 _LEAST = {8: 1e-18, 4: 1e-7}  # Wigner functions that are lost in rounding, by the bytes in a number
+_SINGLE_ABOVE = 5e10  # multiplications in the products of modes
+_LARGEST = 2.0**20  # mode, in its unit. Fourth powers then neither overflow nor vanish in single precision.
+
+
+def precision_for(multiplications: float) -> type:
+    """Single precision halves the cost of large products of modes. Their sums are kept in double."""
+    return np.float32 if multiplications > _SINGLE_ABOVE else np.float64
+
+
+def padded_width(columns: int) -> int:
+    """An odd number of blocks keeps the rows of modes from competing for the same lines of the processor's cache."""
+    return WIDTH * (-(-columns // WIDTH) | 1)
 
 
 def _nothing(done: int) -> None:
@@ -119,9 +131,9 @@ class PatchModes:
         sums = np.add.reduceat(peaks[self.runs[:, 0]] * self.runs[:, 3], self.edges[:-1])
         return self.norm * self.rings.pixel_area * sums
 
-    def largest(self, columns: Any) -> float:
-        """A bound on the modes of some columns, up to a factor √ℓ."""
-        return float(np.max(self._sizes[: columns.shape[0]] @ abs(columns)))
+    def unit_for(self, columns: Any) -> float:
+        """A power of 2, in which the modes of some columns suit single precision."""
+        return 2.0 ** np.frexp(np.max(self._sizes[: columns.shape[0]] @ abs(columns)) / _LARGEST)[1]
 
     def _painted(self, band: _Band, first: np.ndarray, arcs: np.ndarray, lanes: int, area: float) -> np.ndarray:
         """Columns along their `arcs[block, ring]`, as [pixel, stokes * lanes + lane]."""
@@ -197,18 +209,18 @@ class PatchModes:
             advance(bands[some][-1].span.stop - bands[some][0].span.start)
         return highest_m
 
-    def of(self, columns: Any, lmin: int, lmax: int, advance: Advance = _nothing) -> np.ndarray:
+    def of(self, columns: Any, lmin: int, lmax: int) -> np.ndarray:
         """The same in a new array."""
         out = np.empty(((lmax + 1) ** 2 - lmin**2, columns.shape[1]))
-        self.fill(columns, lmin, lmax, out, advance)
+        self.fill(columns, lmin, lmax, out)
         return out
 
     def systematic(self, lmin: int, lmax: int) -> np.ndarray:
         """The modes of y and z, as rows."""
         return self.of(sparse.eye_array(self.size + 2, 2, k=-self.size, format="csc"), lmin, lmax).T.copy()
 
-    def derivatives(self, lmin: int, lmax: int, advance: Advance = _nothing) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, lmin: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
         """The modes of every Y_p, and the column that holds each parameter."""
         unit = sparse.eye_array(self.size, format="csc")
         order = self.order(unit)
-        return self.of(unit[:, order], lmin, lmax, advance), np.argsort(order)
+        return self.of(unit[:, order], lmin, lmax), np.argsort(order)

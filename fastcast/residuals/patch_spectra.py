@@ -4,8 +4,10 @@ import threading
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from fastcast_kernels import threads
+from fastcast_kernels.lanes import aligned
 
 from ..descriptions.options import Options
 from ..fit.covariance import Covariance
@@ -13,14 +15,14 @@ from ..sphere.transforms import modes_of
 from ..support import progress
 from ..support.cores import one_blas_thread
 from .modes import Modes
-from .patch_modes import PatchModes
+from .patch_modes import PatchModes, padded_width, precision_for
 from .spectra import OffDiagonal, Residuals, ResidualSpectra
 
 STREAM_ABOVE = 2500  # parameters beyond which the diagonal likelihood streams columns
 MOST_SUMMED = 4000  # parameters up to which the off-diagonal likelihood sums every G_ℓ
-GRAM_BATCH = 64  # multipoles whose G_ℓ are added to the basis sums in one product
-_TILE = 256
-_STRIP = 4096  # entries of a tile that are weighted at once
+GRAM_BATCH = 100  # multipoles whose G_ℓ are added to the basis sums in one product
+_TILE = 360  # not a power of 2, whose rows would compete for the same lines of the cache
+_STRIP = 1000  # entries of a tile that are weighted at once
 
 
 def streams_columns(options: Options, parameters: int) -> bool:
@@ -45,32 +47,39 @@ def by_multipole(
     count = 2.0 * ell + 1
     stat, bias, norms = np.empty((3, ell.size))
     vy, vz = np.empty((2, n, ell.size))
+    dtype = precision_for(0 if sums is None else n**2 / 2 * count.sum())
+    errors = sparse.diags_array(covariance.sigma, format="csc")  # which put all kinds of parameter on one scale
+    unit, order = patches.unit_for(errors), patches.order(errors)
+    place = np.argsort(order)
 
     def run(low: int, high: int) -> None:
         y, z = patches.systematic(low, high)
-        derivatives, place = patches.derivatives(low, high, advance)
+        derivatives = aligned((y.size, padded_width(n)), dtype)
+        patches.fill(errors[:, order] / unit, low, high, derivatives, advance)
 
         def whiten(multipole: int) -> np.ndarray:
+            """V_ℓᵗ over the unit, which takes the place of the modes that it is made from."""
             i = multipole - ell[0]
             own = modes_of(multipole, low)
-            v = derivatives[own].reshape(n, -1)  # [parameter, mode] takes the place of [mode, column]
-            v[:] = covariance.times_root_transposed(derivatives[own].T[place])
-            vy[:, i] = v @ y[own]
-            vz[:, i] = v @ z[own]
-            stat[i] = np.vdot(v, v)
+            v = covariance.times_root_transposed(derivatives[own].T[place] / covariance.sigma[:, None])
+            vy[:, i] = unit * (v @ y[own])
+            vz[:, i] = unit * (v @ z[own])
+            stat[i] = unit**2 * np.vdot(v, v)
             bias[i] = y[own] @ (y[own] + 2 * z[own])
             if sums is None:
-                norms[i] = np.sum((v.T @ v if n > v.shape[1] else v @ v.T) ** 2)
-            return v
+                norms[i] = unit**4 * np.sum((v.T @ v if n > v.shape[1] else v @ v.T) ** 2)
+            kept = derivatives[own].reshape(-1, v.shape[1])[:n]
+            kept[:] = v
+            return kept
 
         for batch in threads.spans(high + 1 - low, GRAM_BATCH):
             whitened = threads.run(whiten, range(low + batch.start, low + batch.stop))
             if sums is not None:
                 rows = slice(low - ell[0] + batch.start, low - ell[0] + batch.stop)
-                norms[rows] = sums.add(rows, whitened)
+                norms[rows] = sums.add(rows, whitened, unit)
             advance(n * len(whitened) // ell.size)
 
-    ranges = list(multipole_ranges(ell, 8 * n * count, budget))
+    ranges = list(multipole_ranges(ell, np.dtype(dtype).itemsize * padded_width(n) * count, budget))
     with progress.track("Transforming patches", (len(ranges) + 1) * n) as advance, one_blas_thread():
         for low, high in ranges:
             run(low, high)
@@ -105,7 +114,7 @@ def with_off_diagonal(
 
 
 class GramSums:
-    """Weighted sums of G_ℓ, made in tiles that stay in the processor's cache."""
+    """Weighted sums of G_ℓ, made a tile at a time."""
 
     def __init__(self, n: int, weights: np.ndarray) -> None:
         spans = threads.spans(n, _TILE)
@@ -114,24 +123,26 @@ class GramSums:
         self.tiles = [(rows, columns) for i, rows in enumerate(spans) for columns in spans[: i + 1]]
         self.sums = [np.zeros((weights.shape[1], a.stop - a.start, b.stop - b.start)) for a, b in self.tiles]
 
-    def add(self, multipoles: slice, whitened: list[np.ndarray]) -> np.ndarray:
-        """Take in V_ℓᵗ for some rows of the weights, and return the squared norm of each G_ℓ."""
-        weights = self.weights[multipoles].T.copy()
+    def add(self, multipoles: slice, whitened: list[np.ndarray], unit: float) -> np.ndarray:
+        """Take in V_ℓᵗ/unit for some rows of the weights, and return the squared norm of each G_ℓ."""
+        dtype = whitened[0].dtype
+        largest = abs(self.weights[multipoles]).max() or 1.0
+        weights = (self.weights[multipoles].T / largest).astype(dtype, order="C")
 
         def tile(i: int) -> np.ndarray:
             (rows, columns), sums = self.tiles[i], self.sums[i].reshape(len(weights), -1)
             if not hasattr(self._local, "room"):  # kept, since fresh memory is slow to touch
-                self._local.room = np.empty(GRAM_BATCH * min(_TILE, self.n) ** 2)
+                self._local.room = np.empty(GRAM_BATCH * min(_TILE, self.n) ** 2, dtype)
             grams = self._local.room[: len(whitened) * sums.shape[1]].reshape(len(whitened), -1)
             norms = np.empty(len(whitened))
             for k, v in enumerate(whitened):
                 np.matmul(v[rows], v[columns].T, out=grams[k].reshape(self.sums[i].shape[1:]))
                 norms[k] = grams[k] @ grams[k]
             for span in threads.spans(sums.shape[1], _STRIP):
-                sums[:, span] += weights @ grams[:, span]
+                sums[:, span] += np.multiply(weights @ grams[:, span], largest * unit**2, dtype=float)
             return norms if rows == columns else 2 * norms
 
-        return np.sum(threads.run(tile, range(len(self.tiles))), axis=0)
+        return unit**4 * np.sum(threads.run(tile, range(len(self.tiles))), axis=0)
 
     def add_single(self, modes: slice, v: np.ndarray) -> None:
         """Take in `v[parameter, mode]` for some rows of the weights, each of which is that of one mode."""

@@ -55,7 +55,7 @@ def test_single_precision_keeps_six_figures_at_any_depth(options, scale, monkeyp
     )
     wanted = run(changes).spectra
     monkeypatch.setattr("fastcast.residuals.patch_spectra.STREAM_ABOVE", 0)
-    monkeypatch.setattr("fastcast.residuals.patch_columns.SINGLE_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patch_modes._SINGLE_ABOVE", 0)
     got = run(changes).spectra
     assert_allclose([got.stat, got.variance], [wanted.stat, wanted.variance], rtol=1e-6)
     assert not np.allclose(got.stat, wanted.stat, rtol=1e-10, atol=0)
@@ -138,3 +138,22 @@ def test_a_residual_of_negative_power_is_named():
         result = run(keys | {"cosmology.r": 0.02})
         assert ((result.spectra.bias + result.spectra.stat).min() < 0) == is_negative
         assert any("residual power is negative" in note for note in result.warnings) == is_negative
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {},
+        {"instrument.depth_scale": 1e-4, "cosmology.a_lens": 0.0, "cosmology.r": 0.0} | UNIFORM,
+        {"instrument.depth_scale": 1e-3, "cosmology.fit": ["r", "a_lens"]},
+        {"options.beta_covariance": "sandwich", "options.partial_sky": "coupled", "sky.nside": 8, "cosmology.lmax": 23},
+        {f"model.{kind}.prior": None for kind in KINDS},
+    ],
+)
+def test_sums_of_g_in_single_precision_move_no_result(more, monkeypatch):
+    changes = FINER | in_patches(2, 2, 1) | more
+    wanted = run(changes)
+    monkeypatch.setattr("fastcast.residuals.patch_modes._SINGLE_ABOVE", 0)
+    got = run(changes)
+    assert_same(got, wanted, 1e-5)
+    assert not np.allclose(got.spectra.variance, wanted.spectra.variance, rtol=1e-10, atol=0)
