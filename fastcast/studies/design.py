@@ -23,6 +23,7 @@ from ..parallel.shipping import Shared
 from ..pipeline import forecast, run_steps
 from ..summary import BestFit
 from ..support import progress
+from ..support.cores import one_blas_thread
 from ..support.errors import FastcastError, InputError, NumericalError
 from ..support.progress import Advance
 from ..version import __version__
@@ -109,7 +110,8 @@ class _Problem:
         if family and (others := [key for key in family.laws if key.startswith("instrument")]):
             raise InputError(f"The optimiser sets the instrument, so the family cannot draw {', '.join(others)}")
         self.skies = [overrider(family.draw(i) if family else {}) for i in range(family.draws if family else 1)]
-        self.run = partial(_assessed, Shared(SkyCache()))
+        self.cache = SkyCache()
+        self.run = partial(_assessed, Shared(self.cache))
         self.fits: dict[int, BestFit] = {}  # on each sky, for the last design that was assessed alone
         self.forecasts = 0
 
@@ -274,14 +276,14 @@ def optimize(
     if setup.instrument.noise is not None:
         raise InputError("The optimiser sets depths, which instrument.noise replaces. Give depths, beams and knees.")
     family = studies_of(setup).tables.get("family") if family is None else family
-    with Runner(workers, scheduler, executor) as runner:
+    with Runner(workers, scheduler, executor) as runner, one_blas_thread():
         problem = _Problem(setup, table, Family(family, setup.instrument.frequency.size) if family else None, runner)
-        forecast(problem.skies[0])  # a set-up that cannot be forecast raises its own error
+        forecast(problem.skies[0], cache=problem.cache)  # a set-up that cannot be forecast raises its own error
         (before,) = problem.assess([setup.instrument], strict=True)
         x, notes = _Search(problem, before.objective).run()
         instrument = problem.instrument_at(x)
         (after,) = problem.assess([instrument], strict=True)
     best = replace(setup, instrument=instrument)
-    notes += forecast(replace(problem.skies[0], instrument=instrument)).warnings
+    notes += forecast(replace(problem.skies[0], instrument=instrument), cache=problem.cache).warnings
     counts = len(problem.skies), problem.forecasts
     return Optimum(before, after, table.objective, problem.budget, *counts, is_synthetic(setup.sky), tuple(notes), best)
