@@ -10,7 +10,7 @@ from ..observation.region import Region
 from ..support import limits
 from .field_modes import BAND_PIXELS
 from .patch_columns import COLUMN_BYTES
-from .patch_spectra import streams_columns
+from .patch_spectra import streams_columns, working_bytes
 
 TYPICAL_BASIS = 24  # sums of G_ℓ for each fitted cosmological parameter
 _MODE_BYTES = 8e9  # held at once at most; beyond it the patches are transformed again for each range of ℓ
@@ -78,7 +78,7 @@ def transform_bytes(sizes: Sizes, fields: int) -> float:
 
 def gram_bytes(parameters: int, basis: int) -> float:
     """The exact likelihood's sums of G_ℓ and its factorisations."""
-    return 4.0 * parameters**2 * (basis + max(basis, 12))
+    return 4.0 * parameters**2 * (basis + max(basis, 12)) + working_bytes(parameters)
 
 
 def mode_budget(reserved: float) -> float:

@@ -113,6 +113,12 @@ def with_off_diagonal(
     return Residuals(spectra, modes.in_columns(spectra.stat), bias, OffDiagonal(vy, vz, sums.packed()), dense)
 
 
+def working_bytes(parameters: int) -> float:
+    """What the threads of `GramSums` hold at most."""
+    across = -(-parameters // _TILE)
+    return 8.0 * GRAM_BATCH * min(_TILE, parameters) ** 2 * min(threads.count(), across * (across + 1) // 2)
+
+
 class GramSums:
     """Weighted sums of G_ℓ, made a tile at a time."""
 
