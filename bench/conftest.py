@@ -9,7 +9,7 @@ import fastcast
 from bench import workloads
 from fastcast_kernels import threads
 
-LINES = []
+ROWS = []
 
 
 def pytest_addoption(parser):
@@ -19,6 +19,7 @@ def pytest_addoption(parser):
         "--long", action="store_true", help="add what takes minutes: FGBuster on large maps, 100,000 points"
     )
     parser.addoption("--release", type=Path, help="a checkout of another release, to time the same work in")
+    parser.addoption("--augr", type=Path, help="a Python that can import augr")
     parser.addoption("--figure", type=Path, help="where to draw the scaling plot")
 
 
@@ -26,7 +27,7 @@ def pytest_generate_tests(metafunc):
     if "workload" in metafunc.fixturenames:
         folder = metafunc.config.getoption("--setups")
         names = sorted(each.stem for each in folder.glob("*.toml")) if folder else list(workloads.BUILT_IN)
-        metafunc.parametrize("workload", names)
+        metafunc.parametrize("workload", [name for name in names if not name.startswith("coupled")])
 
 
 @pytest.fixture(scope="session")
@@ -38,6 +39,18 @@ def source(request):
         return str(folder / f"{name}.toml") if folder and (folder / f"{name}.toml").exists() else workloads.tables(name)
 
     return find
+
+
+@pytest.fixture(scope="session")
+def small_source(request):
+    """The arguments of `load` for a global fit at Nside 64."""
+    path = request.config.getoption("--scan-setup")
+    return [str(path), {}] if path else [workloads.tables("global_512"), {"sky.nside": 64, "cosmology.lmax": 128}]
+
+
+@pytest.fixture
+def release(request):
+    return request.config.getoption("--release") or pytest.skip("give --release")
 
 
 @pytest.fixture
@@ -57,8 +70,8 @@ def report(request):
     def add(text, value=None, at_most=None, at_least=None):
         target = "" if at_most is None else f"≤ {at_most:g}, {'met' if value <= at_most else 'MISSED'}"
         target = target if at_least is None else f"≥ {at_least:g}, {'met' if value >= at_least else 'MISSED'}"
-        figure = "" if value is None else f": {value:,.2f}" if value < 100 else f": {value:,.0f}"
-        LINES.append(f"{request.node.name.removeprefix('test_')}: {text}{figure}" + (f"  [{target}]" if target else ""))
+        figure = "" if value is None else f"{value:,.2f}" if value < 100 else f"{value:,.0f}"
+        ROWS.append((request.node.name.removeprefix("test_"), figure, target, text))
 
     return add
 
@@ -70,5 +83,7 @@ def pytest_terminal_summary(terminalreporter):
     terminalreporter.section(
         f"ratios, on {threads.count()} threads of {platform.machine()}, BLAS for {', '.join(blas)}"
     )
-    for line in LINES:
-        terminalreporter.write_line(line)
+    rows = [("benchmark", "figure", "target", "what it is"), *ROWS]
+    widths = [max(len(row[k]) for row in rows) for k in range(3)]
+    for name, figure, target, text in rows:
+        terminalreporter.write_line(f"{name:{widths[0]}}  {figure:>{widths[1]}}  {target:{widths[2]}}  {text}")

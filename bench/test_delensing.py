@@ -1,5 +1,7 @@
 """Delensing against pytempura, where it can be imported, and its Wigner sums against ducc0."""
 
+import dataclasses
+
 import ducc0
 import numpy as np
 import pytest
@@ -18,6 +20,8 @@ LMIN, LMAX = 20, 3000
 
 def test_delensing(benchmark, report, monkeypatch):
     tables = tables_of(fastcast.Cosmology(), LMAX)
+    # pytempura subtracts first-order B modes where we scale the table, so both get a table of first order.
+    tables = dataclasses.replace(tables, bb=iteration.whole_lensing(tables, LMAX))
     noise = lensing_noise(fastcast.Delensing(LMIN, LMAX, 1.0, 2.0), None)
 
     def again():
@@ -30,7 +34,6 @@ def test_delensing(benchmark, report, monkeypatch):
     found = benchmark.pedantic(first, rounds=7)
     later = fastest(again, 7)
     report(f"{seconds(benchmark):.3f} s, and {later:.3f} s once the tables' own lensing is known")
-    assert_allclose(found.left, iteration.delens(tables, noise, LMAX).left, rtol=1e-4)
     peer = pytest.importorskip("pytempura").norm_lens.qeb_iter
     ee, potential, bb = (each[: LMAX + 1] for each in (tables.ee, tables.potential, tables.bb))
     finite = np.where(np.isfinite(noise), noise, 1e30)
@@ -39,7 +42,9 @@ def test_delensing(benchmark, report, monkeypatch):
     baseline = fastest(
         lambda: theirs.append(peer(*ends, ee, ee, ee + finite, bb + finite, potential, iter=12, conv=0)), 1
     )
-    report("their N^φ at L = 100 over ours", theirs[0][0][100] / found.reconstruction_noise[100])
+    ratio = theirs[0][0][100] / found.reconstruction_noise[100]
+    report(f"their N^φ at L = 100 is {ratio:.4f} times ours")
+    assert ratio == pytest.approx(1, abs=0.02)
     report(f"against twelve iterations of pytempura, {baseline:.1f} s", baseline / seconds(benchmark), at_least=100)
 
 

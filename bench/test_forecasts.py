@@ -1,42 +1,38 @@
 """Whole forecasts against the transform floor and dsyrk, and their growth with size."""
 
-from functools import partial
+import subprocess
+import sys
 
-import pytest
+import numpy as np
 
 import fastcast
-from bench import workloads, yardsticks
+from bench import checks, workloads, yardsticks
+from bench.workloads import loader
 from bench.yardsticks import seconds
 from fastcast.observation.records import observe
-from tests.helpers import python
 
 FLOORS = {"global_512": 1.5, "global_2048": 2, "uneven_noise_512": 5}
 DSYRKS = {"patches_512": 3, "fine_patches_512": 10, "per_pixel_64": 30}
 GIGABYTES = {"global_2048": 8, "patches_512": 4, "fine_patches_512": 4, "per_pixel_64": 8}
 
 
-def loader(source, name, changes=None):
-    """Code that loads a workload in another process."""
-    found = source(name)
-    return f"fastcast.load({repr(found) if isinstance(found, str) else f'workloads.tables({name!r})'}, {changes})"
-
-
 def test_forecast(workload, source, benchmark, report):
+    """Small global fits start from frequency maps, as FGBuster's do. The others make their sky too."""
     setup = fastcast.load(source(workload))
-    if setup.sky.nside > 512:
+    patches = not observe(setup).mixing.is_global
+    if patches or setup.sky.nside > 512:
         maps, run = None, lambda: fastcast.forecast(fastcast.load(source(workload)))
         code = f"fastcast.forecast({loader(source, workload)})"
     else:
         (maps, run), code = workloads.in_memory(setup), f"workloads.in_memory({loader(source, workload)})[1]()"
-    patches = not observe(setup).mixing.is_global
     yardstick = yardsticks.dsyrk if patches else lambda: yardsticks.transform_floor(setup, maps)
-    result, (base,) = yardsticks.beside(benchmark, run, 3 if maps is None or patches else 7, yardstick)
+    result, (base,) = yardsticks.beside(benchmark, run, 3 if maps is None else 7, yardstick)
     steps = ", ".join(f"{step} {time:.2f}" for step, time in result.timings.items())
     report(f"{seconds(benchmark):.2f} s from {'the set-up' if maps is None else 'maps'} (last round: {steps})")
     report(f"r = {result.cosmology['r'].value:.6f} ± {result.cosmology['r'].sigma:.6f}")
     name, targets = ("one dsyrk", DSYRKS) if patches else ("a floor", FLOORS)
     report(f"over {name} of {base:.2f} s", seconds(benchmark) / base, targets.get(workload))
-    yardsticks.check(result, setup, maps)
+    checks.forecast(result, setup, setup.sky.observe(setup.instrument) if patches else maps)
     report("peak GB", yardsticks.peak_gigabytes(code), GIGABYTES.get(workload))
 
 
@@ -48,7 +44,7 @@ def test_scaling(source, benchmark, report, request):
         floors.append(5 * yardsticks.transform(nside, 2 * nside))
         if nside < sizes[-1]:
             times.append(yardsticks.fastest(lambda setup=setup: fastcast.forecast(setup)))
-    yardsticks.check(benchmark.pedantic(fastcast.forecast, (setup,), rounds=3), setup)
+    checks.forecast(benchmark.pedantic(fastcast.forecast, (setup,), rounds=3), setup)
     times.append(seconds(benchmark))
     peaks = [
         yardsticks.peak_gigabytes(
@@ -78,15 +74,18 @@ def draw(path, sizes, times, floors, peaks):
     figure.savefig(path, dpi=100)
 
 
-@pytest.mark.parametrize("name", ["whole process", "cold cache"])
-def test_start_up(name, benchmark, report, tmp_path):
-    def run(env=None):
-        assert "r = 0.00100 ±" in python("-m", "fastcast", "run", env=env).stdout
+def test_beside_a_busy_process(source, benchmark, report):
+    """Step III for patches, as on a login node."""
+    setup = fastcast.load(source("patches_256"))
 
-    if name == "cold cache":
-        benchmark.pedantic(run, ({"NUMBA_CACHE_DIR": str(tmp_path)},), rounds=1)
-        report("seconds", seconds(benchmark), 60)
-        return
-    libraries = partial(python, "-c", "import numpy, scipy.optimize, numba, healpy", check=True)
-    _, (imports,) = yardsticks.beside(benchmark, run, 7, lambda: yardsticks.fastest(libraries, 1))
-    report(f"{seconds(benchmark):.2f} s over {imports:.2f} s of imports", seconds(benchmark) / imports, 2)
+    def step_three(is_busy):
+        with subprocess.Popen([sys.executable, "-c", f"while {is_busy}: pass"]) as other:
+            try:
+                return fastcast.forecast(setup).timings["likelihood"]
+            finally:
+                other.kill()
+
+    times = []
+    benchmark.pedantic(lambda: times.append([step_three(False), step_three(True)]), rounds=5)
+    alone, crowded = np.median(times, axis=0)
+    report(f"{crowded:.2f} s over {alone:.2f} s alone, as medians", crowded / alone, 2)

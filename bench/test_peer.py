@@ -1,28 +1,22 @@
-"""Against FGBuster, or the NumPy twin where it is absent. Both answers are printed beside the times."""
+"""Against FGBuster, or else the NumPy twin, and against augr. Both answers are printed beside the times."""
+
+import json
+import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
-from bench import peer, workloads
+from bench import checks, peer, workloads
 from bench.yardsticks import fastest, seconds
 from fastcast.descriptions.model import free_parameters
 from fastcast.fit.spectral import fit_spectral
 from fastcast.observation.records import observe
 from fastcast.residuals.cleaning import choose_cleaning
 from tests import naive
-from tests.helpers import KINDS
-
-
-def twin_forecast(setup, maps, values):
-    """Steps I and II about the known best fit, so it has less to do than a whole forecast."""
-    instrument, lmin, lmax = setup.instrument, setup.cosmology.lmin, setup.cosmology.lmax
-    weight = 4 * np.pi / maps.shape[2] / (instrument.depth_p * naive.ARCMIN) ** 2
-    places = np.arange(3)[:, None].repeat(np.count_nonzero(setup.sky.mask), axis=1)
-    return naive.Forecast(
-        maps, setup.sky.mask, instrument.frequency, 0, weight, values, places, np.zeros((2, 3)), lmin, lmax, False
-    )
+from tests.helpers import KINDS, example
 
 
 @pytest.mark.parametrize(("nside", "target"), [(64, None), (256, 150), (512, 300)])
@@ -36,9 +30,9 @@ def test_global_forecast(nside, target, source, benchmark, report, request):
     report(f"fastcast, {seconds(benchmark):.3f} s: β = {values.round(6)}, r = {fit.value:.6f} ± {fit.sigma:.6f}")
     if not peer.available():
         found = []
-        baseline = fastest(lambda: found.append(twin_forecast(setup, maps, values)), 1)
+        baseline = fastest(lambda: found.append(checks.twin_of(setup, maps, values)), 1)
         assert_allclose(found[0].spectra()[:2], [result.spectra.stat, result.spectra.bias], rtol=1e-4)
-        report(f"against the NumPy twin, {baseline:.1f} s", baseline / seconds(benchmark))
+        report(f"against steps I and II of the NumPy twin, {baseline:.1f} s", baseline / seconds(benchmark))
         return
     alike, found = fastcast.override(setup, {"options.sht_iterations": 10, "options.likelihood": "diagonal"}), []
     iterated = fastest(lambda: found.append(run(alike).cosmology["r"]), 2)
@@ -51,6 +45,15 @@ def test_global_forecast(nside, target, source, benchmark, report, request):
     assert abs(r - found[0].value) < 0.05 * sigma
 
 
+def twin_gradient(setup, maps, fit):
+    """½∂χ² in each parameter, from a matrix for every pixel."""
+    seen, given = np.flatnonzero(setup.sky.mask), setup.instrument
+    places = fit.layout.index[:, fit.layout.groups_in(slice(0, seen.size))]
+    a, slopes, _ = naive.derivatives(lambda *x: naive.mixing(given.frequency, 0, *x), fit.values[places], ())
+    weight = 4 * np.pi / maps.shape[2] / (given.depth_p * naive.ARCMIN) ** 2
+    return np.bincount(places.ravel(), naive.gradient(a, slopes, weight, np.moveaxis(maps[:, :, seen], 2, 0)).ravel())
+
+
 def test_fine_patch_fit(source, benchmark, report, request):
     setup = fastcast.load(source("fine_patches_512"), {"sky.nside": 64, "cosmology.lmax": 128})
     maps, mask = setup.sky.observe(setup.instrument), setup.sky.mask
@@ -61,7 +64,7 @@ def test_fine_patch_fit(source, benchmark, report, request):
         return objective, fit_spectral(objective, setup.options)
 
     objective, found = benchmark.pedantic(fit, rounds=5)
-    gradient = objective.at(found.values).gradient
+    gradient = twin_gradient(setup, maps, found) + objective.precision * (found.values - objective.centres)
     distance = np.linalg.norm(found.covariance.times_root_transposed(gradient))
     prior = objective.precision @ (found.values - objective.centres) ** 2
     report(
@@ -74,3 +77,23 @@ def test_fine_patch_fit(source, benchmark, report, request):
         chi2 = np.sum(theirs.chi[..., mask > 0] ** 2) if "chi" in theirs else np.nan
         report(f"FGBuster, {baseline:.0f} s for {theirs.nfev} evaluations: converged {theirs.success}, χ² = {chi2:.1f}")
         report("against FGBuster", baseline / seconds(benchmark), at_least=300)
+
+
+def test_augr(source, benchmark, report, request):
+    """Its Fisher forecast, for the same channels and multipoles. It reads no maps, so it has the lighter task."""
+    if not (interpreter := request.config.getoption("--augr")):
+        pytest.skip("give --augr")
+    setup = fastcast.load(source("global_512"))
+    given = {key: getattr(setup.instrument, key).tolist() for key in ("frequency", "depth_p", "fwhm")}
+    given |= {"f_sky": setup.sky.mask.mean(), "lmax": setup.cosmology.lmax, "r": setup.cosmology.r}
+    command = [interpreter, Path(__file__).with_name("augr_forecast.py"), json.dumps(given)]
+    first, later, sigma = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    benchmark.pedantic(workloads.in_memory(setup)[1], rounds=7)
+    changes = {"instrument": workloads.INSTRUMENT, "sky.f_sky": given["f_sky"]}
+    spectra = example("spectra", changes | {"cosmology.lmax": given["lmax"], "cosmology.r": given["r"]})
+    ours = fastcast.forecast(spectra).cosmology["r"].sigma
+    report(f"augr, {first:.1f} s at first and {later:.2f} s later: σ(r) = {sigma:.6f}; ours from spectra, {ours:.6f}")
+    for name, time in (("maps", seconds(benchmark)), ("spectra", fastest(lambda: fastcast.forecast(spectra), 20))):
+        report(f"its first forecast over ours from {name}, {time:.4f} s", first / time)
+        report("and its later ones", later / time)
+    assert 0.5 < ours / sigma < 2  # the methods differ

@@ -3,14 +3,13 @@
 import numpy as np
 
 import fastcast
-from bench import peer, workloads, yardsticks
+from bench import peer, yardsticks
 from bench.yardsticks import fastest, seconds
 from fastcast.sphere import transforms
 
 
-def test_depth_scan(benchmark, report, request):
-    path, small = request.config.getoption("--scan-setup"), {"sky.nside": 64, "cosmology.lmax": 128}
-    setup = fastcast.load(path) if path else fastcast.load(workloads.tables("global_512"), small)
+def test_depth_scan(benchmark, report, small_source):
+    setup = fastcast.load(*small_source)
     table = benchmark.pedantic(fastcast.scan, (setup, {"instrument.depth_scale": np.linspace(0.5, 2, 1000)}), rounds=3)
     assert not any(table["error"])
     assert np.ptp(table["dust.beta"]) < 1e-5  # with no priors, scaling every depth alike cannot move the best fit

@@ -18,6 +18,7 @@ BUILT_IN = {  # Nside, ℓmax, and the Nside of each parameter's patches
     "global_512": (512, 1024, None),
     "global_2048": (2048, 4000, None),
     "uneven_noise_512": (512, 1024, None),
+    "coupled_256": (256, 300, None),
     "patches_256": (256, 300, (4, 4, 4)),
     "patches_512": (512, 300, (8, 8, 8)),
     "fine_patches_512": (512, 200, (64, 4, 2)),
@@ -34,6 +35,8 @@ def tables(name):
         document["model"][component][parameter] |= {"nside": size, "prior": helpers.PRIORS[f"model.{kind}.prior"]}
     if name.startswith("fine"):
         document["options"] = {"likelihood": "diagonal"}
+    if name.startswith("coupled"):
+        document["options"] = {"partial_sky": "coupled"}
     if name.startswith("uneven"):
         x, _, z = hp.pix2vec(64, np.arange(49152))
         document["instrument"]["hits"] = [1 + 2 * z**2] * 7 + [1 + 3 * x**2] * 8
@@ -44,3 +47,9 @@ def in_memory(setup):
     """The frequency maps, and a function that forecasts from them, keeping nothing between calls."""
     maps, mask = setup.sky.observe(setup.instrument), setup.sky.mask
     return maps, lambda base=setup: fastcast.forecast(dataclasses.replace(base, sky=fastcast.Sky.from_maps(maps, mask)))
+
+
+def loader(source, name, changes=None):
+    """Code that loads a workload in another process."""
+    found = source(name)
+    return f"fastcast.load({repr(found) if isinstance(found, str) else f'workloads.tables({name!r})'}, {changes})"

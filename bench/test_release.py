@@ -1,0 +1,73 @@
+"""The same work in this checkout and in another, in turns. The other's answer is printed, and ours is checked."""
+
+import json
+
+import numpy as np
+import pytest
+
+import fastcast
+from bench import checks
+from tests.helpers import KINDS, ROOT, python
+
+SCRIPT = """
+import json, sys, time
+sys.path[:0] = sys.argv[1], sys.argv[1] + "/kernels"
+import fastcast, numpy as np
+setup = fastcast.load(*json.loads(sys.argv[2]))
+fastcast.forecast(fastcast.override(setup, {{"sky.nside": 64, "cosmology.lmax": 16}}))
+start = time.perf_counter()
+found = fastcast.{}
+print(json.dumps([time.perf_counter() - start, {}]))
+"""
+LAST_ROW = "list(found)[-1]"
+
+
+@pytest.fixture
+def race(release, benchmark, report):
+    """Times `call` in both, and returns our `answer`, which is a dict that holds σ(r)."""
+
+    def run(arguments, call, answer, target, rounds):
+        def once(folder):
+            found = python("-c", SCRIPT.format(call, answer), folder, json.dumps(arguments), check=True)
+            return json.loads(found.stdout)
+
+        runs = []
+        benchmark.pedantic(lambda: runs.append([once(ROOT), once(release)]), rounds=rounds)
+        ours, theirs = np.min([[each[0] for each in pair] for pair in runs], axis=0)
+        got, other = (each[1] for each in runs[-1])
+        text = f"{ours:.2f} s against {theirs:.2f} s, with σ(r) = {got['sigma_r']:.8g} and {other['sigma_r']:.8g}"
+        report(text, theirs / ours, at_least=target)
+        return got
+
+    return run
+
+
+def spectral(row):
+    return [row[kind] for kind in KINDS]
+
+
+def test_fine_patches(source, race):
+    answer = "{k: x.value.mean() for k, x in found.spectral.items()}"
+    answer += " | {'r': found.cosmology['r'].value, 'sigma_r': found.cosmology['r'].sigma}"
+    row = race([source("fine_patches_512")], "forecast(setup)", answer, 3, rounds=3)
+    checks.near_knox(fastcast.load(source("fine_patches_512")), spectral(row), row["r"], row["sigma_r"])
+
+
+def test_ten_values_of_r(source, race):
+    row = race([source("patches_256")], "scan(setup, {'cosmology.r': np.linspace(0, 0.01, 10)})", LAST_ROW, 4, rounds=2)
+    checks.near_knox(fastcast.load(source("patches_256")), spectral(row), row["r"], row["sigma_r"])
+
+
+def test_a_thousand_depths(small_source, race):
+    row = race(small_source, "scan(setup, {'instrument.depth_p.3': np.linspace(5, 40, 1000)})", LAST_ROW, 3, rounds=9)
+    setup = fastcast.override(fastcast.load(*small_source), {"instrument.depth_p.3": 40})
+    checks.global_fit(setup, spectral(row), row["r"], row["sigma_r"])
+
+
+def test_optimize(small_source, race):
+    answer = "{'sigma_r': found.after.sigma_r, 'bias': found.after.bias, 'depth_p': found.after.depth_p.tolist()}"
+    best, given = race(small_source, "optimize(setup)", answer, 8, rounds=5), fastcast.load(*small_source)
+    assert np.sum(np.power(best["depth_p"], -2)) == pytest.approx(np.sum(given.instrument.depth_p**-2))
+    setup = fastcast.override(given, {"instrument.depth_p": best["depth_p"]})
+    values = [each.value for each in fastcast.forecast(setup).spectral.values()]
+    checks.global_fit(setup, values, setup.cosmology.r + best["bias"], best["sigma_r"])
