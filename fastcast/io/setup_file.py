@@ -2,12 +2,12 @@
 
 import os
 import tomllib
+import weakref
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 from ..descriptions import describe
 from ..descriptions.examples import example
@@ -96,8 +96,13 @@ class Written(NamedTuple):
     held: Mapping[str, Any]
 
 
-# A part that `dataclasses.replace` made, or that came from another process, has no entry.
-WRITTEN: WeakKeyDictionary[Any, Written] = WeakKeyDictionary()
+# Not a WeakKeyDictionary: that runs Python as each point of a scan is dropped, where a Ctrl-C would be swallowed.
+_WRITTEN: dict[weakref.ref[Any], Written] = {}
+
+
+def written_of(part: Any) -> Written | None:
+    """None for a part that `dataclasses.replace` made, or that came from another process."""
+    return None if part is None else _WRITTEN.get(weakref.ref(part))
 
 
 def _build(name: str, table: Mapping[str, Any] | None, files: Files) -> Any:
@@ -107,7 +112,7 @@ def _build(name: str, table: Mapping[str, Any] | None, files: Files) -> Any:
     files.take_used()
     part = BUILDERS[name](table, files)
     if name != "options":
-        WRITTEN[part] = Written(table, files.folder, files.take_used())
+        _WRITTEN[weakref.ref(part, _WRITTEN.pop)] = Written(table, files.folder, files.take_used())
     return part
 
 
@@ -161,7 +166,7 @@ class Overrider:
                 written = Written(studies_of(self.setup).tables.get(name, {}), folder, {})
             else:
                 part = getattr(self.setup, name)
-                written = (part and WRITTEN.get(part)) or Written(describe.table_of(self.setup, name), folder, {})
+                written = written_of(part) or Written(describe.table_of(self.setup, name), folder, {})
             self._tables[name] = written.table, Files(written.folder, written.held)
         return self._tables[name]
 

@@ -11,7 +11,7 @@ from ..support.errors import InputError
 from . import schema
 from .atomic import write_text
 from .dotted import flattened, table_name
-from .setup_file import WRITTEN
+from .setup_file import written_of
 
 # Keys whose text is never the name of a file.
 _WORDS = {
@@ -73,7 +73,7 @@ def setup_text(setup: Setup, folder: Path) -> str:
 
     tables = describe.resolved(setup, relative)
     for name in _studied_parts(setup) & set(tables):  # a study's keys address the table as it was written
-        if _is_writable(tables[name]) and (written := WRITTEN.get(getattr(setup, name))):
+        if _is_writable(tables[name]) and (written := written_of(getattr(setup, name))):
             as_written = describe.plain(_with_paths(written.table, written.folder), relative)
             tables[name] = as_written if _is_writable(as_written) else tables[name]
     for name, table in studies_of(setup).tables.items():

@@ -20,6 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fastcast
+from fastcast.io import setup_file
 from fastcast.parallel import backends
 from fastcast.residuals import from_pixels
 from fastcast.studies import scanning
@@ -331,3 +332,14 @@ def test_a_row_is_the_twins_minimum_whatever_came_before_it():
 
         _, slope, bend = naive.derivatives(chi2, [row[kind] for kind in KINDS], (1e-3, 2e-2, 1e-3))
         assert 0 <= slope @ np.linalg.solve(2 * bend, slope) < 1e-8  # the squared distance, in σ
+
+
+def test_dropping_a_point_runs_no_python_that_could_swallow_a_ctrl_c():
+    setup = small()
+    gc.collect()
+    before, points, calls = len(setup_file._WRITTEN), [fastcast.override(setup, {"instrument.depth_scale": 2})], []
+    assert len(setup_file._WRITTEN) == before + 1
+    sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code.co_name))
+    points.clear()
+    sys.setprofile(None)
+    assert calls == [] and len(setup_file._WRITTEN) == before
