@@ -24,11 +24,16 @@ def _cmb(setup, ell):
     return table.tensor[ell], setup.cosmology.a_lens * table.lensing[ell]
 
 
-def near_knox(setup, values, r, sigma):
-    """Residuals and edges can only raise σ(r) above that of Knox's formula, and in these set-ups not by much."""
+def near_knox(setup, values, r, sigma, bias=None):
+    """The statistical residual and edges can only raise σ(r) above Knox's, and in these set-ups not by much.
+
+    A `bias` spectrum enters the curvature at the fitted r. Without it, it is taken to have the tensors' shape.
+    """
     ell = np.arange(setup.cosmology.lmin, min(setup.cosmology.lmax, 300) + 1)
     tensor, lensing = _cmb(setup, ell)
-    information = (ell + 0.5) * (tensor / (r * tensor + lensing + _noise(setup, values, ell))) ** 2
+    fitted = r * tensor + lensing + _noise(setup, values, ell)
+    seen = fitted if bias is None else fitted + (setup.cosmology.r - r) * tensor + bias[: ell.size]
+    information = (ell + 0.5) * (tensor / fitted) ** 2 * (2 * seen / fitted - 1)
     assert 0.9 < sigma * np.sqrt(np.mean(setup.sky.mask) * information.sum()) < 2.5
 
 
@@ -59,7 +64,7 @@ def forecast(result, setup, maps=None):
         _residual(result, setup, maps)
     elif all(np.ndim(x.value) == 0 for x in result.spectral.values()):
         assert_allclose(result.spectra.noise[:200], _noise(setup, values, result.spectra.ell[:200]), 1e-5)
-    near_knox(setup, values, fit.value, fit.sigma)
+    near_knox(setup, values, fit.value, fit.sigma, result.spectra.bias)
 
 
 def twin_of(setup, maps, values):
