@@ -47,12 +47,13 @@ def _residual(result, setup, maps):
     values = [result.parameter_maps(kind)[0, sample] for kind in helpers.KINDS]
     a = naive.mixing(instrument.frequency, instrument.bandwidth[0], *values)
     w = naive.weights(a, hits / instrument.depth_p**2)[0]
-    assert_allclose(y[:, sample], np.einsum("pk,ksp->sp", w[:, 0], maps[:, :, sample]), atol=1e-6)
-    # bias = ⊗(y, y) + 2⊗(y, z), and z, being of second order in δβ, is far smaller than the first-order term.
+    first_order = np.einsum("pk,ksp->sp", w[:, 0], maps[:, :, sample])
+    in_patches = any(np.ndim(each.value) for each in result.spectral.values())  # where noise adds to the mean
+    assert np.std(y[:, sample] - first_order) < (0.5 if in_patches else 1e-3) * np.std(first_order)
     s, mask = result.spectra, setup.sky.mask
     masked = np.where(y == hp.UNSEEN, 0, y) * mask
     yy = hp.anafast([0 * y[0], *masked], lmax=s.ell[-1], iter=0)[2, s.ell] / np.mean(mask**2)
-    assert (abs(s.bias - yy) < 2 * np.sqrt(yy * s.stat) + 1e-6 * yy).all()
+    assert_allclose(s.bias, yy, 1e-5)
 
 
 def forecast(result, setup, maps=None):
@@ -83,8 +84,8 @@ def global_fit(setup, values, r, sigma):
     assert twin.gradient @ twin.covariance @ twin.gradient < 1e-4
     ell, (tensor, lensing) = twin.ell, _cmb(setup, twin.ell)
     rest = lensing + _noise(setup, values, ell)
-    v, y, z = (np.split(x, np.cumsum(2 * ell + 1)[:-1]) for x in (np.sqrt(twin.f_sky) * twin.v, twin.y, twin.z))
-    sums = [np.array([own.T @ other for own, other in zip(v, x, strict=True)]) for x in (v, y, z)]
+    v, y = (np.split(x, np.cumsum(2 * ell + 1)[:-1]) for x in (np.sqrt(twin.f_sky) * twin.v, twin.y))
+    sums = [np.array([own.T @ other for own, other in zip(v, x, strict=True)]) for x in (v, y)]
     true, bias = setup.cosmology.r * tensor + rest, twin.spectra()[1]
 
     def slope(x):

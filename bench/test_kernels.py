@@ -93,7 +93,7 @@ def test_per_pixel_gradient_and_hessian(benchmark, report):
 @pytest.mark.parametrize("name", ["emission", "moments", "combine", "clean"])
 def test_pixel_kernel(name, benchmark, report):
     scene = Scene("uneven_noise_512" if name == "clean" else "global_512")
-    fields = Cleaner(scene.engine, scene.mixing, scene.table, np.ones((6, 1))).fields(scene.stack)
+    fields = Cleaner(scene.engine, scene.mixing, scene.table, np.zeros((15, 1))).fields(scene.stack)
     kernel, run = {
         "emission": (
             seds.add_emission,
@@ -129,10 +129,10 @@ def test_likelihood_and_gradient(lmax, benchmark, report):
     sums = function._evaluate
     terms, slopes = sums.spectra[likelihood.TERMS :, : lmax - 1], sums.linear[1:, : lmax - 1].copy()
     gram = np.ascontiguousarray(terms[[[0, 1, 3], [1, 2, 4], [3, 4, 5]]].T)
-    vy, vz, true = terms[6:9].T.copy(), terms[9:].T.copy(), s.cmb + s.noise
+    vy, true = terms[6:9].T.copy(), s.cmb + s.noise
 
     def twin():
-        return naive.woodbury(s.ell, point[0] @ slopes + s.noise, slopes, true, s.bias, gram, vy, vz)
+        return naive.woodbury(s.ell, point[0] @ slopes + s.noise, slopes, true, s.bias, gram, vy)
 
     found = benchmark.pedantic(function._evaluate, (point, True), rounds=50, iterations=100)
     assert_allclose(found[0], result.f_sky * np.append(*twin()), rtol=1e-8)

@@ -1,9 +1,11 @@
 """Scans and simulations."""
 
 import numpy as np
+import pytest
+from numpy.testing import assert_allclose
 
 import fastcast
-from bench import peer, yardsticks
+from bench import peer, workloads, yardsticks
 from bench.yardsticks import fastest, seconds
 from fastcast.sphere import transforms
 
@@ -54,3 +56,17 @@ def test_simulations(benchmark, report):
         seconds(benchmark) / baseline,
         3,
     )
+
+
+@pytest.mark.parametrize(("likelihood", "target"), [("diagonal", 2), ("woodbury", 5)])
+def test_a_simulation_with_an_index_in_every_pixel(likelihood, target, source, benchmark, report):
+    """The cost of each further simulation, with its share of any calibration."""
+    setup = fastcast.load(source("priors"), {"options.likelihood": likelihood})
+    step_one = min(fastcast.forecast(setup).timings["spectral_fit"] for _ in range(3))
+    few = fastest(lambda: fastcast.validate(setup, 4), 2)
+    found = benchmark.pedantic(fastcast.validate, (setup, 44), rounds=2)
+    assert_allclose(found.noise_and_stat.simulated, found.noise_and_stat.forecast, rtol=0.08)
+    each = (seconds(benchmark) - few) / 40
+    report(f"{each:.2f} s a simulation, over {step_one:.2f} s for step I of its forecast", each / step_one, target)
+    code = f"fastcast.validate({workloads.loader(source, 'priors', {'options.likelihood': likelihood})}, 4)"
+    report("peak GB", yardsticks.peak_gigabytes(code), 4)

@@ -24,10 +24,11 @@ BUILT_IN = {  # Nside, ℓmax, and the Nside of each parameter's patches
     "fine_patches_512": (512, 200, (64, 4, 2)),
     "per_pixel_64": (64, 128, (64, 4, 2)),
 }
+OTHERS = {"priors": (64, 100, (64, 16, 16))}  # which only their own benchmarks time
 
 
 def tables(name):
-    nside, lmax, patches = BUILT_IN[name]
+    nside, lmax, patches = (BUILT_IN | OTHERS)[name]
     document = helpers.tables() | {"instrument": dict(INSTRUMENT), "cosmology": {"r": 0.001, "lmax": lmax}}
     document["sky"]["nside"] = nside
     for kind, size in zip(helpers.KINDS, patches or (), strict=False):
@@ -35,6 +36,8 @@ def tables(name):
         document["model"][component][parameter] |= {"nside": size, "prior": helpers.PRIORS[f"model.{kind}.prior"]}
     if name.startswith("fine"):
         document["options"] = {"likelihood": "diagonal"}
+    if name == "priors":
+        document["options"] = {"likelihood": "diagonal", "beta_covariance": "scatter"}
     if name.startswith("coupled"):
         document["options"] = {"partial_sky": "coupled"}
     if name.startswith("uneven"):

@@ -19,8 +19,8 @@ from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
 from .residuals.cleaning import choose_cleaning
 from .residuals.cmb_signal import cleaned_signal
-from .residuals.spectra import expansion_notes
-from .summary import BestFit, Steps, summarise
+from .summary.results import summarise
+from .summary.steps import BestFit, Steps
 from .support.cores import one_blas_thread
 from .support.errors import InputError, NumericalError
 from .support.progress import Stopwatch
@@ -40,13 +40,10 @@ def forecast(setup: Setup, *, cache: SkyCache | None = None) -> Result:
     return summarise(setup, run_steps(setup, cache))
 
 
-def run_steps(
-    setup: Setup, cache: SkyCache | None = None, *, for_maps: bool = False, near: BestFit | None = None
-) -> Steps:
+def run_steps(setup: Setup, cache: SkyCache | None = None, *, near: BestFit | None = None) -> Steps:
     """Everything that the steps make, of which studies need more or less than a result holds.
 
-    `for_maps` prepares the likelihood of simulated maps too. The fits start from `near`, if a set-up
-    that is almost the same has given it.
+    The fits start from `near`, if a set-up that is almost the same has given it.
     """
     if not isinstance(setup, Setup):
         raise InputError(f"A Setup is needed, such as fastcast.load() returns, not {type(setup).__name__}")
@@ -55,7 +52,7 @@ def run_steps(
     share_compiling()
     # One BLAS thread, since the work is spread over threads already, and BLAS's own spin on a busy machine.
     with one_blas_thread(), _blaming(partial(_implausible, observation)):
-        return _steps(setup, observation, clock, for_maps, near)
+        return _steps(setup, observation, clock, near)
 
 
 def _implausible(observation: Observation) -> list[str]:
@@ -74,7 +71,7 @@ def _blaming(causes: Callable[[], list[str]]) -> Iterator[None]:
         raise
 
 
-def _steps(setup: Setup, observation: Observation, clock: Stopwatch, for_maps: bool, near: BestFit | None) -> Steps:
+def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestFit | None) -> Steps:
     options = setup.options
     rule = choose_rule(observation, options)
     cleaning = choose_cleaning(observation, options, rule.weights)
@@ -93,14 +90,13 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, for_maps: b
         delensed = predict(setup.delensing, setup.cosmology, own_noise, observation.region.store)
     signal = cleaned_signal(observation, cleaned, weights, None if delensed is None else delensed.left)
     modes = rule.modes(cleaned.noise, signal)
-    method = choose_method(options, powers_of(signal, modes), fit.layout, for_maps)
+    method = choose_method(options, powers_of(signal, modes), fit.layout)
     residuals = cleaned.residuals(modes, method.wanted)
     clock.lap("residuals")
 
     # III. The likelihood of the cosmology, averaged over CMB and noise: its peak gives the bias, its width the error.
-    with _blaming(lambda: expansion_notes(residuals.spectra, signal.ell, signal.actual + modes.noise_spectrum)):
-        surface = method.surface(residuals, mode_correlations(signal, modes, residuals))
-        peak = Peak.of(surface.target, surface.exact, None if near is None else near.cosmology)
+    surface = method.surface(residuals, mode_correlations(signal, modes, residuals))
+    peak = Peak.of(surface.target, surface.exact, None if near is None else near.cosmology)
     return Steps(
         observation, rule, cleaning, fit, cleaned, delensed, signal, modes, method, residuals, surface, peak, clock
     )

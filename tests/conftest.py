@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from astropy.utils import data as astropy_data
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from fastcast.cli import main
 from tests.helpers import small
@@ -11,6 +12,13 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """Tests run in several processes, beside which BLAS's own threads would only spin."""
+    with threadpool_limits(1, user_api="blas"):
+        yield
 
 
 @pytest.fixture

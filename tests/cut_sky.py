@@ -27,10 +27,10 @@ def harmonics(nside):
 class Pixels:
     """S = tr[C⁻¹ E] + ln det C for Q and U on the observed pixels.
 
-    `ee`, `bb` and `colour` run from ℓ = 0. `y`, `z` and the columns of `v` are residuals in those pixels.
+    `ee`, `bb` and `colour` run from ℓ = 0. `y` and the columns of `v` are residuals in those pixels.
     """
 
-    def __init__(self, mask, variance, ee, bb, colour, lmin, lmax, y, z, v):
+    def __init__(self, mask, variance, ee, bb, colour, lmin, lmax, y, v):
         (e, b), ell = harmonics(hp.npix2nside(mask.size))
         e, b = (x[:, :, mask > 0].reshape(ell.size, -1).T for x in (e, b))
         area, sigma = 4 * np.pi / mask.size, np.tile(np.sqrt(variance), 2)
@@ -41,21 +41,21 @@ class Pixels:
             c += np.outer(sigma, sigma) * area * ((modes * (colour[ell] - 1)) @ modes.T)
         used = (ell >= lmin) & (ell <= lmax)
         solved = linalg.cho_solve(linalg.cho_factor(c), b[:, used])
-        self.ell, self.information, self.y, self.z = ell[used], b[:, used].T @ solved, y @ solved, z @ solved
+        self.ell, self.information, self.y = ell[used], b[:, used].T @ solved, y @ solved
 
     def __call__(self, change):
         """S less its value at the truth, when the trial B spectrum exceeds the true one by `change`."""
         step = change[self.ell]
         inner = np.eye(step.size) + self.information * step
-        data = self.information + np.outer(self.y, self.y + 2 * self.z)
+        data = self.information + np.outer(self.y, self.y)
         return np.linalg.slogdet(inner)[1] - step @ np.linalg.solve(inner, data).diagonal()
 
     def along(self, template, true):
         """The best value of one amplitude, and its error."""
         root = np.sqrt(template[self.ell])
         sizes, axes = np.linalg.eigh(self.information * np.outer(root, root))
-        y, z = (root * x @ axes for x in (self.y, self.z))
-        data = sizes + y * (y + 2 * z)
+        y = root * self.y @ axes
+        data = sizes + y**2
 
         def function(x):
             return np.sum(np.log1p((x - true) * sizes) - (x - true) * data / (1 + (x - true) * sizes))

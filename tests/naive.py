@@ -125,24 +125,24 @@ def noise_at(a, depth, fwhm, knee, slope, ell):
     return weights(a, 1 / (level * (1 + np.where(knee > 0, (ell / np.maximum(knee, 1e-9)) ** slope, 0))))[2][0, 0]
 
 
-def explicit_likelihood(trial, true, y, z, v):
+def explicit_likelihood(trial, true, y, v):
     """tr C⁻¹ E + ln det C (eqn:parLikeAv), less its value for C = E = the true diagonal. Spectra are per mode."""
     c = np.diag(trial) + v @ v.T
-    e = np.diag(true) + v @ v.T + np.outer(y, y) + np.outer(y, z) + np.outer(z, y)
+    e = np.diag(true) + v @ v.T + np.outer(y, y)
     return np.trace(np.linalg.solve(c, e)) + np.linalg.slogdet(c)[1] - true.size - np.log(true).sum()
 
 
-def woodbury(ell, trial, slopes, true, bias, gram, vy, vz):
+def woodbury(ell, trial, slopes, true, bias, gram, vy):
     """S/f_sky and its gradient, from `gram[ℓ, i, j]` and `vy[ℓ, i]`."""
     modes = 2 * ell + 1
     inverse = np.linalg.inv(k := np.eye(gram.shape[1]) + np.einsum("lij,l->ij", gram, 1 / trial))
     q = np.einsum("lij,l->ij", gram, (true - trial) / trial**2)
-    a, b = vy.T @ (1 / trial), vz.T @ (1 / trial)
-    x, t = inverse @ a, inverse @ b
+    a = vy.T @ (1 / trial)
+    x = inverse @ a
     value = modes @ ((true - trial + bias) / trial + np.log(trial / true))
-    value += np.linalg.slogdet(k)[1] - np.trace(inverse @ q) - x @ (a + 2 * b)
-    inner = np.einsum("lij,ij->l", gram, inverse @ q @ inverse + np.outer(x, x + 2 * t))
-    slope = (modes * (trial - true - bias) - inner + 2 * (vy @ (x + t) + vz @ x)) / trial**2
+    value += np.linalg.slogdet(k)[1] - np.trace(inverse @ q) - x @ a
+    inner = np.einsum("lij,ij->l", gram, inverse @ q @ inverse + np.outer(x, x))
+    slope = (modes * (trial - true - bias) - inner + 2 * vy @ x) / trial**2
     return value, slopes @ (slope + 2 * np.einsum("lij,ij->l", gram, inverse) * (true - trial) / trial**3)
 
 
@@ -170,24 +170,46 @@ class Forecast:
         own, slope, bend = derivatives(lambda *x: chi2(matrix(*x), inverse_noise, d), point, steps)
         self.chi2 = own.sum() + priors[1] @ (values - priors[0]) ** 2
         self.gradient = np.bincount(places.ravel(), slope.ravel() / 2, size) + priors[1] * (values - priors[0])
-        self.covariance = np.linalg.inv(assembled(bend / 2))
+        self.covariance = inverse = np.linalg.inv(assembled(bend / 2))
         a, a_slopes, _ = derivatives(matrix, point, steps)
         if sandwich:
             self.covariance = self.covariance @ assembled(meat(a, a_slopes, inverse_noise, d)) @ self.covariance
         y, first, second = derivatives(lambda *x: (weights(matrix(*x), inverse_noise)[0] @ d)[:, 0], point, steps)
-        z = np.einsum("ijps,ijp->ps", second, self.covariance[places[:, None], places[None]]) / 2
+        sigma, response = (x[places[:, None], places[None]] for x in (self.covariance, inverse))
+        _, w_i, _ = derivatives(lambda *x: weights(matrix(*x), inverse_noise)[0][:, 0], point, steps)
+
+        def projected(*x):
+            return weights(matrix(*x), inverse_noise)[1] @ d
+
+        def bent(*x):
+            """Σ_jk Σ_jk ∂_j ∂_k χ² in each pixel, by fourth-order differences along the axes of its Σ."""
+            total = 0
+            for axis in np.linalg.cholesky(sigma.T).T:
+                size = 3 / np.max(abs(axis) / np.array(steps)[:, None], axis=0)
+                at = [chi2(matrix(*(np.array(x) + k * size * axis)), inverse_noise, d) for k in range(-2, 3)]
+                total = total + np.tensordot([-1, 16, -30, 16, -1], at, 1) / (12 * size**2)
+            return total
+
+        _, pd_i, pd_ij = derivatives(projected, point, steps)
+        noise = np.divide(1, inverse_noise, out=np.zeros(np.shape(inverse_noise)), where=inverse_noise > 0)
+        c = -np.einsum("ikp,kpns->ipns", response, noise[..., None] * pd_i)  # E[δβ_i n]
+        third = np.array([bent(*(x + 1e-30j * (k == i) for k, x in enumerate(point))).imag / 1e-30 for i in range(3)])
+        g = np.einsum("ijpns,jpns->ip", pd_ij, c) + third / 4
+        b = -inverse @ np.bincount(places.ravel(), g.ravel(), size)
+        y = y + np.einsum("ips,ip->ps", first, b[places]) + np.einsum("ipn,ipns->ps", w_i, c)
+        y = y + np.einsum("ijps,ijp->ps", second, sigma) / 2
 
         def transform(field):
             whole = np.zeros((2, mask.size))
             whole[:, seen] = field.T * mask[seen]
             return b_modes(whole, lmin, lmax, iterations) / np.sqrt(np.mean(mask**2))
 
-        self.residual, self.y, self.z = y.T, transform(y), transform(z)
+        self.residual, self.y = y.T, transform(y)
         columns = [transform(np.einsum("ips,ip->ps", first, places == p)) for p in range(size)]
         root = np.linalg.cholesky((self.covariance + self.covariance.T) / 2)
         self.v = np.transpose(columns) @ root
         slopes = np.array([np.einsum("ips,ip->sp", first, places == p).ravel() for p in range(size)])
-        self.in_pixels = y.T.ravel(), z.T.ravel(), slopes.T @ root  # Q and then U of the observed pixels
+        self.in_pixels = y.T.ravel(), slopes.T @ root  # Q and then U of the observed pixels
         self.variance = weights(a, inverse_noise)[2][:, 0, 0]
         self.ell = np.arange(lmin, lmax + 1)
         self.white = 4 * np.pi / mask.size * np.average(weights(a, inverse_noise)[2][:, 0, 0], weights=mask[seen] ** 2)
@@ -198,10 +220,10 @@ class Forecast:
         rows = []
         for ell in self.ell:
             own = slice(ell**2 - self.ell[0] ** 2, (ell + 1) ** 2 - self.ell[0] ** 2)
-            v, y, z = (x[own] / np.sqrt(2 * ell + 1) for x in (self.v, self.y, self.z))
-            rows.append([np.sum(v**2), y @ (y + 2 * z), 2 * np.sum((v.T @ v) ** 2) + 4 * np.sum((y @ v) ** 2)])
+            v, y = (x[own] / np.sqrt(2 * ell + 1) for x in (self.v, self.y))
+            rows.append([np.sum(v**2), y @ y, 2 * np.sum((v.T @ v) ** 2) + 4 * np.sum((y @ v) ** 2)])
         return np.transpose(rows)
 
     def likelihood(self, trial, true):
         trial, true = (np.repeat(x, 2 * self.ell + 1) for x in (trial, true))
-        return self.scale * explicit_likelihood(trial, true, self.y, self.z, np.sqrt(self.f_sky) * self.v)
+        return self.scale * explicit_likelihood(trial, true, self.y, np.sqrt(self.f_sky) * self.v)

@@ -11,10 +11,12 @@ CASES = """one_term two_terms four_terms varying_sky varying_sky_diagonal null_r
 multi_resolution uneven_noise""".split()  # noqa: SIM905
 REALISM = """tapered_field coupled_null coupled_biased coupled_patches coupled_field harmonic_field harmonic_space
 dust_marginalised systematics delensed_internal delensed_external per_pixel""".split()  # noqa: SIM905
+NOISY = ["priors", "multiresolution", "fine_temperature", "noisy_pixels"]
+NAMES = {"cases": CASES, "realism": REALISM, "noisy": NOISY}
 
 
 @needs_shared
-@pytest.mark.parametrize("name", [*(f"cases/{x}" for x in CASES), *(f"realism/{x}" for x in REALISM)])
+@pytest.mark.parametrize("name", [f"{folder}/{name}" for folder, names in NAMES.items() for name in names])
 def test_case_agrees(name, cli):
     code, out, _ = cli("run", SHARED / f"{name}.toml", "--json", "-")
     wanted = json.loads((SHARED / f"{name}.expected.json").read_text())

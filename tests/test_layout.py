@@ -81,7 +81,7 @@ def test_the_steps_run_on_records_without_a_setup():
 
     class Fields:
         def cross_spectra(self, window, ell):
-            return np.tile(np.diag([0.5, 0.0, 0.0]), (ell.size, 1, 1))
+            return np.tile(np.diag([0.5, 0.0]), (ell.size, 1, 1))
 
     ell = np.arange(2, 30)
     modes = Modes(ell, Window("none", 1.0, 1.0, lambda: EMPTY), np.ones(ell.size), 1.0, 1.0)

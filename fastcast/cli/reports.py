@@ -38,8 +38,14 @@ def _method_words(options: Mapping[str, Any]) -> str:
 
 
 def _estimate_lines(name: str, fit: Estimate) -> list[str]:
-    bias, low, high, limit = (to_digits(x, fit.sigma) for x in (fit.bias, *fit.interval_68, fit.upper_95))
-    rows = [["bias", f"{bias}  ({round(fit.bias / fit.sigma, 2) + 0.0:+.2f}σ)"], ["68% interval", f"{low} to {high}"]]
+    low, high, limit = (to_digits(x, fit.sigma) for x in (*fit.interval_68, fit.upper_95))
+    shifts = {"bias": fit.bias, "  the priors' pull": fit.prior_pull}
+    rows = [
+        [label, f"{to_digits(shift, fit.sigma)}  ({round(shift / fit.sigma, 2) + 0.0:+.2f}σ)"]
+        for label, shift in shifts.items()
+        if shift is not None
+    ]
+    rows.append(["68% interval", f"{low} to {high}"])
     if is_limit(fit):
         rows.insert(
             0, ["best fit", f"{name} = {with_error(fit.value, fit.sigma)}, an error that misleads so close to 0"]
@@ -115,9 +121,15 @@ def validation_text(validation: "Validation") -> str:
         *patches,
     ]
     if result.spectra.variance.all():
-        mean = np.median(validation.residual.mean / (result.spectra.stat + result.spectra.bias))
-        scatter = np.median(validation.residual.std / np.sqrt(result.spectra.variance))
-        lines.append(f"  residual spectrum over forecast, median in ℓ: mean {mean:.3f}, scatter {scatter:.3f}")
+        mean = np.median(validation.residual.mean / validation.expected_residual)
+        spread = np.median(validation.residual.std / np.sqrt(result.spectra.variance))
+        lines.append(f"  residual spectrum over forecast, median in ℓ: mean {mean:.3f}, scatter {spread:.3f}")
+    bias, scatter = validation.bias, validation.noise_and_stat
+    rows = [["ℓ", "bias: forecast", "simulated", "noise + stat: forecast", "simulated"]]
+    for i, (first, last) in enumerate(bias.ranges):
+        cells = ((f"{x.forecast[i]:.3g}", f"{x.simulated[i]:.3g} ± {x.error[i]:.1g}") for x in (bias, scatter))
+        rows.append([f"{first} to {last}", *(cell for pair in cells for cell in pair)])
+    lines += ["", "B-mode C_ℓ in µK_CMB², of the mean cleaned map and of the scatter about it", *_table(rows)]
     if not validation.disagreements:
         return "\n".join([*lines, "", "Forecast and simulations agree within their Monte Carlo errors."])
     return "\n".join([*lines, "", "Forecast and simulations disagree:", *(f"  {x}" for x in validation.disagreements)])

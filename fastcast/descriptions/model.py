@@ -186,6 +186,11 @@ class Free:
         """Infinite where none were given."""
         return self.parameter.bounds or (-math.inf, math.inf)
 
+    @property
+    def is_confined(self) -> bool:
+        """Whether it lies between two finite bounds."""
+        return math.isfinite(self.bounds[1] - self.bounds[0])
+
 
 @lru_cache(maxsize=8)
 def free_parameters(model: Model) -> tuple[Free, ...]:

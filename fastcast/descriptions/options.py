@@ -13,7 +13,8 @@ class Options:
 
     Args:
         likelihood: "woodbury" keeps the correlations between modes that residuals bring; "diagonal" drops them.
-        beta_covariance: "curvature" of the spectral likelihood, or "sandwich", which holds in noisy pixels too.
+        beta_covariance: "curvature" of the spectral likelihood; "sandwich", which holds in noisy pixels too; or
+            "scatter", that of repeated analyses with the priors and bounds as they are given.
         sht_iterations: Jacobi iterations of each transform, as in healpy.
         solver: For the spectral fit: "auto", "tnc" or "newton".
         stat_draws: With patches and the diagonal likelihood, estimate the statistical residual from this many
@@ -35,7 +36,7 @@ class Options:
 
     def __post_init__(self) -> None:
         choice("options.likelihood", self.likelihood, ("woodbury", "diagonal"))
-        choice("options.beta_covariance", self.beta_covariance, ("curvature", "sandwich"))
+        choice("options.beta_covariance", self.beta_covariance, ("curvature", "sandwich", "scatter"))
         choice("options.partial_sky", self.partial_sky, ("f_sky", "coupled"))
         choice("options.domain", self.domain, ("pixel", "harmonic"))
         choice("options.solver", self.solver, ("auto", "tnc", "newton"))

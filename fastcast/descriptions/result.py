@@ -54,7 +54,10 @@ class SpectralEstimate:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A fitted cosmological parameter. `likelihood` is marginalised, sampled at `grid`, and peaks at 1."""
+    """A fitted cosmological parameter. `likelihood` is marginalised, sampled at `grid`, and peaks at 1.
+
+    `prior_pull` is the part of `bias` that the priors of the spectral fit cause, if there are any.
+    """
 
     true: float
     value: float
@@ -64,6 +67,7 @@ class Estimate:
     upper_95: float
     grid: np.ndarray = field(repr=False)
     likelihood: np.ndarray = field(repr=False)
+    prior_pull: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +96,7 @@ class Reconstruction:
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """At the sky's Nside: each kind's place among its patches (-1 if unobserved), and the residual y."""
+    """At the sky's Nside: each kind's place among its patches (-1 if unobserved), and the mean residual."""
 
     places: Mapping[str, np.ndarray]
     residual: np.ndarray
@@ -111,7 +115,7 @@ class Result:
         spectral: For each name such as "dust.beta", its `value` and `sigma`, and for patches their `patch`.
         spectral_covariance: Σ among those parameters, if there are 256 at most.
         cosmology: For each fitted name such as "r", its `true` value, fitted `value`, `bias`, `sigma`,
-            `interval_68` and `upper_95`, and its `likelihood` on a `grid`.
+            `interval_68` and `upper_95`, its `likelihood` on a `grid`, and the `prior_pull` within its bias.
         spectra: `ell`, with C_ℓ^BB in µK_CMB² of the `cmb`, the `noise`, and the `stat` and `bias` residuals.
         synthetic: Whether the sky is the built-in synthetic one.
         setup: Every key of the set-up, resolved.
@@ -147,6 +151,8 @@ class Result:
         for name, each in self.cosmology.items():
             bias, low, high, limit = (to_digits(x, each.sigma) for x in (each.bias, *each.interval_68, each.upper_95))
             rows.append([name, headline(name, each), f"{each.true:g}", bias, f"{low} to {high}", limit])
+            if each.prior_pull is not None:
+                rows.append(["", "", "from the priors", to_digits(each.prior_pull, each.sigma)])
         rows += [[name, spectral_words(each)] for name, each in self.spectral.items()]
         rows.append(["misfit", f"{self.misfit_sigma:.1f}σ"])
         if self.spectra.lensing_left is not None:
@@ -213,7 +219,7 @@ class Result:
         return self._held_maps.places[choice("parameter", name, self.spectral)].copy()
 
     def residual_map(self) -> np.ndarray:
-        """The systematic residual y, as Q and U in µK_CMB: RING, not apodised, UNSEEN outside the mask.
+        """The mean residual in the cleaned map, as Q and U in µK_CMB: RING, not apodised, UNSEEN outside the mask.
 
         In the harmonic domain it holds only the cosmology's multipoles.
         """

@@ -162,13 +162,13 @@ def check_separable(instrument: Instrument, sky: Sky, model: Model) -> None:
     kinds = free_parameters(model)
     bands = len(set(band_of_each(instrument)))
     columns = column_names(model)
-    unaided = [free.label for free in kinds if free.parameter.prior is None]
+    unaided = [free.label for free in kinds if free.parameter.prior is None and not free.is_confined]
     if len(columns) + len(unaided) > bands:
         raise InputError(
             f"{bands} distinct channels cannot constrain {len(columns)} components "
-            f"({', '.join(columns)}) and {len(unaided)} parameters without priors"
+            f"({', '.join(columns)}) and {len(unaided)} parameters without priors or bounds"
             f"{' (' + ', '.join(unaided) + ')' if unaided else ''}. "
-            "Add channels, fix or give priors to parameters, or drop a component. A wrong value or prior biases r."
+            "Add channels, drop a component, or fix parameters or give them priors. A wrong value or prior biases r."
         )
     if isinstance(sky, SpectraSky) or sky.nside is None:
         if instrument.hits is not None or not all(free.is_global for free in kinds):

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..observation.layout import Layout
 from ..support.inverse_root import NotPositiveError, inverse_root
+from .covariance import COMPLEX_STEP
 from .objective import Objective, Point
 
 FIRM = 3.0  # sigmas between a bound and the optimum beyond it
@@ -17,16 +19,15 @@ def at_bounds(objective: Objective, point: Point) -> np.ndarray:
     return (point.values <= objective.lower) | (point.values >= objective.upper)
 
 
-def _push_variance(hessian: Any, root: Any, scatter: Any, held: np.ndarray) -> np.ndarray:
-    """The variance of ½∂S in each `held` parameter, as those that are free follow the noise."""
-    variance = np.empty(held.size)
-    for start in range(0, held.size, 64):
-        some = held[start : start + 64]
-        direction = np.zeros((hessian.shape[0], some.size))
-        direction[some, np.arange(some.size)] = 1
-        direction -= root @ (root.T @ (hessian @ direction))
-        variance[start : start + 64] = np.sum(direction * (scatter @ direction), axis=0)
-    return variance
+def _push_variance(hessian: Any, scatter: Any, held: np.ndarray) -> np.ndarray:
+    """The variance of ½∂S in each `held` parameter, as those that are free follow the noise.
+
+    It is the derivative of that parameter's Schur complement as J is added to H, which a complex step gives.
+    """
+    stepped = hessian + 1j * COMPLEX_STEP * scatter
+    stiffness = sparse.diags_array(STIFF * held) if sparse.issparse(hessian) else np.diag(STIFF * held)
+    through_others = stepped[np.flatnonzero(held)] @ inverse_root(stepped + stiffness)
+    return (stepped.diagonal()[held] - (through_others * through_others).sum(axis=1)).imag / COMPLEX_STEP
 
 
 def pinned(objective: Objective, point: Point, meat: np.ndarray | None) -> np.ndarray:
@@ -39,28 +40,23 @@ def pinned(objective: Objective, point: Point, meat: np.ndarray | None) -> np.nd
     firm = np.zeros(point.values.size, bool)
     if not held.any():
         return firm
-    for curvature in objective.triangles(point)[:2]:
+    for curvature in objective.triangles(point.terms)[:2]:
+        scatter = objective.matrix(curvature if meat is None else meat)
         try:
-            root = inverse_root(objective.matrix(curvature, STIFF * held))
+            variance = _push_variance(objective.matrix(curvature), scatter, held)
         except NotPositiveError:
             continue
-        scatter = objective.matrix(curvature if meat is None else meat)
-        variance = _push_variance(objective.matrix(curvature), root, scatter, np.flatnonzero(held))
         if (variance > 0).all():
             firm[held] = point.gradient[held] ** 2 > FIRM**2 * variance
             break
     return firm
 
 
-def bound_notes(layout: Layout, loose: np.ndarray, firm: np.ndarray) -> list[str]:
-    """Warnings for the parameters that lie on a bound, whether or not it pins them."""
-    notes = []
-    if loose.any():
-        names = layout.name(np.flatnonzero(loose))
-        notes.append(f"The fit stopped at the bounds of {names}. Its error ignores the bounds.")
-    if firm.any():
-        notes.append(
-            f"The fit stopped at the bounds of {layout.name(np.flatnonzero(firm))}, over {FIRM:g}σ from "
-            "its optimum. It counts as fixed there, and has no error."
-        )
-    return notes
+def pinned_notes(layout: Layout, firm: np.ndarray) -> list[str]:
+    """A warning if bounds pin any parameter."""
+    if not firm.any():
+        return []
+    return [
+        f"The fit stopped at the bounds of {layout.name(np.flatnonzero(firm))}, over {FIRM:g}σ from "
+        "its optimum. It counts as fixed there, and has no error."
+    ]

@@ -57,11 +57,17 @@ class Cells:
     noise: Noise
     samples: np.ndarray  # [0, cell]: how many Q and U values each stands for; or one number for all
 
+    def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The groups and the noise's columns of evenly spaced cells, up to about this many."""
+        step = -(-sum(chunk.groups.size for chunk in self.chunks) // count)
+        groups = np.concatenate([chunk.groups[::step] for chunk in self.chunks])
+        return groups, np.concatenate([chunk.pixels[::step] for chunk in self.chunks])
+
     def terms(self, mixing: Mixing, table: np.ndarray) -> np.ndarray:
         """The rows of `spectral_terms`, with a column per group."""
         kinds = mixing.owner.size
         shared = self.noise.arguments(mixing, table)
-        rows = 2 + kinds + 3 * kinds * (kinds + 1) // 2
+        rows = 2 + kinds + 2 * kinds * (kinds + 1)
 
         def evaluate(chunk: Chunk) -> np.ndarray:
             out = np.zeros((rows, chunk.groups[-1] - chunk.groups[0] + 1))

@@ -1,5 +1,6 @@
 """Σ, the covariance of the spectral parameters, without forming it when it is large."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy import sparse
 from ..support.inverse_root import inverse_root
 from ..support.store import size_of
 
-_STEP = 1e-30
+COMPLEX_STEP = 1e-30
 
 
 class Covariance:
@@ -44,6 +45,11 @@ class Covariance:
             x = matrix.T @ x
         return x
 
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """Σ x."""
+        x = self.root @ (self.root.T @ x)
+        return x if self.meat is None else self.root @ (self.root.T @ (self.meat @ x))
+
     @cached_property
     def dense(self) -> np.ndarray:
         """Σ itself."""
@@ -60,8 +66,8 @@ class Covariance:
         if self.meat is None:
             root = sparse.csr_array(self.root)
             return root, root
-        stepped = sparse.csr_array(inverse_root(self.hessian + 1j * _STEP * self.meat))
-        return stepped.real, stepped.imag * (-2 / _STEP)
+        stepped = sparse.csr_array(inverse_root(self.hessian + 1j * COMPLEX_STEP * self.meat))
+        return stepped.real, stepped.imag * (-2 / COMPLEX_STEP)
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Σ at pairs of indices, in their shape."""
@@ -81,5 +87,18 @@ class Covariance:
     def sigma(self) -> np.ndarray:
         """Each parameter's error."""
         if not sparse.issparse(self.root):
-            return np.sqrt(self.dense.diagonal())
-        return np.sqrt(self.entries(np.arange(self.size), np.arange(self.size)))
+            return np.sqrt(abs(self.dense.diagonal()))
+        u, z = self.sparse_pair
+        return np.sqrt(abs((u * z).sum(axis=1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """How the fitted parameters scatter, by one of the rules that `options.beta_covariance` names."""
+
+    covariance: Covariance
+    response: Covariance  # H⁻¹, which turns a change in ½∂S into one in the parameters
+    sigma: np.ndarray  # as it is reported, with 0 where a bound pins a parameter
+    notes: list[str]
+    push: np.ndarray | float = 0.0  # the mean force of the bounds, in the units of ½∂S
+    counts_quadratic: bool = False  # whether the mean of δβ takes in J's term in the square of the noise

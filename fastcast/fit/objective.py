@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,20 @@ from ..descriptions.model import Free
 from ..observation.layout import Layout
 from ..observation.mixing import Mixing
 from .cells import Cells
+
+
+class Triangles(NamedTuple):
+    """Symmetric matrices among each group's own parameters, as lower triangles: [pair, group]."""
+
+    hessian: np.ndarray  # ½∂²S
+    gauss: np.ndarray  # its Gauss-Newton part, which is never negative
+    linear: np.ndarray  # the variance of ½∂S from its term that is linear in the noise
+    quadratic: np.ndarray  # that from its term in the square of the noise
+
+    @property
+    def variance(self) -> np.ndarray:
+        """J, the whole variance of ½∂S."""
+        return self.linear + self.quadratic
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +53,10 @@ class Objective:
         kinds, kind = layout.kinds, layout.kind
         self.lower, self.upper, self.centres, self.precision = _bounds_and_priors(kinds).take(kind, axis=1)
         self.positive = np.array([free.positive for free in kinds], bool)[kind]
+        self.is_temperature = self.positive & np.array([free.name == "temp" for free in kinds], bool)[kind]
         self.start = mixing.start[kind]
         self.reach = mixing.reach[kind]
+        self.is_confined = np.isfinite(self.upper - self.lower)  # between two bounds
         self.bounded = any(free.parameter.bounds for free in kinds)
 
     def at(self, values: np.ndarray) -> Point:
@@ -60,10 +76,14 @@ class Objective:
         chi2 = np.bincount(of_group, own, blocks) + np.bincount(of_parameter, pull * offset, blocks)
         return Point(values, chi2, gradient, terms, table)
 
-    def triangles(self, point: Point) -> np.ndarray:
-        """Each group's ½∂²S, Gauss-Newton curvature and J, as [which, pair, group]."""
+    def triangles(self, terms: np.ndarray) -> Triangles:
+        """The matrices among the rows of a point's `terms`."""
         n = len(self.layout.index)
-        return point.terms[2 + n :].reshape(3, n * (n + 1) // 2, self.layout.groups)
+        return Triangles(*terms[2 + n :].reshape(4, n * (n + 1) // 2, self.layout.groups))
+
+    def diagonal(self, triangles: np.ndarray) -> np.ndarray:
+        """That of `matrix`."""
+        return self.layout.diagonal(triangles) + self.precision
 
     def matrix(self, triangles: np.ndarray, extra: Any = 0.0) -> Any:
         """One of `triangles` over all parameters, with the priors' precision and `extra` on its diagonal."""

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from ..support import progress
 from ..support.errors import NumericalError
 from ..support.inverse_root import NotPositiveError, inverse_root
+from .bounds import STIFF
 from .objective import Objective, Point
 
 ITERATIONS = 300
@@ -15,41 +16,53 @@ _CONVERGED = 1e-12  # squared distance to the minimum, in sigmas
 _ROUNDING = 1e-6  # the same, accepted once steps no longer shrink
 _TRUSTED = 1e-2  # within this, the quadratic model is better than differences of S
 _CLOSE, _REFINEMENTS = 0.2, 8  # the longest undamped step, in reaches, and the most of them
+_EARLY = 0.1  # of a step
 _SMALL = 32  # parameters in a block
 _FLOOR = 1e-8  # curvature per squared reach that keeps a parameter with no information in place
 
 
-def _root(objective: Objective, point: Point, caution: np.ndarray, held: Any) -> Any:
-    """Factorise a mix of the Hessian and, by each block's `caution`, its Gauss-Newton part."""
-    _, of_parameter, of_group = objective.layout.blocks
-    full, gauss, _ = objective.triangles(point)
-    extra = _FLOOR / objective.reach**2 + held
-    for attempt in range(12):
+def _root(objective: Objective, point: Point, caution: np.ndarray, damping: Any) -> Any:
+    """Factorise a mix of the Hessian and, by each group's `caution`, its Gauss-Newton part.
+
+    Where that is not positive, caution rises in the groups at fault alone, so that the rest keep Newton's pace.
+    """
+    layout = objective.layout
+    full, gauss = objective.triangles(point.terms)[:2]
+    damping = _FLOOR / objective.reach**2 + damping
+    for attempt in range(14):
         try:
-            return inverse_root(objective.matrix(full + caution[of_group] * (gauss - full), extra))
+            return inverse_root(objective.matrix(full + caution * (gauss - full), damping))
         except NotPositiveError as error:
             failed = error.parameters
-            blocks = of_parameter[failed] if attempt < 4 else slice(None)
-            if (caution[blocks] == 1).all():
-                extra = extra + 10.0 ** (attempt - 10) * objective.matrix(gauss).diagonal()
-            caution[blocks] = np.where(caution[blocks] < 0.1, 0.3, 1.0)
-    raise NumericalError(f"The spectral fit broke down for {objective.layout.name(failed)}. Try another start.")
+            groups = layout.groups_of(failed) if attempt < 6 else slice(None)
+            if (caution[groups] == 1).all():
+                damping = damping + 10.0 ** (attempt - 12) * objective.diagonal(gauss)
+            caution[groups] = np.where(caution[groups] < 0.1, 0.3, 1.0)
+    raise NumericalError(f"The spectral fit broke down for {layout.name(failed)}. Try another start.")
 
 
 def _step(objective: Objective, point: Point, caution: np.ndarray) -> np.ndarray:
-    """The Newton step, with parameters that press against a bound held there."""
+    """The Newton step, which always leads downhill.
 
-    def pressing(push: np.ndarray) -> np.ndarray:
-        x = point.values
-        return ((x <= objective.lower) & (push < 0)) | ((x >= objective.upper) & (push > 0))
-
-    held = pressing(-point.gradient)
+    A parameter that would meet a bound early in the step is left out of it. It goes to that bound if its own
+    gradient leads there, and otherwise stays (after Bertsekas 1982).
+    """
+    gradient = point.gradient
+    damping = np.zeros(gradient.size)
+    if objective.layout.groups > 1:  # in a noisy pixel, the curvature can be too small to stop a step, or negative
+        full, gauss = objective.triangles(point.terms)[:2]
+        curvature = objective.diagonal(full + caution * (gauss - full))
+        damping = np.maximum(abs(gradient) / objective.reach + 1e-3 * abs(curvature) - curvature, 0)
+    least, most = objective.lower - point.values, objective.upper - point.values
+    held = ((least >= 0) & (gradient > 0)) | ((most <= 0) & (gradient < 0))
+    to_bounds = np.zeros(gradient.size)
     while True:
-        root = _root(objective, point, caution, held * 1e60)
-        step = np.where(held, 0.0, root @ (root.T @ np.where(held, 0.0, -point.gradient)))
-        if not objective.bounded or not (more := pressing(step)).any():
-            return step
-        held |= more
+        root = _root(objective, point, caution, damping + held * STIFF)
+        step = np.where(held, 0.0, root @ (root.T @ np.where(held, 0.0, -gradient)))
+        if not (early := (_EARLY * step < least) | (_EARLY * step > most)).any():
+            return step + to_bounds
+        held |= early
+        to_bounds += np.clip(step, least, most) * (early & (step * gradient < 0))
 
 
 def _longest(objective: Objective, x: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -61,28 +74,31 @@ def _moved(objective: Objective, x: np.ndarray, step: np.ndarray) -> np.ndarray:
     """The parameters after a step, within their reach and their bounds."""
     longest = _longest(objective, x, step)
     moved = x + np.minimum(np.maximum(step, -longest), longest)
-    return np.clip(moved, objective.lower, objective.upper) if objective.bounded else moved
+    if not objective.bounded:
+        return moved
+    rounding = 1e-12 * objective.reach  # a step to a bound must end on it exactly
+    moved = np.where(moved < objective.lower + rounding, objective.lower, moved)
+    return np.where(moved > objective.upper - rounding, objective.upper, moved)
 
 
-def newton(objective: Objective, point: Point) -> Point:
-    """Damped Newton steps, with a line search in each independent block."""
-    blocks, block, _ = objective.layout.blocks
-    caution = np.ones(blocks)
+def newton(objective: Objective, point: Point, tolerance: np.ndarray | float = _CONVERGED) -> Point:
+    """Damped Newton steps, with a line search in each independent block. `tolerance` is in squared sigmas."""
+    blocks, block, block_of_group = objective.layout.blocks
+    caution = np.ones(objective.layout.groups)
+    is_small = np.bincount(block) <= _SMALL
     previous = np.full(blocks, np.inf)
     with progress.track("Fitting spectral parameters", None) as advance:
         for _ in range(ITERATIONS):
             step = _step(objective, point, caution)
             distance = np.bincount(block, -step * point.gradient, blocks)
-            done = (distance < _CONVERGED) | ((distance < _ROUNDING) & (distance >= previous))
+            done = (distance < tolerance) | ((distance < _ROUNDING) & (distance >= previous))
             if done.all():
                 return point
             length = np.where(done, 0.0, 1.0)
             slack = 1e-10 * point.chi2 + 1e-3 * (distance < _TRUSTED)
             if (excess := abs(step) / _longest(objective, point.values, step)).max() > 1:
                 # A small block's step is shortened whole, so that it still follows the valley of β and T.
-                np.minimum.at(
-                    length, block, np.where(np.bincount(block)[block] <= _SMALL, 1 / np.maximum(excess, 1), 1)
-                )
+                np.minimum.at(length, block, np.where(is_small[block], 1 / np.maximum(excess, 1), 1))
             for _ in range(30):
                 trial = objective.at(_moved(objective, point.values, length[block] * step))
                 if not (worse := ~(trial.chi2 <= point.chi2 + slack)).any():
@@ -92,7 +108,8 @@ def newton(objective: Objective, point: Point) -> Point:
                 done = ~worse
                 break
             # Gauss-Newton is safer while S falls fast; the full Hessian ends the fit (Fletcher & Xu 1987).
-            caution = ((trial.chi2 < 0.8 * point.chi2) | (length < 1)).astype(float)
+            is_cautious = (trial.chi2 < 0.8 * point.chi2) | (is_small & (length < 1))
+            caution = is_cautious[block_of_group].astype(float)
             point = trial
             previous = np.where(done, 0.0, distance)
             advance(1)
@@ -111,7 +128,7 @@ def refine(objective: Objective, values: np.ndarray) -> Point | None:
     previous = np.inf
     for _ in range(_REFINEMENTS):
         point = objective.at(values)
-        _, step, failed = lapack.dposv(objective.matrix(objective.triangles(point)[0]), -point.gradient)
+        _, step, failed = lapack.dposv(objective.matrix(objective.triangles(point.terms).hessian), -point.gradient)
         if failed or not (point.chi2[0] < np.inf and (abs(step) < _CLOSE * objective.reach).all()):
             return None
         distance = -step @ point.gradient
@@ -133,10 +150,10 @@ def tnc(objective: Objective, point: Point) -> Point:
     if objective.bounded:
         from scipy import sparse
 
-        scale = objective.matrix(objective.triangles(point)[1], _FLOOR / objective.reach**2).diagonal() ** -0.5
+        scale = objective.matrix(objective.triangles(point.terms).gauss, _FLOOR / objective.reach**2).diagonal() ** -0.5
         root = sparse.diags_array(scale)
     else:
-        root = _root(objective, point, np.ones(point.chi2.size), 0.0)
+        root = _root(objective, point, np.ones(objective.layout.groups), 0.0)
     size = max(float(np.linalg.norm(root.T @ point.gradient)), 1.0)  # of the first step, in sigmas
     root = root * size
     offset = point.chi2.sum()

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..support.errors import InputError
+from ..version import __version__
 from .atomic import check_writable, replacing
 from .results import write_json
 
@@ -32,6 +33,10 @@ _FROM_FIRST_RELEASE = (
     "Some rows were saved by fastcast 0.1, and are kept as they are. Name a new file if your own SED or B-mode model "
     "has changed since, or if the scan has an apodised mask, a bound that pins a parameter, or lists beside a "
     "scanned preset or table: 0.1 got those wrong."
+)
+_FROM_OLDER_VERSION = (
+    "Some rows came from an older version of fastcast, and are kept as they are. Before 0.3, the bias was wrong "
+    "where spectral parameters are fitted in small patches: name a new file to forecast those rows again."
 )
 
 
@@ -121,7 +126,7 @@ class ScanFile:
         return file
 
     def _describe(self) -> None:
-        heading = {"format": "fastcast-scan", "format_version": FORMAT_VERSION}
+        heading = {"format": "fastcast-scan", "format_version": FORMAT_VERSION, "version": __version__}
         write_json(heading | self._identity._asdict() | {"warnings": self.warnings}, self._beside)
 
     @property
@@ -160,7 +165,8 @@ class ScanFile:
         if self._read(retry=True):
             self._rewrite([])
         self.warn(map(str, found.get("warnings", [_FROM_FIRST_RELEASE] if self.rows else [])))
-        if "functions" not in found:
+        if "version" not in found:  # which 0.3 was the first to save
+            self.warn([_FROM_OLDER_VERSION] if self.rows else [])
             self._describe()
 
     def _read(self, retry: bool = False) -> int:

@@ -12,9 +12,11 @@ from .interpolation import interpolated, support_of
 from .intervals import NEGLIGIBLE
 from .peak import find_peak, rough_error
 from .powers import Powers
+from .probed_map import ProbedMaps
 from .probes import ProbedTerms
+from .spans import Box, Spans
 from .sums import Sums
-from .surface import Surface, added, diagonal_sums
+from .surface import OneMap, Surface, added, diagonal_sums
 from .target import Evaluate, Target, target_of
 
 ERROR = 0.007  # the standard error that is allowed on each value and σ, as a fraction of σ
@@ -29,9 +31,7 @@ def _random_error(terms: ProbedTerms, point: np.ndarray, curvature: np.ndarray, 
     centre = np.clip(point, terms.low + 2 * steps, terms.high - 2 * steps)
 
     def traces(offset: np.ndarray) -> np.ndarray:
-        values = signal.true_values.copy()
-        values[signal.fitted] = centre + offset
-        return terms.traces(values) / 2
+        return terms.traces(signal.with_fitted((centre + offset)[None])[0]) / 2
 
     moves = np.diag(steps)
     slopes = np.array([traces(move) - traces(-move) for move in moves]) / (2 * steps[:, None])
@@ -68,23 +68,25 @@ class AnySize:
         self.seed = seed
         self.wanted = Wanted(off_diagonal=True, as_operator=True)
 
-    def _terms(self, residuals: Residuals, cheap: Target, guess: Target, wider: float) -> ProbedTerms:
+    def _spans(self, residuals: Residuals, cheap: Target, guess: Target, wider: float) -> Spans:
         """For a box that holds the truth, and the range of the diagonal likelihood with a wide margin."""
-        assert residuals.operator is not None
         first, last = support_of(guess, 1.5 * NEGLIGIBLE)
         margin = wider * (last - first)
         low = np.where(np.isfinite(cheap.lower), cheap.lower, np.minimum(first, cheap.start) - margin / _WIDER)
         high = np.minimum(np.maximum(last, cheap.start) + margin / np.where(low == cheap.lower, 1, _WIDER), cheap.upper)
         knee = np.where(low == cheap.lower, rough_error(cheap, np.where(low == cheap.lower, low, cheap.start)), np.inf)
-        return ProbedTerms(
-            self.powers, residuals.operator, residuals.stat, (low, high, np.minimum(knee, high - low)), self.seed
-        )
+        return Spans(self.powers, residuals, Box(low, high, np.minimum(knee, high - low)))
+
+    def _diagonal(self, residuals: Residuals) -> tuple[Sums, Target, Target]:
+        """The sums without the terms in K, their target, and the diagonal likelihood as a first guess."""
+        mean = residuals.means[0]
+        sums, first_guess = Sums(self.powers, mean), diagonal_sums(self.powers, residuals, mean)
+        return sums, target_of(sums, sums), target_of(first_guess, first_guess)
 
     def surface(self, residuals: Residuals, correction: Evaluate | None = None) -> Surface:
-        sums, first_guess = Sums(self.powers, residuals.bias), diagonal_sums(self.powers, residuals, residuals.bias)
-        cheap, guess = target_of(sums, sums), target_of(first_guess, first_guess)
+        sums, cheap, guess = self._diagonal(residuals)
         for wider in (_WIDER * 8**i for i in range(4)):
-            terms = self._terms(residuals, cheap, guess, wider)
+            terms = ProbedTerms(self._spans(residuals, cheap, guess, wider), residuals.means, self.seed)
             terms.probe(_FIRST_PROBES)
             costly = terms if correction is None else partial(added, terms, correction)
             stand_in = partial(interpolated, replace(cheap, lower=terms.low, upper=terms.high), target_of(costly, sums))
@@ -96,8 +98,10 @@ class AnySize:
                     f"The off-diagonal terms are estimated from {len(terms.probes)} seeded probes, to {error:.2%} of σ."
                 )
                 target = stand_in(rough, _FINE if rough.start.size == 1 else 10 * _FINE)
-                return Surface(partial(added, sums, costly), target, notes=(note,))
+                box = np.array([terms.low, terms.high])
+                return Surface(partial(added, sums, costly), target, terms.of_means, prepared=box, notes=(note,))
         raise NumericalError(f"No peak was found in the likelihood of {', '.join(cheap.names)}.")
 
-    def of_one_map(self, residuals: Residuals) -> Target:
-        raise NumericalError("One map's likelihood needs every sum of G")
+    def for_one_map(self, residuals: Residuals) -> OneMap:
+        _, cheap, guess = self._diagonal(residuals)
+        return ProbedMaps(self._spans(residuals, cheap, guess, 1), guess, self.seed)

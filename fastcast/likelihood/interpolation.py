@@ -1,7 +1,7 @@
 """Stand in for a costly likelihood by interpolating its smooth terms in K from a few factorisations."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -64,25 +64,42 @@ def _coefficients(function: Callable[[np.ndarray], np.ndarray], box: _Box, toler
     raise NumericalError('The exact likelihood is too rough to interpolate. Use likelihood = "diagonal".')
 
 
-def _stand_in(cheap: Target, series: np.ndarray, box: _Box) -> Target:
-    """`cheap`, plus a Chebyshev series within its box."""
-    slopes = [chebyshev.chebder(series, axis=i) for i in range(series.ndim)]
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A Chebyshev series within a box of the fitted parameters."""
 
-    def total(terms: np.ndarray, x: np.ndarray) -> np.ndarray:
-        powers = [chebyshev.chebvander(x[:, i], size - 1) for i, size in enumerate(terms.shape)]
-        return reduce(lambda a, b: np.einsum("pi...,pi->p...", a, b), powers[1:], np.tensordot(powers[0], terms, 1))
+    coefficients: np.ndarray
+    box: _Box
 
-    def evaluate(points: np.ndarray, gradient: bool = False) -> np.ndarray:
-        out = cheap.evaluate(points, gradient)
-        x, stretch = box.coordinates(points)
-        out[:, 0] += total(series, x)
-        for i, terms in enumerate(slopes if gradient else ()):
-            out[:, 1 + i] += total(terms, x) * stretch[:, i]
-        return out
+    @classmethod
+    def through(
+        cls, function: Callable[[np.ndarray], np.ndarray], like: Target, low: np.ndarray, high: np.ndarray, error: float
+    ) -> "Series":
+        """For a function that varies on the scales of the target `like`."""
+        box = _Box(like, low, high)
+        return cls(_coefficients(function, box, error), box)
 
-    return replace(
-        cheap, evaluate=evaluate, start=np.clip(cheap.start, box.low, box.high), lower=box.low, upper=box.high
-    )
+    def added_to(self, cheap: Target) -> Target:
+        """The sum, within the box."""
+        series, box = self.coefficients, self.box
+        slopes = [chebyshev.chebder(series, axis=i) for i in range(series.ndim)]
+
+        def evaluate(points: np.ndarray, gradient: bool = False) -> np.ndarray:
+            out = cheap.evaluate(points, gradient)
+            x, stretch = box.coordinates(points)
+            out[:, 0] += _total(series, x)
+            for i, terms in enumerate(slopes if gradient else ()):
+                out[:, 1 + i] += _total(terms, x) * stretch[:, i]
+            return out
+
+        start = np.clip(cheap.start, box.low, box.high)
+        return replace(cheap, evaluate=evaluate, start=start, lower=box.low, upper=box.high)
+
+
+def _total(terms: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A Chebyshev series at `x[point, axis]`."""
+    powers = [chebyshev.chebvander(x[:, i], size - 1) for i, size in enumerate(terms.shape)]
+    return reduce(lambda a, b: np.einsum("pi...,pi->p...", a, b), powers[1:], np.tensordot(powers[0], terms, 1))
 
 
 def support_of(target: Target, rise: float) -> np.ndarray:
@@ -107,8 +124,7 @@ def interpolated(cheap: Target, costly: Target, first_guess: Target, tolerance: 
 
         refine = False
         for _ in range(20):
-            box = _Box(cheap, low, high)
-            target = _stand_in(cheap, _coefficients(function, box, tolerance if refine else np.inf), box)
+            target = Series.through(function, cheap, low, high, tolerance if refine else np.inf).added_to(cheap)
             try:
                 first, last = support_of(target, NEGLIGIBLE)
             except NumericalError:  # the peak is outside the box, or the rough series hides it

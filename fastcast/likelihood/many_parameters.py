@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from fastcast_kernels import threads
 
 from ..observation.signal import Signal
-from ..residuals.spectra import OffDiagonal
+from ..residuals.spectra import Mean
 from ..support import cholesky
 from ..support.errors import NumericalError
 from .powers import NO_INFORMATION, Powers
@@ -89,16 +89,18 @@ def basis_for(powers: Powers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 class WoodburyTerms:
-    """f × (ln det K - tr[K⁻¹ Q] - aᵗ K⁻¹ (a + 2b)) of eqn:parLikeAv. Unless `averaged`, there is no term in Q."""
+    """f × (ln det K - tr[K⁻¹ Q] - aᵗ K⁻¹ a) of eqn:parLikeAv. Unless `averaged`, it is that of one map: see `Sums`."""
 
-    def __init__(self, powers: Powers, terms: OffDiagonal, basis: np.ndarray, averaged: bool) -> None:
+    def __init__(self, powers: Powers, mean: Mean, gram: np.ndarray, basis: np.ndarray, averaged: bool) -> None:
         self.powers, self.basis = powers, basis
         self.inverse = _reference_inverse(powers)
         self.true = np.where(
             self.inverse > 0, (powers.signal.actual + np.minimum(powers.noise, NO_INFORMATION)) * self.inverse, 1.0
         )  # Ĉ/R
-        self.sums, self.vy, self.vz = terms.gram, terms.vy, terms.vz
+        assert mean.vy is not None
+        self.sums, self.vy = gram, mean.vy
         self.average = float(averaged)
+        self.weight = 1.0 if averaged else 1 / powers.scale  # of ln det K
         self.n = len(self.vy)
         self.diagonal = np.cumsum(np.arange(1, self.n + 1)) - 1  # its places in a packed triangle
 
@@ -126,21 +128,36 @@ class WoodburyTerms:
         packed[self.diagonal] /= 2
         return packed
 
+    def _factor(self, packed: np.ndarray) -> np.ndarray:
+        """The Cholesky factor of K, from K - 1."""
+        packed[self.diagonal] += 1
+        factor = lapack.dtpttr(self.n, packed)[0]
+        if not cholesky.factorise(factor):
+            raise NumericalError('The matrix K lost its precision. Use likelihood = "diagonal", or add priors.')
+        return factor
+
+    def of_means(self, means: list[Mean], points: np.ndarray) -> np.ndarray:
+        """The term in a alone, as [point, mean]."""
+        vy = np.array([mean.vy for mean in means])
+
+        def at(point: np.ndarray) -> np.ndarray:
+            phi = _ratio(self.powers.signal.rows(point)[0], self.powers.noise, self.inverse)
+            a = (vy @ (phi * self.inverse)).T
+            return np.sum(a * lapack.dpotrs(self._factor(self._coefficients(phi) @ self.sums), a)[0], axis=0)
+
+        return -self.powers.scale * np.array(threads.run(at, list(points)))
+
     def _at(self, rows: np.ndarray, gradient: bool) -> np.ndarray:
-        """The terms, and any gradient, for C and its derivatives as `rows`. Here x = K⁻¹ a and t = K⁻¹ b."""
+        """The terms, and any gradient, for C and its derivatives as `rows`. Here x = K⁻¹ a."""
         phi = _ratio(rows[0], self.powers.noise, self.inverse)
         first = self._coefficients(phi)
         u = phi * self.inverse
         second = self.average * (self._coefficients(self.true * phi**2) - first)
         k, q = np.array([first, second]) @ self.sums
-        k[self.diagonal] += 1
-        factor = lapack.dtpttr(self.n, k)[0]
-        if not cholesky.factorise(factor):
-            raise NumericalError('The matrix K lost its precision. Use likelihood = "diagonal", or add priors.')
+        factor = self._factor(k)
         a = np.einsum("pl,l->p", self.vy, u)
-        b = np.einsum("pl,l->p", self.vz, u)
-        x, t = lapack.dpotrs(factor, np.array([a, b]).T)[0].T
-        value = 2 * np.log(factor.diagonal()).sum() - np.sum(a * (x + 2 * t))
+        x = lapack.dpotrs(factor, a)[0]
+        value = 2 * self.weight * np.log(factor.diagonal()).sum() - np.sum(a * x)
         if not (self.average or gradient):
             return np.array([value])
         cholesky.invert(inverse := factor)
@@ -148,12 +165,12 @@ class WoodburyTerms:
         value -= weights @ q
         if not gradient:
             return np.array([value])
-        slope = inverse + np.outer(x, x + t) + np.outer(t, x)  # in K; only upper triangles are read
+        slope = self.weight * inverse + np.outer(x, x)  # in K; only upper triangles are read
         if self.average:
             full = np.triu(inverse) + np.triu(inverse, 1).T
             triangle = lapack.dtpttr(self.n, q)[0]
             slope += full @ (triangle + np.triu(triangle, 1).T) @ full
         both = np.array([self._trace_weights(slope), -self.average * weights]).T
         in_k, in_q = (self.basis @ (self.sums @ both)).T
-        in_phi = in_k + in_q * (2 * self.true * phi - 1) - 2 * self.inverse * ((x + t) @ self.vy + x @ self.vz)
+        in_phi = in_k + in_q * (2 * self.true * phi - 1) - 2 * self.inverse * (x @ self.vy)
         return np.append(value, rows[1:] @ (-in_phi * phi * u))

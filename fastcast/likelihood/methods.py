@@ -1,19 +1,22 @@
 """The ways to evaluate the likelihood, and the one place where one is chosen."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
+import numpy as np
+
 from ..descriptions.options import Options
 from ..observation.layout import Layout
 from ..residuals import patch_spectra
-from ..residuals.spectra import Residuals, Wanted
+from ..residuals.spectra import Mean, Residuals, Wanted
 from .any_size import AnySize
 from .interpolation import interpolated
 from .many_parameters import WoodburyTerms, basis_for
 from .powers import Powers
 from .sums import Sums
-from .surface import Surface, added, diagonal_sums
+from .surface import OneMap, Surface, added, diagonal_sums, side_by_side
 from .target import Evaluate, Target, target_of
 
 FEW = 16  # spectral parameters up to which every column's G is kept for the kernel
@@ -30,8 +33,8 @@ class Method(Protocol):
         """The likelihood averaged over CMB and noise, plus any small and costly `correction`."""
         ...
 
-    def of_one_map(self, residuals: Residuals) -> Target:
-        """The likelihood of one map d (eqn:parLike). `bias` holds d² less its variance, and `vy` holds Vᵗ d."""
+    def for_one_map(self, residuals: Residuals) -> OneMap:
+        """The likelihood of single maps, for simulations."""
         ...
 
 
@@ -46,11 +49,14 @@ class Diagonal:
         self.wanted = Wanted(off_diagonal=False)
 
     def surface(self, residuals: Residuals, correction: Evaluate | None = None) -> Surface:
-        sums = diagonal_sums(self.powers, residuals, residuals.bias)
-        return _surface(sums, None, correction)
+        sums_of = partial(diagonal_sums, self.powers, residuals)
+        return _surface(sums_of(residuals.means[0]), partial(side_by_side, sums_of, residuals.means), None, correction)
 
-    def of_one_map(self, residuals: Residuals) -> Target:
-        sums = diagonal_sums(self.powers, residuals, residuals.bias - residuals.stat)
+    def for_one_map(self, residuals: Residuals) -> OneMap:
+        return partial(self._of_map, residuals)
+
+    def _of_map(self, residuals: Residuals, data: Mean) -> Target:
+        sums = diagonal_sums(self.powers, residuals, Mean(data.bias - residuals.stat))
         return target_of(sums, sums)
 
 
@@ -62,11 +68,14 @@ class FewParameters:
         self.wanted = Wanted(off_diagonal=True)
 
     def surface(self, residuals: Residuals, correction: Evaluate | None = None) -> Surface:
-        sums = Sums(self.powers, residuals.bias, residuals.off_diagonal)
-        return _surface(sums, None, correction)
+        sums_of = partial(Sums, self.powers, gram=residuals.gram)
+        return _surface(sums_of(residuals.means[0]), partial(side_by_side, sums_of, residuals.means), None, correction)
 
-    def of_one_map(self, residuals: Residuals) -> Target:
-        sums = Sums(self.powers, residuals.bias, residuals.off_diagonal, averaged=False)
+    def for_one_map(self, residuals: Residuals) -> OneMap:
+        return partial(self._of_map, residuals)
+
+    def _of_map(self, residuals: Residuals, data: Mean) -> Target:
+        sums = Sums(self.powers, data, residuals.gram, averaged=False)
         return target_of(sums, sums)
 
 
@@ -78,43 +87,52 @@ class ManyParameters:
         self.basis, weights, self.prepared = basis_for(powers)
         self.wanted = Wanted(off_diagonal=True, gram_weights=weights)
 
-    def _parts(self, residuals: Residuals, averaged: bool) -> tuple[Sums, WoodburyTerms]:
-        assert residuals.off_diagonal is not None
-        terms = WoodburyTerms(self.powers, residuals.off_diagonal, self.basis, averaged)
-        return Sums(self.powers, residuals.bias), terms
+    def _parts(self, residuals: Residuals, mean: Mean, averaged: bool) -> tuple[Sums, WoodburyTerms]:
+        assert residuals.gram is not None
+        return Sums(self.powers, mean), WoodburyTerms(self.powers, mean, residuals.gram, self.basis, averaged)
 
     def surface(self, residuals: Residuals, correction: Evaluate | None = None) -> Surface:
-        sums, terms = self._parts(residuals, averaged=True)
-        return _surface(sums, terms, correction, Diagonal(self.powers).surface(residuals).target)
+        sums, terms = self._parts(residuals, residuals.means[0], averaged=True)
 
-    def of_one_map(self, residuals: Residuals) -> Target:
-        sums, terms = self._parts(residuals, averaged=False)
+        def of_means(points: np.ndarray) -> np.ndarray:
+            diagonal = side_by_side(partial(Sums, self.powers), residuals.means, points)
+            return diagonal + terms.of_means(residuals.means, points)
+
+        return _surface(sums, of_means, terms, correction, Diagonal(self.powers).surface(residuals).target)
+
+    def for_one_map(self, residuals: Residuals) -> OneMap:
+        return partial(self._of_map, residuals)
+
+    def _of_map(self, residuals: Residuals, data: Mean) -> Target:
+        sums, terms = self._parts(residuals, data, averaged=False)
         target = target_of(partial(added, sums, terms), sums)
         return replace(target, lower=self.prepared[0], upper=self.prepared[1])
 
 
 def _surface(
-    sums: Sums, terms: Evaluate | None, correction: Evaluate | None, first_guess: Target | None = None
+    sums: Sums,
+    of_means: Callable[[np.ndarray], np.ndarray],
+    terms: Evaluate | None,
+    correction: Evaluate | None,
+    first_guess: Target | None = None,
 ) -> Surface:
     """The sums, plus any costly parts, which are interpolated."""
     costly = partial(added, terms, correction) if terms and correction else terms or correction
     cheap = target_of(sums, sums)
     if costly is None:
-        return Surface(sums, cheap)
+        return Surface(sums, cheap, of_means)
     whole = partial(added, sums, costly)
     tolerance = _TOLERANCE if correction is None else _TOLERANCE_ON_A_CUT_SKY
     stand_in = interpolated(cheap, target_of(costly, sums), first_guess or cheap, tolerance)
-    return Surface(whole, stand_in, target_of(whole, sums))
+    return Surface(whole, stand_in, of_means, target_of(whole, sums))
 
 
-def choose_method(options: Options, powers: Powers, layout: Layout, for_maps: bool = False) -> Method:
-    """By the option, and then by the count of spectral parameters. `for_maps` asks for one that has `of_one_map`."""
+def choose_method(options: Options, powers: Powers, layout: Layout, most_summed: float = np.inf) -> Method:
+    """By the option, and then by the count of spectral parameters. A caller may lower the count that is summed."""
     if options.likelihood == "diagonal":
         return Diagonal(powers)
     if layout.groups == 1 or layout.size <= FEW:
         return FewParameters(powers)
-    return (
-        ManyParameters(powers)
-        if for_maps or layout.size <= patch_spectra.MOST_SUMMED
-        else AnySize(powers, options.seed)
-    )
+    if layout.size <= min(patch_spectra.MOST_SUMMED, most_summed):
+        return ManyParameters(powers)
+    return AnySize(powers, options.seed)

@@ -38,14 +38,14 @@ class ModeCorrelations:
         if values is None or not residuals.is_correlated:
             self.offset = self.offset + spectra.stat
         else:
-            self.shared += values[2:].T @ values[2:]
+            v = values.v()
+            self.shared += v.T @ v
         self.shared += np.diag(dense.signal_response @ signal.actual[: dense.signal_ell.size])
         self.data = self.shared + _isotropic(dense, self.offset + signal.actual)
         if values is None:  # a sky of spectra
             self.data += _isotropic(dense, spectra.bias)
         else:
-            y, z = values[:2]
-            self.data += np.outer(y, y + z) + np.outer(z, y)
+            self.data += np.outer(values.means[0], values.means[0])
 
     def _gaussian(self, covariance: np.ndarray, gradient: bool) -> tuple[float, np.ndarray]:
         """tr[C⁻¹ E] + ln det C and, if asked, its derivative in C."""

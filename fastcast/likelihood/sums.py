@@ -5,31 +5,30 @@ import numpy as np
 from fastcast_kernels import likelihood as kernel
 from fastcast_kernels.lanes import WIDTH
 
-from ..residuals.spectra import OffDiagonal
+from ..residuals.spectra import Mean
 from .powers import NO_INFORMATION, Powers
 
 
 class Sums:
     """S = -2 ln L, averaged over CMB and noise (eqn:parLikeAv), with Ĉ and C the true and trial variances:
 
-        S/f = Σ counts × [(Ĉ - C + bias)/C + ln(C/Ĉ)] - tr[K⁻¹ Q] - aᵗ K⁻¹ (a + 2b) + ln det K
+        S/f = Σ counts × [(Ĉ - C + bias)/C + ln(C/Ĉ)] - tr[K⁻¹ Q] - aᵗ K⁻¹ a + ln det K
 
-    K = 1 + Σ G/C, Q = Σ G (Ĉ - C)/C², a = Σ Vᵗ y/C and b = Σ Vᵗ z/C. Those terms need `off_diagonal`, with the
-    G of every column. Unless `averaged`, S is that of one map (eqn:parLike), which has no term in Q.
+    K = 1 + Σ G/C, Q = Σ G (Ĉ - C)/C² and a = Σ Vᵗ y/C. Those terms need `gram`, with the G of every
+    column. Unless `averaged`, S is that of one map (eqn:parLike), which has no term in Q. Its ln det K is not
+    multiplied by f: each parameter takes a whole mode from a real map, and any less would bias r.
     """
 
-    def __init__(
-        self, powers: Powers, bias: np.ndarray, off_diagonal: OffDiagonal | None = None, averaged: bool = True
-    ) -> None:
+    def __init__(self, powers: Powers, mean: Mean, gram: np.ndarray | None = None, averaged: bool = True) -> None:
         self.signal, self.scale, self.averaged = powers.signal, powers.scale, averaged
         used = powers.noise < NO_INFORMATION
         self._used = slice(None) if used.all() else np.flatnonzero(used)
         self._count = int(used.sum())
-        parts = [np.array([powers.counts, powers.noise, self.signal.actual, bias])]
+        parts = [np.array([powers.counts, powers.noise, self.signal.actual, mean.bias])]
         self._parameters = 0
-        if off_diagonal is not None:
-            self._parameters = len(off_diagonal.vy)
-            parts += [off_diagonal.gram.T, off_diagonal.vy, off_diagonal.vz]
+        if gram is not None and mean.vy is not None:
+            self._parameters = len(mean.vy)
+            parts += [gram.T, mean.vy]
         self.spectra = self._padded(np.concatenate(parts))
         self.spectra[kernel.NOISE, self._count :] = 1
         self.linear = None

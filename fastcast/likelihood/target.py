@@ -32,20 +32,14 @@ def target_of(evaluate: Evaluate, sums: Sums) -> Target:
     signal = sums.signal
     free = np.array(signal.fitted)
     columns = np.array([0] + [1 + i for i in signal.fitted])
-    truth = signal.true_values[None]
-
-    def whole(points: np.ndarray) -> np.ndarray:
-        full = truth.repeat(len(points), axis=0)
-        full[:, free] = points
-        return full
 
     def restricted(points: np.ndarray, gradient: bool = False) -> np.ndarray:
-        out = evaluate(whole(points), gradient)
+        out = evaluate(signal.with_fitted(points), gradient)
         np.fmin(out[:, 0], np.inf, out=out[:, 0])  # NaN becomes inf
         return out.take(columns, axis=1) if gradient else out
 
     def scale(point: np.ndarray) -> np.ndarray:
-        return sums.fisher_error(whole(point[None])[0])[free]
+        return sums.fisher_error(signal.with_fitted(point[None])[0])[free]
 
     lower, upper = signal.bounds[:, free]
     return Target(signal.fit, restricted, scale, signal.true_values[free], lower, upper)

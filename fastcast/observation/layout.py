@@ -49,9 +49,31 @@ class Layout:
         """The kind of each parameter."""
         return np.repeat(np.arange(len(self.kinds)), np.diff(self.edges))
 
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two slots of each entry of a lower triangle."""
+        return np.nonzero(np.tri(len(self.index)))  # type: ignore[return-value]
+
     def groups_in(self, span: slice) -> np.ndarray:
         """The group of each of a slice of the observed pixels."""
         return np.zeros(span.stop - span.start, np.int64) if self.group is None else self.group[span]
+
+    def kind_means(self, values: np.ndarray) -> np.ndarray:
+        """The mean over each kind's patches, of a value for every parameter."""
+        return np.bincount(self.kind, values) / np.diff(self.edges)
+
+    def groups_of(self, parameters: np.ndarray) -> np.ndarray:
+        """Whether each group depends on any of these parameters."""
+        is_chosen = np.zeros(self.size, bool)
+        is_chosen[parameters] = True
+        return is_chosen[self.index].any(axis=0)
+
+    def diagonal(self, triangles: np.ndarray) -> np.ndarray:
+        """That of `matrix`."""
+        row, column = self.pairs
+        same = np.flatnonzero(self.index[row, 0] == self.index[column, 0])  # a moment's slots share their parameter
+        copies = np.where(row == column, 1.0, 2.0)[same, None]
+        return np.bincount(self.index[row[same]].ravel(), (copies * triangles[same]).ravel(), self.size)
 
     def name(self, parameters: np.ndarray) -> str:
         """Such as 'dust.beta in patches 3, 17; dust.temp'."""

@@ -14,6 +14,7 @@ from ..support.errors import InputError, listing
 from ..support.units import rj_per_cmb
 from .channels import Channels
 from .emission import Emission
+from .mixing import Mixing
 from .survey import Survey
 
 _FACTOR = 100  # a clean field and the whole sky are each within about 10 of the typical level
@@ -114,6 +115,18 @@ def preset_notes(name: str | None, f_sky: float, lmin: int) -> list[str]:
             f"but this forecast has f_sky = {f_sky:.2f} and ℓ ≥ {lmin}."
         ]
     return []
+
+
+def degeneracy_notes(channels: Channels, mixing: Mixing) -> list[str]:
+    """A warning if there are fewer channels than unknowns, which only bounds allow."""
+    unaided = [free.label for free in mixing.kinds if free.parameter.prior is None]
+    bands = channels.bands.distinct.max() + 1
+    if mixing.components + len(unaided) <= bands:
+        return []
+    return [
+        f"{bands} distinct channels cannot settle {mixing.components} components and {listing(unaided)}. Many values "
+        "within the bounds fit equally well, so this forecast depends on their start. Add channels or priors."
+    ]
 
 
 def white_fit_notes(channels: Channels, first: int, lmin: int) -> list[str]:

@@ -39,6 +39,12 @@ class Signal:
         """The place of the fitted parameter that matters most: r, or else the first."""
         return list(self.truth).index("r" if "r" in self.fit else self.fit[0])
 
+    def with_fitted(self, points: np.ndarray) -> np.ndarray:
+        """Values of all the parameters, from `points[point, fitted parameter]`. The others are at the truth."""
+        whole = self.true_values[None].repeat(len(points), axis=0)
+        whole[:, self.fitted] = points
+        return whole
+
     def rows(self, values: np.ndarray) -> np.ndarray:
         """C for values of all the parameters, then its derivative in each, as [row, column]."""
         own = len(values) - len(self.templates)

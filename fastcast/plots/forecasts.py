@@ -138,7 +138,7 @@ def draw_validation(figure: Any, validation: Any) -> None:
     figure.suptitle(f"{validation.sims:,} simulations; {_title(result)}" + "; white noise and no beams" * is_white)
     left, middle, right = figure.subplots(1, 3)
     _draw_parameters(left, validation)
-    mean = spectra.stat + spectra.bias
+    mean = validation.expected_residual
     band = 2 * np.sqrt(spectra.variance)
     factor = _spectra_axes(middle, result, [abs(mean), sample.mean])
     middle.plot(spectra.ell, (factor * sample.values[:60]).T, color=_SIMULATED, lw=0.4, alpha=0.4)

@@ -31,7 +31,8 @@ def turned_maps(fields: Fields, count: int, survey: Survey, window: Window, chos
 
     def fill(item: tuple[slice, int]) -> None:
         span, shift = item
-        pixel_kernels.place_rotated(*fields(span), weights, survey.pixels[span], shift, out)
+        rows, columns = fields(span)
+        pixel_kernels.place_rotated(rows[: len(out)], columns, weights, survey.pixels[span], shift, out)
 
     threads.run(fill, work)
     return out

@@ -1,4 +1,4 @@
-"""Apply W and its derivatives to a sky. The maps that result are *fields*: y, z and each Y, or the components."""
+"""Apply W and its derivatives to a sky. The maps that result are *fields*: y and each Y, or the components."""
 
 from collections.abc import Callable
 
@@ -18,33 +18,33 @@ from ..sphere.maps import UNSEEN
 Fields = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
 
-def field_count(mixing: Mixing, covariance: np.ndarray) -> int:
-    """Given the groups' Σ there are y, z and each Y; with an empty one, the components."""
-    return 2 + mixing.owner.size if covariance.size else mixing.components
+def field_count(mixing: Mixing, expansion: np.ndarray) -> int:
+    """Given the rows of an `Expansion` there are y and each Y; with empty ones, the components."""
+    return 1 + mixing.owner.size if expansion.size else mixing.components
 
 
 def group_weights(
-    mixing: Mixing, table: np.ndarray, noise: Noise, covariance: np.ndarray
+    mixing: Mixing, table: np.ndarray, noise: Noise, expansion: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each field's weights as [field * channels + k, group], and each group's CMB variance (eqn:cmbVar)."""
     groups = np.arange(table.shape[1])
     unit_data = np.eye(mixing.channels).reshape(-1, 1)
-    weights = np.empty((field_count(mixing, covariance) * mixing.channels, groups.size))
+    weights = np.empty((field_count(mixing, expansion) * mixing.channels, groups.size))
     variance = np.empty((1, groups.size))
     shared = noise.arguments(mixing, table)
-    cell_kernels.clean(*shared, groups, groups, unit_data, np.zeros_like(groups), covariance, weights, variance)
+    cell_kernels.clean(*shared, groups, groups, unit_data, np.zeros_like(groups), expansion, weights, variance)
     return weights, variance[0]
 
 
 class Cleaner:
-    """Makes y, z and each Y (eqn:resExp) given the groups' Σ, or else the components W d."""
+    """Makes y and each Y (eqn:resExp) given the rows of an `Expansion`, or else the components W d."""
 
-    def __init__(self, engine: Engine, mixing: Mixing, table: np.ndarray, covariance: np.ndarray = EMPTY) -> None:
-        self.engine, self.covariance = engine, covariance
-        self.count = field_count(mixing, covariance)
+    def __init__(self, engine: Engine, mixing: Mixing, table: np.ndarray, expansion: np.ndarray = EMPTY) -> None:
+        self.engine, self.expansion = engine, expansion
+        self.count = field_count(mixing, expansion)
         self._shared = engine.noise.arguments(mixing, table)
         if not engine.per_pixel:
-            self._weights, self._variance = group_weights(mixing, table, engine.noise, covariance)
+            self._weights, self._variance = group_weights(mixing, table, engine.noise, expansion)
 
     def fields(self, emission: Emission, count: int | None = None) -> Fields:
         """The first `count` fields of a sky, or all."""
@@ -57,7 +57,7 @@ class Cleaner:
             out = np.empty((2 * self.count, pixels.size))
             if self.engine.per_pixel:
                 unused = np.empty((1, pixels.size))
-                cell_kernels.clean(*self._shared, pixels, groups, *data, self.covariance, out, unused)
+                cell_kernels.clean(*self._shared, pixels, groups, *data, self.expansion, out, unused)
             else:
                 pixel_kernels.combine(self._weights[: count * emission.channels], groups, *data, out)
             return out[: 2 * count], np.arange(pixels.size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from fastcast_kernels import cells as cell_kernels
 
 from ..descriptions.options import Options
+from ..fit.expansion import Expansion
 from ..fit.multipole_cells import MultipoleNoise, multipole_cells, multipole_noise
 from ..fit.objective import Objective
 from ..fit.spectral import SpectralFit, fit_spectral
@@ -30,16 +32,16 @@ _PIVOT = 80  # the multipole whose weights set the pattern of the noise over the
 
 
 def multipole_weights(
-    mixing: Mixing, table: np.ndarray, noise: MultipoleNoise, covariance: np.ndarray
+    mixing: Mixing, table: np.ndarray, noise: MultipoleNoise, expansion: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each field's weights as [ℓ, field, channel], and [(Aᵗ N_ℓ⁻¹ A)⁻¹]₀₀ (eq:clNoiseWhite), which may overflow."""
     index = np.arange(noise.log_scale.size)
     zeros = np.zeros_like(index)
     unit_data = np.eye(mixing.channels).reshape(-1, 1)
-    weights = np.empty((field_count(mixing, covariance) * mixing.channels, index.size))
+    weights = np.empty((field_count(mixing, expansion) * mixing.channels, index.size))
     variance = np.empty((1, index.size))
     shared = noise.noise.arguments(mixing, table)
-    cell_kernels.clean(*shared, index, zeros, unit_data, zeros, covariance, weights, variance)
+    cell_kernels.clean(*shared, index, zeros, unit_data, zeros, expansion, weights, variance)
     with np.errstate(over="ignore"):
         return weights.T.reshape(index.size, -1, mixing.channels), variance[0] * np.exp(-noise.log_scale)
 
@@ -95,13 +97,27 @@ class FromHarmonics:
         pattern = np.bincount(survey.hit_row, shares) @ (1 / survey.hits[:, survey.pixels])
         return PixelNoise(level * pattern / window.mean(pattern, survey), shape, survey)
 
-    def residual_map(self, table: np.ndarray) -> np.ndarray:
-        """Q and U that W_ℓ makes of the observed pixels, in the cosmology's multipoles alone."""
+    def weights(self, table: np.ndarray, expansion: Expansion | None, ell: np.ndarray) -> np.ndarray:
+        """Those of y and each Y or, with no `expansion`, of the components, as [ℓ, field, channel].
+
+        Beyond the cosmology's range they stay as they are at its ends.
+        """
+        noise = self.noise(self.window, np.clip(ell, self.ell[0], self.ell[-1]))
+        weights_for = partial(multipole_weights, self.mixing, table, noise)
+        if expansion is None:
+            return weights_for(EMPTY)[0]
+        weights = weights_for(expansion.rows())[0]
+        if (unfitted := (ell < self.fit_ell[0]) | (ell > self.fit_ell[-1])).any():
+            weights[unfitted] = weights_for(expansion.of_other_noise().rows())[0][unfitted]
+        return weights
+
+    def residual_map(self, table: np.ndarray, expansion: Expansion) -> np.ndarray:
+        """Q and U of the mean residual in the observed pixels, in the cosmology's multipoles alone."""
         survey, lmax = self.region.survey, int(self.ell[-1])
         footprint = self.region.window("footprint", lambda: (self.mask.whole_map(survey)[None] > 0) * 1.0)
         fields = as_fields(self.region.emission, survey)
         alm = field_alm(fields, self.channels.size, survey, footprint, lmax, iterations=0, with_e=True)
-        weights = multipole_weights(self.mixing, table, self.noise(self.window, self.ell), EMPTY)[0][:, 0]
+        weights = self.weights(table, expansion, self.ell)[:, 0]
         cleaned = combined(np.pad(weights, ((self.ell[0], 0), (0, 0))), alm) * np.sqrt(footprint.w2)
         u, minus_q = transforms.synthesise(cleaned, survey.nside, lmax, spin=2)
         return np.array([-minus_q, u])
@@ -119,18 +135,15 @@ class FromHarmonics:
 
 
 class CleanedHarmonics:
-    """y, z and each Y are W_ℓ and its derivatives applied to the maps' coefficients."""
+    """y and each Y are W_ℓ and its derivatives applied to the maps' coefficients."""
 
     def __init__(self, cleaning: FromHarmonics, fit: SpectralFit) -> None:
         self.cleaning, self.fit, self.sky = cleaning, fit, cleaning.sky
         self.noise = cleaning.pixel_noise(fit.table, cleaning.window)
 
     def weights(self, ell: np.ndarray, components: bool = False) -> np.ndarray:
-        """[ℓ, field, channel]. Beyond the cosmology's range they stay as they are at its ends."""
-        cleaning = self.cleaning
-        noise = cleaning.noise(cleaning.window, np.clip(ell, cleaning.ell[0], cleaning.ell[-1]))
-        covariance = EMPTY if components else self.fit.group_covariance()
-        return multipole_weights(cleaning.mixing, self.fit.table, noise, covariance)[0]
+        """[ℓ, field, channel]."""
+        return self.cleaning.weights(self.fit.table, None if components else self.fit.expansion, ell)
 
     def _spectra(self, weights: np.ndarray, window: Window, ell: np.ndarray) -> np.ndarray:
         on_basis = weights @ self.sky.seds

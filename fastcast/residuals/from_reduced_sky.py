@@ -7,8 +7,9 @@ import numpy as np
 
 from ..descriptions.options import Options
 from ..fit.cells import Cells, cells_from_vectors
+from ..fit.minimum import plain_minimum
 from ..fit.objective import Objective
-from ..fit.spectral import SpectralFit, fit_spectral, plain_minimum
+from ..fit.spectral import SpectralFit, fit_spectral
 from ..observation.channels import Channels
 from ..observation.layout import global_layout
 from ..observation.mixing import Mixing
@@ -62,8 +63,7 @@ class FromReducedSky:
 class _Cleaned:
     def __init__(self, cleaning: FromReducedSky, fit: SpectralFit) -> None:
         self.cleaning, self.fit = cleaning, fit
-        weights, variance = group_weights(cleaning.mixing, fit.table, cleaning.cells.noise, fit.group_covariance())
-        self.cmb_weights = weights[: cleaning.channels.size, 0]
+        weights, variance = group_weights(cleaning.mixing, fit.table, cleaning.cells.noise, fit.expansion.rows())
         self.weights = weights.reshape(-1, cleaning.channels.size) @ cleaning.sky.seds  # [field, basis]
         matrix = cleaning.mixing.matrices(fit.table)[:, :, 0]
         shape = partial(noise_shape, cleaning.channels, matrix, 1.0)
@@ -77,14 +77,19 @@ class _Cleaned:
     def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
         return congruence(self.cleaning.sky.spectra(window, ell), self.weights)
 
-    def component_spectra(self, ell: np.ndarray) -> np.ndarray:
+    def _components(self) -> np.ndarray:
+        """W, as [component, channel]."""
         cleaning = self.cleaning
         weights = group_weights(cleaning.mixing, self.fit.table, cleaning.cells.noise, EMPTY)[0]
-        foregrounds = weights.reshape(-1, cleaning.channels.size)[1:] @ cleaning.sky.seds
+        return weights.reshape(-1, cleaning.channels.size)
+
+    def component_spectra(self, ell: np.ndarray) -> np.ndarray:
+        cleaning = self.cleaning
+        foregrounds = self._components()[1:] @ cleaning.sky.seds
         return np.einsum("lcc->cl", congruence(cleaning.sky.spectra(cleaning.mask, ell), foregrounds))
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
-        gamma = self.cmb_weights @ response
+        gamma = self._components()[0] @ response
         return gamma.real**2, gamma.imag**2
 
     def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:

@@ -60,7 +60,7 @@ def sizes_of(region: Region, mixing: Mixing, lmax: int, iterations: int) -> Size
 def fit_bytes(sizes: Sizes) -> float:
     """Step I, beyond the maps as they were given, if the whole sky were observed."""
     maps = 8 * sizes.pixels * (sizes.map_rows + 5 * (sizes.groups > 1))
-    per_group = 8 * (3 * sizes.channels * (sizes.components - 1 + 3 * sizes.kinds) + 12 * sizes.kinds**2)
+    per_group = 8 * (3 * sizes.channels * (sizes.components - 1 + 3 * sizes.kinds) + 14 * sizes.kinds**2)
     if sizes.hit_maps > 1 or sizes.pixels <= SMALL_GROUP * sizes.groups:
         return maps + sizes.groups * per_group + min(16 * sizes.channels * sizes.pixels, KEPT_BYTES)
     return maps + sizes.groups * (per_group + 24 * sizes.channels**2)
@@ -98,7 +98,7 @@ def require_for_maps(sizes: Sizes, fields: int) -> None:
 def require_for_exact(sizes: Sizes, parameters: int, basis: int = TYPICAL_BASIS) -> None:
     """Refuse sums of G_ℓ that would not fit."""
     limits.require_memory(
-        gram_bytes(parameters, basis) + transform_bytes(sizes, sizes.kinds + 2),
+        gram_bytes(parameters, basis) + transform_bytes(sizes, sizes.kinds + 1),
         f"The exact likelihood of {parameters:,} spectral parameters",
         'Set options.likelihood = "diagonal", or use larger patches.',
     )
@@ -106,7 +106,7 @@ def require_for_exact(sizes: Sizes, parameters: int, basis: int = TYPICAL_BASIS)
 
 def peak_bytes(sizes: Sizes, options: Options, parameters: int, lmin: int, fitted: int) -> float:
     """A whole forecast of `fitted` cosmological parameters, beyond the maps as they were given."""
-    total = fit_bytes(sizes) + transform_bytes(sizes, sizes.kinds + 2)
+    total = fit_bytes(sizes) + transform_bytes(sizes, sizes.kinds + 1)
     if sizes.groups == 1:
         return total
     if streams_columns(options, parameters):

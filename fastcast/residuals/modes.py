@@ -1,5 +1,6 @@
 """The modes of the cleaned map that the likelihood counts. Step III chooses them, and step II sums over them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -46,6 +47,14 @@ class DenseModes:
         return np.add.reduceat(squares, np.arange(2, self.lmax + 1) ** 2 - 4, axis=2)
 
 
+@dataclass(frozen=True, eq=False)
+class DenseValues:
+    """The residuals in the dense modes."""
+
+    means: np.ndarray  # as [mean, mode]
+    v: Callable[[], np.ndarray]  # the columns of Y L as [parameter, mode], which are costly and seldom needed
+
+
 def in_columns(signal_response: np.ndarray, spectra: np.ndarray) -> np.ndarray:
     """From B spectra along the last axis to the variance that they give in each column."""
     split = signal_response.shape[1]
@@ -82,8 +91,24 @@ class Modes:
         return spectra if self.dense is None else in_columns(self.dense.signal_response, spectra)
 
     @cached_property
+    def root_fraction(self) -> np.ndarray:
+        """√f_ℓ for each real mode above the dense ones."""
+        fraction = np.broadcast_to(self.fraction, self.ell.shape)[self.split :]
+        return np.repeat(np.sqrt(fraction), 2 * self.ell[self.split :] + 1)
+
+    def weighted(self, dense: np.ndarray, real_modes: np.ndarray) -> np.ndarray:
+        """A map's value in any dense modes, and then √f_ℓ times its other real modes, along the last axis."""
+        above = real_modes[..., real_modes.shape[-1] - self.root_fraction.size :]
+        return np.concatenate([dense, self.root_fraction * above], axis=-1)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """How many entries of a `weighted` map each column has."""
+        return self.joined(self.dense and np.ones(self.dense.noise.size, np.int64), 2 * self.ell + 1)
+
+    @cached_property
     def counts(self) -> np.ndarray:
-        """How many modes each column holds."""
+        """How many independent modes each column holds."""
         return self.joined(self.dense and np.ones(self.dense.noise.size), (2.0 * self.ell + 1) * self.fraction)
 
     @cached_property

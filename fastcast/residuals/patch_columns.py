@@ -75,16 +75,15 @@ class _ModeCovariances:
 
 
 def by_column(
-    modes: PatchModes, ell: np.ndarray, covariance: Covariance, draws: int, seed: int, budget: float
+    modes: PatchModes, ell: np.ndarray, y: np.ndarray, covariance: Covariance, draws: int, seed: int, budget: float
 ) -> ResidualSpectra:
-    """Spectra for the diagonal likelihood: exact, or estimated from `draws` seeded draws of δβ."""
+    """Spectra for the diagonal likelihood: exact, or estimated from `draws` seeded draws of δβ. `y` is its modes."""
     count = 2.0 * ell + 1
     columns = draws or modes.size
     dtype = precision_for(columns * np.sum(count**2))
     stat, bias, variance, squares = np.zeros((4, ell.size))
 
     def run(low: int, high: int) -> None:
-        y, z = modes.systematic(low, high)
         found = _ModeCovariances(modes, low, high, columns, dtype)
         for left, right in _column_batches(modes, covariance, draws, seed, found.batch_size):
             found.add(left, right, with_squares=draws > 0)
@@ -92,9 +91,9 @@ def by_column(
         squares[low - ell[0] : high + 1 - ell[0]] = found.squares
         for multipole, gram in found.sums.items():
             i = multipole - ell[0]
-            own = modes_of(multipole, low)
+            own = modes_of(multipole, ell[0])
             stat[i] = np.trace(gram)
-            bias[i] = y[own] @ (y[own] + 2 * z[own])
+            bias[i] = y[own] @ y[own]
             norm = np.sum((gram + gram.T) ** 2) / 4
             if draws:  # leave out each draw's product with itself, which would bias it
                 norm = (norm - squares[i]) * draws / (draws - 1)

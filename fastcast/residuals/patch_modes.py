@@ -77,7 +77,7 @@ def _bands(columns: Any, norths: np.ndarray, souths: np.ndarray) -> Iterator[_Ba
 
 
 class PatchModes:
-    """Transforms Σ_p c_p Y_p for sparse columns c. Two further rows of c stand for y and z."""
+    """Transforms Σ_p c_p Y_p for sparse columns c. A further row of c stands for y."""
 
     def __init__(
         self, fields: Fields, survey: Survey, window: Window, layout: Layout, lmax: int, iterations: int
@@ -85,7 +85,7 @@ class PatchModes:
         self.norm = window.w2**-0.5
         self.survey, self.lmax, self.iterations = survey, lmax, iterations
         self.rings = transforms.rings(survey.nside)
-        self.maps = turned_maps(fields, 2 + len(layout.index), survey, window, np.arange(self.rings.theta.size))
+        self.maps = turned_maps(fields, 1 + len(layout.index), survey, window, np.arange(self.rings.theta.size))
         self.runs, self.edges = self._runs(layout)
         self.size = layout.size
         self.bounds = np.array([self.rings.start, self.rings.size])
@@ -99,9 +99,8 @@ class PatchModes:
         breaks = np.concatenate([[True], np.diff(pixels) > 1, [False]])
         breaks[np.searchsorted(pixels, self.rings.start)] = True
         pieces = np.flatnonzero(breaks[:-1] | np.append(True, group[1:] != group[:-1]))  # each within one group
-        whole = [np.full(layout.groups, layout.size + field) for field in (0, 1)]
         runs, owners = [], []
-        for field, index in enumerate([*whole, *layout.index]):
+        for field, index in enumerate([np.full(layout.groups, layout.size), *layout.index]):
             owner = index[group[pieces]]
             is_first = breaks[pieces] | (np.diff(owner, prepend=-1) != 0)
             starts = pieces[is_first]
@@ -111,7 +110,7 @@ class PatchModes:
             owners.append(owner[is_first])
         every = np.concatenate(owners)
         order = np.argsort(every, kind="stable")
-        return np.concatenate(runs)[order], np.searchsorted(every[order], np.arange(layout.size + 3))
+        return np.concatenate(runs)[order], np.searchsorted(every[order], np.arange(layout.size + 2))
 
     def _extents(self, columns: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each column's first and last ring. Those of an empty column are arbitrary."""
@@ -215,9 +214,9 @@ class PatchModes:
         self.fill(columns, lmin, lmax, out)
         return out
 
-    def systematic(self, lmin: int, lmax: int) -> np.ndarray:
-        """The modes of y and z, as rows."""
-        return self.of(sparse.eye_array(self.size + 2, 2, k=-self.size, format="csc"), lmin, lmax).T.copy()
+    def means(self, shifts: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
+        """The modes of y + Y δβ for each δβ in `shifts[shift, parameter]`, as [shift, mode]."""
+        return self.of(sparse.csc_array(np.vstack([shifts.T, np.ones(len(shifts))])), lmin, lmax).T.copy()
 
     def derivatives(self, lmin: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
         """The modes of every Y_p, and the column that holds each parameter."""

@@ -23,7 +23,7 @@ class _Derivatives:
         is_observed = np.zeros(self.rings.size.sum(), bool)
         is_observed[pixels + (self.rings.start - rings.start[chosen])[ring]] = True
         slots = len(layout.index)
-        values = patches.norm * patches.maps[4:, pixels].reshape(slots, 2, -1).transpose(1, 2, 0)
+        values = patches.norm * patches.maps[2:, pixels].reshape(slots, 2, -1).transpose(1, 2, 0)
         columns = np.tile(layout.index.astype(np.int32).T[layout.groups_in(slice(0, pixels.size))].ravel(), 2)
         starts = np.append(0, np.cumsum(slots * np.tile(is_observed, 2)))
         self.painter = sparse.csr_array((values.ravel(), columns, starts), (2 * is_observed.size, layout.size))
@@ -45,32 +45,26 @@ class _Derivatives:
 class PatchOperator:
     """Its modes are any dense ones, then the real modes of the other multipoles, each times the root of its f_ℓ.
 
-    A product costs two transforms for each of the two ranges, and one product with Σ. `dense` has the patches under
-    the dense modes' window, and y and z in those modes.
+    A product costs two transforms for each of the two ranges, and one product with Σ. `below` has the patches under
+    the dense modes' window.
     """
 
-    def __init__(
-        self, patches: PatchModes, fit: SpectralFit, modes: Modes, dense: tuple[PatchModes, np.ndarray] | None
-    ) -> None:
+    def __init__(self, patches: PatchModes, fit: SpectralFit, modes: Modes, below: PatchModes | None) -> None:
         self._covariance = fit.covariance
         self._scale = modes.covariance_scale
-        lmin, ell = int(modes.ell[0]) + modes.split, modes.ell[modes.split :]
-        fraction = np.broadcast_to(modes.fraction, modes.ell.shape)[modes.split :]
-        self._root_fraction = np.repeat(np.sqrt(fraction), 2 * ell + 1)
+        lmin = int(modes.ell[0]) + modes.split
+        self._root_fraction = modes.root_fraction
         self._above = _Derivatives(patches, fit.layout, lmin, with_e=False)
-        self._below, self._filter, below = None, np.empty((0, 0)), np.empty((2, 0))
-        if dense is not None and modes.dense is not None:
-            self._below = _Derivatives(dense[0], fit.layout, 2, with_e=True)
+        self._below, self._filter = None, np.empty((0, 0))
+        if below is not None and modes.dense is not None:
+            self._below = _Derivatives(below, fit.layout, 2, with_e=True)
             self._filter = np.sqrt(modes.dense.window.w2) * modes.dense.turn @ modes.dense.filter
-            below = dense[1]
-        self.counts = np.append(np.ones(len(self._filter), np.int64), 2 * ell + 1)
-        above = patches.systematic(lmin, patches.lmax) if ell.size else np.empty((2, 0))
-        self.y, self.z = np.hstack([below, above * self._root_fraction])
+        self.counts = modes.sizes
 
     @property
     def nbytes(self) -> int:
         """Of its own arrays."""
-        return size_of([self._above.painter, self._below and self._below.painter, self._filter, self.y, self.z])
+        return size_of([self._above.painter, self._below and self._below.painter, self._filter])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """V Vᵗ x."""
@@ -78,6 +72,6 @@ class PatchOperator:
         pulls = self._above.transposed_times(self._root_fraction * x[first:])
         if self._below is not None:
             pulls += self._below.transposed_times(x[:first] @ self._filter)
-        shifts = self._scale * self._covariance.times_root(self._covariance.times_root_transposed(pulls))
+        shifts = self._scale * self._covariance.times(pulls)
         above = self._root_fraction * self._above.times(shifts)
         return above if self._below is None else np.concatenate([self._filter @ self._below.times(shifts), above])

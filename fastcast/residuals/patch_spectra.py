@@ -11,12 +11,12 @@ from fastcast_kernels.lanes import aligned
 
 from ..descriptions.options import Options
 from ..fit.covariance import Covariance
-from ..sphere.transforms import modes_of
+from ..sphere.transforms import modes_of, spectrum_of
 from ..support import progress
 from ..support.cores import one_blas_thread
-from .modes import Modes
+from .modes import DenseValues, Modes
 from .patch_modes import PatchModes, padded_width, precision_for
-from .spectra import OffDiagonal, Residuals, ResidualSpectra
+from .spectra import ResidualSpectra
 
 STREAM_ABOVE = 2500  # parameters beyond which the diagonal likelihood streams columns
 MOST_SUMMED = 4000  # parameters up to which the off-diagonal likelihood sums every G_ℓ
@@ -37,24 +37,24 @@ def multipole_ranges(ell: np.ndarray, sizes: np.ndarray, budget: float) -> Itera
 
 
 def by_multipole(
-    patches: PatchModes, ell: np.ndarray, covariance: Covariance, sums: "GramSums | None", budget: float
-) -> tuple[ResidualSpectra, np.ndarray, np.ndarray]:
-    """Exact spectra (eqn:psResFinal, eqn:varResFinal), then V_ℓᵗ y_ℓ and V_ℓᵗ z_ℓ for L Lᵗ = Σ, as [parameter, ℓ].
+    patches: PatchModes, ell: np.ndarray, y: np.ndarray, covariance: Covariance, sums: "GramSums | None", budget: float
+) -> tuple[ResidualSpectra, np.ndarray]:
+    """Exact spectra (eqn:psResFinal, eqn:varResFinal), then V_ℓᵗ y_ℓ for L Lᵗ = Σ, as [mean, parameter, ℓ].
 
-    Each G_ℓ goes to `sums`, whose first weights are those of `ell`. Modes take `budget` bytes at most.
+    `y` is [mean, mode]. Each G_ℓ goes to `sums`, whose first weights are those of `ell`. Modes take `budget` bytes
+    at most.
     """
     n = patches.size
     count = 2.0 * ell + 1
-    stat, bias, norms = np.empty((3, ell.size))
-    vy, vz = np.empty((2, n, ell.size))
+    stat, norms = np.empty((2, ell.size))
+    vy = np.empty((len(y), n, ell.size))
     dtype = precision_for(0 if sums is None else n**2 / 2 * count.sum())
     errors = sparse.diags_array(covariance.sigma, format="csc")  # which put all kinds of parameter on one scale
     unit, order = patches.unit_for(errors), patches.order(errors)
     place = np.argsort(order)
 
     def run(low: int, high: int) -> None:
-        y, z = patches.systematic(low, high)
-        derivatives = aligned((y.size, padded_width(n)), dtype)
+        derivatives = aligned(((high + 1) ** 2 - low**2, padded_width(n)), dtype)
         patches.fill(errors[:, order] / unit, low, high, derivatives, advance)
 
         def whiten(multipole: int) -> np.ndarray:
@@ -62,10 +62,8 @@ def by_multipole(
             i = multipole - ell[0]
             own = modes_of(multipole, low)
             v = covariance.times_root_transposed(derivatives[own].T[place] / covariance.sigma[:, None])
-            vy[:, i] = unit * (v @ y[own])
-            vz[:, i] = unit * (v @ z[own])
+            vy[:, :, i] = unit * (y[:, modes_of(multipole, ell[0])] @ v.T)
             stat[i] = unit**2 * np.vdot(v, v)
-            bias[i] = y[own] @ (y[own] + 2 * z[own])
             if sums is None:
                 norms[i] = unit**4 * np.sum((v.T @ v if n > v.shape[1] else v @ v.T) ** 2)
             kept = derivatives[own].reshape(-1, v.shape[1])[:n]
@@ -83,34 +81,31 @@ def by_multipole(
     with progress.track("Transforming patches", (len(ranges) + 1) * n) as advance, one_blas_thread():
         for low, high in ranges:
             run(low, high)
-    variance = 2 * norms + 4 * np.sum(vy**2, axis=0)
-    return ResidualSpectra(stat / count, bias / count, variance / count**2), vy, vz
+    variance = 2 * norms + 4 * np.sum(vy[0] ** 2, axis=0)
+    return ResidualSpectra(stat / count, spectrum_of(y[0], ell), variance / count**2), vy
 
 
 def with_off_diagonal(
     patches: PatchModes,
+    y: np.ndarray,
     covariance: Covariance,
     modes: Modes,
-    dense: np.ndarray | None,
+    dense: DenseValues | None,
     weights: np.ndarray,
     budget: float,
-) -> Residuals:
-    """With sums of G by `weights[column, sum]`. `dense` holds y, z and V in any dense modes, as [field, mode]."""
+) -> tuple[ResidualSpectra, np.ndarray, np.ndarray]:
+    """The spectra, Vᵗ y as [mean, parameter, column], and the sums of G by `weights[column, sum]`."""
     ell = modes.ell
-    dense = np.empty((2 + patches.size, 0)) if dense is None else dense
-    first = dense.shape[1]
+    dense_y, dense_v = (y[:, :0], np.empty((patches.size, 0))) if dense is None else (dense.means, dense.v())
+    first = dense_y.shape[1]
     fraction = np.broadcast_to(modes.fraction, ell.shape)
     by_ell = np.pad(weights[first:], ((modes.split, 0), (0, 0))) * fraction[:, None]
     sums = GramSums(patches.size, modes.covariance_scale * np.concatenate([by_ell, weights[:first]]))
-    spectra, vy, vz = by_multipole(patches, ell, covariance, sums, budget)
-    y, z, v = dense[0], dense[1], dense[2:]
+    spectra, vy = by_multipole(patches, ell, y, covariance, sums, budget)
     with one_blas_thread():
-        sums.add_single(slice(ell.size, None), v)
-    root = np.sqrt(modes.covariance_scale)
-    vy = root * modes.joined((v * y).T, (fraction * vy).T).T
-    vz = root * modes.joined((v * z).T, (fraction * vz).T).T
-    bias = modes.joined(y * (y + 2 * z), spectra.bias)
-    return Residuals(spectra, modes.in_columns(spectra.stat), bias, OffDiagonal(vy, vz, sums.packed()), dense)
+        sums.add_single(slice(ell.size, None), dense_v)
+    vy = modes.joined((dense_v * dense_y[:, None]).T, (fraction * vy).T).T
+    return spectra, np.sqrt(modes.covariance_scale) * vy, sums.packed()
 
 
 def working_bytes(parameters: int) -> float:

@@ -19,6 +19,10 @@ class CleanedSky(Protocol):
 
     noise: PixelNoise
 
+    def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
+        """⊗_ℓ of the B modes of y and of each kind's Y over the whole sky, as [ℓ, field, field]."""
+        ...
+
     def component_spectra(self, ell: np.ndarray) -> np.ndarray:
         """C_ℓ^BB of each recovered foreground under the mask, in µK_CMB² at its nu0, as [component, ℓ]."""
         ...

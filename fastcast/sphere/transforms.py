@@ -144,6 +144,11 @@ def modes_of(ell: int, lmin: int) -> slice:
     return slice(ell**2 - lmin**2, (ell + 1) ** 2 - lmin**2)
 
 
+def spectrum_of(modes: np.ndarray, ell: np.ndarray) -> np.ndarray:
+    """The mean square at each multipole, from the real modes of `ell` along the last axis."""
+    return np.add.reduceat(modes**2, ell**2 - ell[0] ** 2, axis=-1) / (2 * ell + 1)
+
+
 def ell_of_modes(lmin: int, lmax: int) -> np.ndarray:
     """The multipole of each real mode."""
     ell = np.arange(lmin, lmax + 1)

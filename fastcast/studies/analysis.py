@@ -5,68 +5,78 @@ From the forecast it takes only what a real analysis would assume: the noise, V 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..descriptions.cosmology import scalar_spectrum
 from ..descriptions.options import Options
 from ..likelihood.low_multipoles import REACH
-from ..likelihood.methods import Method, choose_method
-from ..likelihood.observed_pixels import ObservedPixels
+from ..likelihood.methods import FEW, choose_method
+from ..likelihood.observed_pixels import SPLIT, ObservedPixels
+from ..likelihood.peak import find_peak
 from ..likelihood.powers import NO_INFORMATION, Powers, powers_of
+from ..likelihood.surface import OneMap
 from ..likelihood.target import Target
 from ..observation.survey import EMPTY
-from ..observation.window import Window
 from ..residuals.modes import Modes
-from ..residuals.spectra import Residuals
-from ..sphere import transforms
+from ..residuals.spectra import Mean
 from ..sphere.coupling import b_mode_transfer
-from ..summary import Steps
+from ..summary.steps import Steps
 from ..support import limits, progress
+from ..support.errors import NumericalError
 
+MOST_DENSE = 64  # the ℓmax up to which a cut sky is fitted by the exact likelihood, which then takes 2 GB
 _DENSE_BYTES = 28  # for each entry of the matrix among all E and B modes
+_MOST_V_BYTES = 2**28  # beyond this, V is not formed
+_MOST_SUMMED = 500  # parameters beyond which one map is solved faster than K is factorised
+
+
+def _levelled(target: Target, tilt: np.ndarray | float, points: np.ndarray, gradient: bool = False) -> np.ndarray:
+    """S less a `tilt` at the truth. It fades as the trial spectrum grows, as a term in C⁻¹ does."""
+    sigma = target.scale(target.start)
+    growth = np.maximum(target.scale(target.start + sigma) / sigma - 1, 0) / sigma  # of ln C, with each parameter
+    offset = points - target.start
+    fading = 1 / (1 + growth * abs(offset))
+    out = target.evaluate(points, gradient)
+    out[:, 0] -= np.sum(tilt * offset * fading, axis=1)
+    if gradient:
+        out[:, 1:] -= tilt * fading**2
+    return out
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """From the coefficients of `window` × a map, over √⟨w²⟩, to its likelihood."""
+    """From a map's value in any dense modes, and its other real B modes, to the fitted cosmology."""
 
     description: str
     sky: np.ndarray  # the spectra of the CMB that it is made for, before any systematics, as [B or E, ℓ from 0]
     modes: Modes
     powers: Powers
-    method: Method
-    residuals: Residuals
-    v: np.ndarray | None  # [parameter, mode], unless the likelihood is diagonal
-    correction: np.ndarray | float = 1.0  # multiplies each mode
+    likelihood: OneMap
+    v: np.ndarray | None  # V as [parameter, mode], where the likelihood takes sums of G
+    correction: np.ndarray  # multiplies each real mode, from the lowest multipole
+    needs_calibration: bool
+    tilt: np.ndarray | float = 0.0  # the mean ∂S at the truth, over maps that are just as the analysis supposes
 
-    @property
-    def window(self) -> Window:
-        """What the map is multiplied by."""
-        return self.modes.window if self.modes.dense is None else self.modes.dense.window
-
-    @property
-    def lmax(self) -> int:
-        """Of the coefficients."""
-        return self.sky.shape[1] - 1
-
-    def values(self, alm: np.ndarray) -> np.ndarray:
-        """The map's value in each mode, from `alm[B and any E, alm]`."""
-        if (dense := self.modes.dense) is None:
-            return self.correction * transforms.real_modes(alm[0], self.modes.ell[0], self.lmax)
-        t = np.concatenate([transforms.real_modes(each, 2, self.lmax) for each in alm])
-        return dense.of(np.sqrt(dense.window.w2) * t)
-
-    def likelihood_of(self, values: np.ndarray) -> Target:
+    def likelihood_of(self, dense: np.ndarray, real_modes: np.ndarray) -> Target:
         """dᵗ C⁻¹ d + ln det C for one map (eqn:parLike)."""
-        counts = self.powers.counts
-        starts = (np.cumsum(counts) - counts).astype(int)
-        excess = np.add.reduceat(values**2, starts) / counts - self.powers.signal.actual - self.powers.noise
-        terms = self.residuals.off_diagonal
-        if self.v is not None and terms is not None:
-            vy = np.add.reduceat(self.v * values, starts, axis=1)
-            terms = replace(terms, vy=vy, vz=np.zeros_like(vy))
-        return self.method.of_one_map(replace(self.residuals, bias=excess, off_diagonal=terms))
+        values = self.modes.weighted(dense, self.correction[: real_modes.size] * real_modes)
+        starts = np.cumsum(self.modes.sizes) - self.modes.sizes
+        powers = self.powers
+        excess = np.add.reduceat(values**2, starts) / powers.counts - powers.signal.actual - powers.noise
+        vy = None if self.v is None else np.add.reduceat(self.v * values, starts, axis=1)
+        target = self.likelihood(Mean(excess, vy, values))
+        return replace(target, evaluate=partial(_levelled, target, self.tilt)) if np.any(self.tilt) else target
+
+    def fitted(self, dense: np.ndarray, real_modes: np.ndarray) -> np.ndarray:
+        """The peak of that likelihood."""
+        target = self.likelihood_of(dense, real_modes)
+        point = find_peak(target)[0]
+        lower, upper = self.powers.signal.bounds[:, self.powers.signal.fitted]
+        if ((point <= target.lower) & (point > lower) | (point >= target.upper) & (point < upper)).any():
+            raise NumericalError("Its best fit lies far beyond the range that the forecast's likelihood covers.")
+        return point
 
 
 def _detached(modes: Modes) -> Modes:
@@ -82,57 +92,75 @@ def _cmb(steps: Steps, reach: int) -> np.ndarray:
     return np.where(np.arange(reach + 1) < 2, 0, [bb, ee])
 
 
-def _by_spectra(steps: Steps, v_modes: Callable[[Modes], np.ndarray]) -> Analysis:
-    """The paper's rule supposes that a mask moves no power, so each multipole is scaled to restore what it moves."""
+def _mask_correction(steps: Steps, bb: np.ndarray) -> np.ndarray:
+    """The likelihood supposes that a window moves no power, so each multipole is scaled to restore what it moves."""
     modes, signal, region = steps.modes, steps.signal, steps.observation.region
-    spectrum = np.pad(signal.actual, (signal.ell[0], 0))
-    description = "The CMB's B modes alone are analysed."
-    correction = np.ones(signal.ell.size)
-    if modes.window.w2 < 1:
-        masked = b_mode_transfer(modes.window.whole_map(region.survey), region.nside, spectrum)[signal.ell]
-        rest = np.minimum(modes.noise, NO_INFORMATION) + steps.residuals.stat + np.maximum(steps.residuals.bias, 0)
-        correction = np.sqrt((signal.actual + rest) / (masked + rest))
-        description = "The CMB's B modes alone are analysed, corrected for the power that the mask moves."
-    v = None
-    if steps.method.wanted.off_diagonal:
-        n = steps.fit.layout.size
-        remedy = 'Lower cosmology.lmax, or set options.likelihood = "diagonal".'
-        limits.require_memory(24 * n * modes.ell[-1] ** 2, f"Simulating {n:,} spectral parameters", remedy)
-        v = np.sqrt(modes.covariance_scale) * v_modes(modes)
+    if modes.window.w2 == 1:
+        return np.ones(signal.ell.size)
+    true = bb[: signal.ell[-1] + 1].copy()
+    true[signal.ell] = signal.actual
+    masked = b_mode_transfer(modes.window.whole_map(region.survey), region.nside, true)[signal.ell]
+    residual = steps.residuals.spectra.stat + steps.residuals.spectra.bias
+    noise = np.minimum([modes.noise_spectrum, steps.cleaned.noise.spectrum(modes.window, signal.ell)], NO_INFORMATION)
+    return np.sqrt((signal.actual + noise[0] + residual) / (masked + noise[1] + residual))
+
+
+def _by_spectra(steps: Steps) -> tuple[Modes, np.ndarray, str]:
+    """The modes, the CMB and a description, where no mode is dense."""
+    signal = steps.signal
+    description = "The CMB's B modes alone are analysed"
+    description += ", corrected for the power that the mask moves." if steps.modes.window.w2 < 1 else "."
     sky = _cmb(steps, int(signal.ell[-1]))
     sky[:, : signal.ell[0]] = 0
     if steps.observation.response is None:
         sky[1] = 0
     else:
         description += " Its E modes enter the spectral fit, and leak to B by the systematics but not by the mask."
-    parts = _detached(modes), powers_of(signal, modes), steps.method, steps.residuals
-    return Analysis(description, sky, *parts, v, np.repeat(correction, 2 * signal.ell + 1))
+    return steps.modes, sky, description
 
 
-def _by_pixels(steps: Steps, rule: ObservedPixels, options: Options) -> Analysis:
-    """Every multipole is dense, so the likelihood is exact and shares none of the forecast's approximations."""
+def _by_pixels(steps: Steps, rule: ObservedPixels) -> tuple[Modes, np.ndarray, str]:
+    """The same for the observed pixels. Their dense modes are exact, since they see no CMB above their reach."""
     signal, region = steps.signal, steps.observation.region
     lmax = int(signal.ell[-1])
-    reach = max(lmax, min(REACH, 3 * region.nside - 1))
+    if lmax > MOST_DENSE and steps.modes.dense is None:
+        return _by_spectra(steps)
+    split = lmax if lmax <= MOST_DENSE else SPLIT
+    reach = max(split, min(REACH, 3 * region.nside - 1))
     limits.require_memory(
         _DENSE_BYTES * (2 * (reach + 1) ** 2) ** 2,
         f"The exact likelihood of each simulation, to ℓ = {reach},",
-        'Validate at a lower cosmology.lmax, such as 64, or with options.partial_sky = "f_sky".',
+        f"Validate with a cosmology.lmax of {REACH} or less, or above {MOST_DENSE}.",
     )
     with progress.track("Preparing the exact likelihood", None):
-        modes = replace(steps.modes, dense=rule.dense_modes(steps.cleaned.noise, signal, lmax, reach, exact=True))
-    powers = powers_of(signal, modes)
-    method = choose_method(options, powers, steps.fit.layout, for_maps=True)
-    residuals = steps.cleaned.residuals(modes, method.wanted)
-    description = (
-        f"The CMB has E and B modes to ℓ = {reach}, and is fitted by the exact likelihood of the observed pixels."
-    )
-    v = None if residuals.dense is None or residuals.off_diagonal is None else residuals.dense[2:]
-    return Analysis(description, _cmb(steps, reach), _detached(modes), powers, method, residuals, v)
+        modes = replace(steps.modes, dense=rule.dense_modes(steps.cleaned.noise, signal, split, reach, exact=True))
+    description = f"The CMB has E and B modes to ℓ = {reach}, and is fitted by the observed pixels' exact likelihood"
+    if split < lmax:
+        description += f" up to ℓ = {split}. Above that its B modes alone are analysed, with the forecast's weights"
+    return modes, _cmb(steps, max(reach, lmax)), description + "."
 
 
 def analysis_for(steps: Steps, v_modes: Callable[[Modes], np.ndarray], options: Options) -> Analysis:
     """For the forecast that made `steps`. `v_modes` gives the columns of Y L as [parameter, real mode]."""
-    if isinstance(steps.rule, ObservedPixels):
-        return _by_pixels(steps, steps.rule, options)
-    return _by_spectra(steps, v_modes)
+    rule = steps.rule
+    modes, sky, description = _by_pixels(steps, rule) if isinstance(rule, ObservedPixels) else _by_spectra(steps)
+    powers = powers_of(steps.signal, modes)
+    most_summed = min(_MOST_SUMMED, _MOST_V_BYTES / (8 * modes.sizes.sum()))
+    method = choose_method(options, powers, steps.fit.layout, most_summed)
+    residuals = steps.residuals
+    if modes is not steps.modes or type(method) is not type(steps.method):
+        residuals = steps.cleaned.residuals(modes, method.wanted)
+    v = None
+    if residuals.gram is not None:
+        n = steps.fit.layout.size
+        dense = np.empty((n, 0)) if residuals.dense is None else residuals.dense.v()
+        above = v_modes(modes) if modes.root_fraction.size else np.empty((n, 0))
+        v = np.sqrt(modes.covariance_scale) * modes.weighted(dense, above)
+    likelihood = method.for_one_map(replace(residuals, dense=None))
+    correction = np.repeat(_mask_correction(steps, sky[0]), 2 * steps.signal.ell + 1)
+    # Along an edge, masked modes do not have the covariance that is assumed. With many parameters that tilts S.
+    has_edge = modes.window.w2 < 1 and modes.root_fraction.size > 0 and steps.fit.layout.size > FEW
+    needs_calibration = residuals.operator is not None or (has_edge and residuals.is_correlated)
+    if needs_calibration:
+        description += " The likelihood is calibrated on as many more maps, drawn from the covariance that it assumes."
+    return Analysis(description, sky, _detached(modes), powers, likelihood, v, correction, needs_calibration)

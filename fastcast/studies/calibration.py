@@ -20,7 +20,8 @@ from ..io.setup_file import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
 from ..pipeline import run_steps
-from ..summary import BestFit, summarise
+from ..summary.results import summarise
+from ..summary.steps import BestFit
 from ..support import limits, progress
 from ..support.errors import InputError, NumericalError, integer, number
 from ..version import __version__

@@ -21,7 +21,7 @@ from ..observation.channels import channels_of
 from ..parallel.runner import Runner
 from ..parallel.shipping import Shared
 from ..pipeline import forecast, run_steps
-from ..summary import BestFit
+from ..summary.steps import BestFit
 from ..support import progress
 from ..support.cores import one_blas_thread
 from ..support.errors import FastcastError, InputError, NumericalError

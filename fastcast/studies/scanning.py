@@ -10,8 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..descriptions.cache import SkyCache
 from ..descriptions.setup import Setup, studies_of
 from ..descriptions.sky import is_synthetic
@@ -20,7 +18,8 @@ from ..io.setup_file import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
 from ..pipeline import run_steps
-from ..summary import Steps, warnings_of
+from ..summary.cautions import warnings_of
+from ..summary.steps import Steps
 from ..support import progress
 from ..support.cores import one_blas_thread, require_compiler
 from ..support.errors import FastcastError, InputError
@@ -31,7 +30,7 @@ from .scan_table import ScanDetails, ScanTable
 def _row(steps: Steps) -> dict[str, Any]:
     """A parameter in patches is given by its mean over them."""
     layout = steps.fit.layout
-    means = np.bincount(layout.kind, steps.fit.values) / np.bincount(layout.kind)
+    means = layout.kind_means(steps.fit.values)
     row: dict[str, Any] = {free.label: mean for free, mean in zip(layout.kinds, means, strict=True)}
     for i, name in enumerate(steps.signal.fit):
         limit = steps.peak.upper_95(i)  # which fails wherever a forecast would

@@ -14,15 +14,17 @@ from ..descriptions.setup import check_separable
 from ..descriptions.sky import MapSky, Sky, matched
 from ..fit.cells import engine_for
 from ..fit.covariance import Covariance
+from ..fit.errors import errors_of
+from ..fit.minimum import minimum
 from ..fit.objective import Objective
-from ..fit.spectral import fit_spectral
 from ..observation.channels import channels_of
 from ..observation.foregrounds import foregrounds_of
 from ..observation.mixing import mixing_of
 from ..observation.records import region_of
 from ..residuals import memory
 from ..residuals.fields import Cleaner, whole_maps
-from ..summary import degrees_of_freedom, places_of, spectral_estimates
+from ..summary.results import places_of, spectral_estimates
+from ..summary.steps import degrees_of_freedom
 from ..support import limits
 from ..support.cores import require_compiler
 from ..support.errors import InputError, choice
@@ -97,14 +99,16 @@ def separate(
 
     engine = engine_for(region, mixing)
     objective = Objective(engine.cells(region.emission), engine.layout, mixing)
-    fit = fit_spectral(objective, options or Options(), noisy=True)
-    fields = Cleaner(engine, mixing, fit.table).fields(region.emission)
+    options, notes = options or Options(), list[str]()
+    point = minimum(objective, options.solver, None, notes)
+    errors = errors_of(objective, point, options.beta_covariance, noisy=True)
+    fields = Cleaner(engine, mixing, point.table).fields(region.emission)
     return Separation(
-        spectral_estimates(fit),
+        spectral_estimates(engine.layout, point.values, errors.sigma),
         dict(zip(mixing.names, whole_maps(fields, mixing.components, region.survey), strict=True)),
-        fit.chi2,
+        float(point.chi2.sum()),
         degrees_of_freedom(region.coverage.samples, engine.layout),
-        (*origin_of(instrument).notes, *region.notes(noisy=True), *fit.notes),
-        fit.covariance,
+        (*origin_of(instrument).notes, *region.notes(noisy=True), *notes, *errors.notes),
+        errors.covariance,
         places_of(region.survey, engine.layout),
     )

@@ -12,7 +12,8 @@ from ..descriptions.setup import Setup, maps_of
 from ..observation.region import Region
 from ..pipeline import forecast, run_steps
 from ..residuals import memory
-from ..summary import Steps, summarise
+from ..summary.results import summarise
+from ..summary.steps import Steps
 from ..support import limits, progress
 from ..support.cores import limited
 

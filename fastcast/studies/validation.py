@@ -1,13 +1,12 @@
 """Set a forecast beside end-to-end simulations, as the paper's validation section does."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..descriptions.delensing import is_internal
 from ..descriptions.result import Result, heading, spectral_words, to_json
@@ -16,48 +15,26 @@ from ..descriptions.sky import SpectraSky
 from ..io.setup_file import Source, load
 from ..lensing.prediction import lensing_noise
 from ..observation.signal import Signal
+from ..observation.window import Window
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
 from ..pipeline import run_steps
-from ..summary import summarise
+from ..summary.results import summarise
+from ..summary.steps import Steps
 from ..support import limits, progress
+from ..support.cores import one_blas_thread
 from ..support.display import html_table, with_error
 from ..support.errors import InputError, NumericalError, integer
 from ..version import __version__
+from .disagreements import of_band_powers, of_sample
 from .harmonic_simulation import harmonic_simulator
-from .simulation import Simulator, pixel_simulator, simulate
+from .samples import BandPowers, MapSums, Sample
+from .simulation import PixelSimulator, Simulator, pixel_simulator, simulate
 
-_THREE_SIGMA = 0.00135
 _BIASED = "A likely cause: σ treats the bias as random signal, but it is the same in every simulation."
 _COLOURED = "The simulations have each channel's beam and coloured noise."
 _DELENSED = " The CMB is drawn from the delensed spectrum: the delensing itself is not simulated."
 _WHITE = "The simulations have white noise and no beams, so the forecast beside them has none either."
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Statistics over simulations, with their Monte Carlo errors; arrays for patches and for spectra."""
-
-    mean: Any
-    std: Any
-    mean_error: Any
-    std_error: Any
-    _values: np.ndarray = field(repr=False)
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "Sample":
-        """From the values of every simulation, along the first axis."""
-        count = len(values)
-        mean = values.mean(axis=0)
-        std = values.std(axis=0, ddof=1)
-        fourth = np.mean((values - mean) ** 4, axis=0)
-        spread = np.sqrt(np.maximum(fourth - std**4 * (count - 3) / (count - 1), 0) / count)
-        return cls(mean, std, std / np.sqrt(count), spread / np.maximum(2 * std, 1e-300), values)
-
-    @property
-    def values(self) -> np.ndarray:
-        """Every simulation's value, along the first axis."""
-        return self._values
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +46,13 @@ class Validation:
         spectral: For each spectral parameter, the simulations' `mean` and `std`, with their errors and `values`.
         cosmology: The same for each fitted cosmological parameter.
         residual: The same for C_ℓ^BB of the foregrounds left in the cleaned map, in µK_CMB².
+        expected_residual: The forecast of that spectrum.
+        bias: The spectrum of the mean cleaned map, as `forecast` and `simulated` with its `error`, in `ranges` of ℓ.
+        noise_and_stat: The same for the scatter about that mean.
         sims: How many simulations were run.
         failed: How many of them could not be fitted.
         seed: Theirs.
-        disagreements: Differences from the forecast of over three Monte Carlo errors.
+        disagreements: Differences from the forecast of over three Monte Carlo errors, that are large enough to matter.
         warnings: What was simulated, and then the forecast's own warnings.
     """
 
@@ -80,6 +60,9 @@ class Validation:
     spectral: Mapping[str, Sample]
     cosmology: Mapping[str, Sample]
     residual: Sample
+    expected_residual: np.ndarray
+    bias: BandPowers
+    noise_and_stat: BandPowers
     sims: int
     failed: int
     seed: int
@@ -108,7 +91,10 @@ class Validation:
 
     def to_dict(self) -> dict[str, Any]:
         """The validation as strict JSON."""
-        simulated = to_json({"spectral": self.spectral, "cosmology": self.cosmology, "residual": self.residual})
+        simulated = {
+            key: to_json(getattr(self, key)) for key in ("spectral", "cosmology", "residual", "bias", "noise_and_stat")
+        }
+        simulated["residual"]["forecast"] = to_json(self.expected_residual)
         for name, sample in self.cosmology.items():
             simulated["cosmology"][name]["values"] = sample.values.tolist()
         rest = {key: to_json(getattr(self, key)) for key in ("sims", "failed", "seed", "disagreements", "warnings")}
@@ -116,76 +102,75 @@ class Validation:
         return kind | {"forecast": self.forecast.to_dict(), "simulated": simulated, **rest}
 
 
-def _compare(name: str, sample: Sample, value: Any, sigma: Any, places: np.ndarray | None, unit: str) -> list[str]:
-    """Differences beyond three Monte Carlo sigmas, allowing for the number of places looked at."""
-    count = len(sample.values)
-    found = []
-    mean, std, value, sigma = np.atleast_1d(sample.mean, sample.std, value, sigma)
-    limit, compared = -ndtri(_THREE_SIGMA / mean.size), sigma > 0  # a parameter that a bound holds has no error
-    sigma = np.where(compared, sigma, 1.0)
-    # A small sample that happens to lack a tail understates its own errors, so the forecast's are a floor.
-    mean_error = np.maximum(std, sigma) / np.sqrt(count)
-    std_error = np.maximum(
-        sample.std_error * np.maximum(sigma / np.maximum(std, 1e-300), 1), sigma / np.sqrt(2 * count - 2)
-    )
-    for what, pull in (("mean", (mean - value) / mean_error), ("scatter", (std - sigma) / std_error)):
-        if (off := compared & (abs(pull) > limit)).any():
-            i = int(np.argmax(abs(pull) * compared))
-            size = (
-                f"is {(mean[i] - value[i]) / sigma[i]:+.2f}σ from"
-                if what == "mean"
-                else f"is {std[i] / sigma[i]:.2f} times"
-            )
-            where = (
-                "" if places is None else f" at {unit} {places[i]}, the worst of {off.sum()} in {off.size} that differ"
-            )
-            found.append(
-                f"The simulated {what} of {name} {size} the forecast's{where} ({abs(pull[i]):.1f} Monte Carlo errors)."
-            )
-    return found
-
-
-def _disagreements(
-    result: Result, spectral: Mapping[str, Sample], cosmology: Mapping[str, Sample], residual: Sample
-) -> list[str]:
-    """Every significant difference, with its likely causes."""
-    found = []
+def _disagreements(found: Validation, drift: Mapping[str, Any]) -> list[str]:
+    """Every significant difference, with its likely causes. Noise moves each spectral parameter's mean by `drift`."""
+    result, spectra = found.forecast, found.forecast.spectra
+    lines = []
     for name, each in result.spectral.items():
-        found += _compare(name, spectral[name], each.value, each.sigma, each.patch, "patch")
-    spectra = result.spectra
+        lines += of_sample(name, found.spectral[name], each.value + drift[name], each.sigma, each.patch, "patch")
     if spectra.variance.any():
-        found += _compare(
-            "the residual spectrum",
-            residual,
-            spectra.stat + spectra.bias,
-            np.sqrt(spectra.variance),
-            spectra.ell,
-            "ℓ =",
-        )
+        expected = found.expected_residual, np.sqrt(spectra.variance)
+        lines += of_sample("the residual spectrum", found.residual, *expected, spectra.ell, "ℓ =")
+    scatter, sims = found.noise_and_stat.forecast, found.sims - found.failed
+    lines += of_band_powers("bias spectrum", found.bias, 0.1 * found.bias.forecast + 0.02 * scatter, sims)
+    lines += of_band_powers("noise + stat", found.noise_and_stat, 0.08 * scatter, sims)
     for name, estimate in result.cosmology.items():
-        differences = _compare(name, cosmology[name], estimate.value, estimate.sigma, None, "")
-        found += differences
+        differences = of_sample(name, found.cosmology[name], estimate.value, estimate.sigma, None, "")
+        lines += differences
         if any("scatter" in each for each in differences) and abs(estimate.bias) > estimate.sigma:
-            found.append(_BIASED)
-    return list(dict.fromkeys(found))
+            lines.append(_BIASED)
+    return list(dict.fromkeys(lines))
 
 
-def _simulated(simulator: Simulator, sims: int, width: int, runner: Runner) -> tuple[np.ndarray, list[str]]:
-    """A row of `width` numbers for each simulation that could be fitted, and the messages of the others."""
-    limits.require_memory(32 * sims * width, f"Keeping {sims:,} simulations", "Run fewer.")
-    rows = np.empty((sims, width))
-    failures = {}
-    with progress.track("Simulating", sims) as advance:
-        for index, outcome in runner.map(partial(simulate, Shared(simulator)), ((i, i) for i in range(sims))):
-            if isinstance(outcome, Failure):
-                failures[index] = outcome.message
-            else:
-                rows[index] = np.concatenate([outcome.spectral, outcome.residual, outcome.cosmology])
+def _in_order(pairs: Iterable[tuple[int, Any]]) -> Iterator[Any]:
+    """The values by their indices from 0, so that no sum depends on which worker finished first."""
+    waiting, wanted = {}, 0
+    for index, value in pairs:
+        waiting[index] = value
+        while wanted in waiting:
+            yield waiting.pop(wanted)
+            wanted += 1
+
+
+def _calibrated(simulator: Simulator, count: int, runner: Runner) -> Simulator:
+    """With a likelihood whose slope at the truth is 0, on average over maps that are just as it supposes."""
+    work = partial(simulate, Shared(simulator), PixelSimulator.slope)
+    slopes = []
+    with progress.track("Calibrating the likelihood", count) as advance:
+        for slope in _in_order(runner.map(work, ((i, i) for i in range(count)))):
+            if isinstance(slope, Failure):
+                raise NumericalError(f"The likelihood of the simulations could not be calibrated: {slope.message}")
+            slopes.append(slope)
             advance(1)
-    messages = [failures[index] for index in sorted(failures)]
-    if sims - len(failures) < 2:
-        raise NumericalError(f"The simulations could not be fitted: {messages[0]}")
-    return np.delete(rows, list(failures), axis=0), messages
+    return replace(simulator, analysis=replace(simulator.analysis, tilt=np.mean(slopes, axis=0)))
+
+
+def _simulated(simulator: Simulator, sims: int, width: int, runner: Runner) -> tuple[np.ndarray, MapSums, list[str]]:
+    """A row of `width` numbers for each simulation that could be fitted, their maps, and the others' messages."""
+    limits.require_memory(10 * sims * width, f"Keeping {sims:,} simulations", "Run fewer.")
+    rows, count = np.empty((sims, width)), 0
+    maps = MapSums(simulator.analysis.modes.ell)
+    failures = []
+    with progress.track("Simulating", sims) as advance:
+        for outcome in _in_order(
+            runner.map(partial(simulate, Shared(simulator), Simulator.run), ((i, i) for i in range(sims)))
+        ):
+            if isinstance(outcome, Failure):
+                failures.append(outcome.message)
+            else:
+                rows[count] = np.concatenate([outcome.spectral, outcome.residual, outcome.cosmology])
+                maps.add(outcome.contamination)
+                count += 1
+            advance(1)
+    if count < 2:
+        raise NumericalError(f"The simulations could not be fitted: {failures[0]}")
+    return rows[:count], maps, failures
+
+
+def _expected_residual(steps: Steps, window: Window) -> np.ndarray:
+    """The spectrum of the foregrounds alone after cleaning, which lacks the noise's part of the mean residual."""
+    fit = replace(steps.fit, expansion=steps.fit.expansion.of_other_noise())
+    return steps.residuals.spectra.stat + steps.cleaning.cleaned(fit).cross_spectra(window, steps.signal.ell)[:, 0, 0]
 
 
 def _bound_notes(cosmology: Mapping[str, Sample], signal: Signal) -> list[str]:
@@ -235,35 +220,53 @@ def validate(
     seed = integer("seed", seed, 0, limits.SEED)
     if isinstance(setup.sky, SpectraSky) or setup.sky.nside is None:
         raise InputError("Simulations need a sky of maps or templates, not of spectra alone")
-    map_bytes = 3 * 16 * setup.instrument.frequency.size * 12 * setup.sky.nside**2
+    map_bytes = 4 * 16 * setup.instrument.frequency.size * 12 * setup.sky.nside**2
     copies = integer("workers", workers, 1, limits.WORKERS)
     limits.require_memory(map_bytes * copies, "Simulating these maps", "Lower sky.nside, or use fewer workers.")
     is_harmonic = setup.options.domain == "harmonic"
     if not is_harmonic:
         setup = _with_white_noise(setup)
 
-    steps = run_steps(setup, for_maps=True)
+    steps = run_steps(setup)
     result = summarise(setup, steps)
-    layout = steps.fit.layout
-    widths = layout.size, result.spectra.ell.size, len(result.cosmology)
+    layout, spectra = steps.fit.layout, result.spectra
+    widths = layout.size, spectra.ell.size, len(result.cosmology)
     with Runner(workers, scheduler, executor) as runner:
-        simulator = (harmonic_simulator if is_harmonic else pixel_simulator)(setup, steps, seed)
-        rows, failures = _simulated(simulator, sims, sum(widths), runner)
+        with one_blas_thread():
+            simulator = (harmonic_simulator if is_harmonic else pixel_simulator)(setup, steps, seed)
+        if simulator.analysis.needs_calibration:
+            simulator = _calibrated(simulator, sims, runner)
+        rows, maps, failures = _simulated(simulator, sims, sum(widths), runner)
 
-    values, spectra, fitted = np.split(rows, np.cumsum(widths[:2]), axis=1)
+    values, residuals, fitted = np.split(rows, np.cumsum(widths[:2]), axis=1)
     kinds = zip(layout.kinds, np.split(values, layout.edges[1:-1], axis=1), strict=False)
     spectral = {free.label: Sample.of(own[:, 0] if free.is_global else own) for free, own in kinds}
     cosmology = dict(zip(result.cosmology, map(Sample.of, fitted.T), strict=True))
-    residual = Sample.of(spectra)
-    found = _disagreements(result, spectral, cosmology, residual)
-    if failures:
-        left_out = f"{len(failures)} of {sims} simulations could not be fitted, and are left out."
-        found.insert(0, f"{left_out} The first: {failures[0]}")
-    noise = _COLOURED if is_harmonic else _WHITE
+    if simulator.analysis.needs_calibration:  # whose Monte Carlo error is as large again
+        cosmology = {name: replace(each, mean_error=np.sqrt(2) * each.mean_error) for name, each in cosmology.items()}
+    noise = steps.cleaned.noise.spectrum(simulator.reported, spectra.ell)
+    bias, noise_and_stat = maps.beside(spectra.bias, noise + spectra.stat)
     drawn = "" if setup.delensing is None else _DELENSED
-    notes = (
-        f"{noise} {simulator.analysis.description}{drawn}",
-        *result.warnings,
-        *_bound_notes(cosmology, steps.signal),
+    described = f"{_COLOURED if is_harmonic else _WHITE} {simulator.analysis.description}{drawn}"
+    found = Validation(
+        forecast=result,
+        spectral=spectral,
+        cosmology=cosmology,
+        residual=Sample.of(residuals),
+        expected_residual=_expected_residual(steps, simulator.reported),
+        bias=bias,
+        noise_and_stat=noise_and_stat,
+        sims=sims,
+        failed=len(failures),
+        seed=seed,
+        disagreements=(),
+        warnings=(described, *result.warnings, *_bound_notes(cosmology, steps.signal)),
     )
-    return Validation(result, spectral, cosmology, residual, sims, len(failures), seed, tuple(found), notes)
+    drift = np.zeros(layout.size)
+    drift[layout.index] = steps.fit.expansion.drift
+    lines = _disagreements(found, dict(zip(spectral, np.split(drift, layout.edges[1:-1]), strict=False)))
+    if failures:
+        lines.insert(
+            0, f"{len(failures)} of {sims} simulations could not be fitted, and are left out. The first: {failures[0]}"
+        )
+    return replace(found, disagreements=tuple(lines))

@@ -31,9 +31,9 @@ def spectral_terms(
 ) -> None:
     """Add each cell's terms of S = Σ dᵗ P d (eqn:likeAvFinal) to `out[:, group - groups[0]]`.
 
-    Groups ascend. The rows are S, the count of singular cells, ½∂S, and three lower triangles: ½∂²S,
-    its Gauss-Newton part, and the sandwich's J. Cell i stands for `samples[0, pixels[i]]` values, or
-    for `samples[0, 0]` if there is one column.
+    Groups ascend. The rows are S, the count of singular cells, ½∂S, and four lower triangles: ½∂²S, its
+    Gauss-Newton part, and the variance that ½∂S has from terms linear and then quadratic in the noise.
+    Cell i stands for `samples[0, pixels[i]]` values, or for `samples[0, 0]` if there is one column.
     """
     channels, n = root_weight.size, owner.size
     vectors, pairs = data.shape[0] // channels, n * (n + 1) // 2
@@ -73,7 +73,8 @@ def spectral_terms(
                         full -= s[0, ci] * dot(a, second[i, j] + 1, r, 0, channels)
                     sums[0, q] += full
                     sums[0, q + pairs] += gauss
-                    sums[0, q + 2 * pairs] += gauss + misfit + noise * g[i, j] * m[ci, cj]
+                    sums[0, q + 2 * pairs] += gauss + misfit
+                    sums[0, q + 3 * pairs] += noise * g[i, j] * m[ci, cj]
                     q += 1
         used = live(count)
         for q in range(out.shape[0]):
@@ -97,23 +98,27 @@ def clean(
     groups: Index,
     data: In2,
     columns: Index,
-    covariance: In2,
+    expansion: In2,
     out: Out2,
     variance: Out2,
 ) -> None:
     """Write fields to `out[field * vectors + v, i]`, and the CMB's variance (eqn:cmbVar) to `variance`.
 
-    Given the lower triangle of Σ in `covariance[:, group]`, the fields are y, z and each Y_i
-    (eqn:yVectsDef, eqn:zFullPix). With an empty `covariance` they are the components W d. Unit data
-    vectors give the rows of W and of its derivatives.
+    `expansion[:, group]` holds the lower triangles of Σ and of H⁻¹, and then b = E[δβ]. The fields are then the
+    mean residual and each Y_i (eqn:yVectsDef). With w the CMB's row of W, that mean corrects eqn:zFullPix:
+
+        y = wᵗ d + Σ_i Y_i b_i + Σ_i w_iᵗ E[δβ_i n] + ½ Σ_ij Y_ij Σ_ij
+
+    With an empty `expansion` the fields are the components W d. Unit data vectors give each field's weights.
     """
     channels = root_weight.size
-    vectors, n = data.shape[0] // channels, owner.size if covariance.size else 0
+    vectors, n = data.shape[0] // channels, owner.size if expansion.size else 0
+    pairs = n * (n + 1) // 2
     a, root = table(mixing.shape[0] // channels + 1, channels), table(1, channels)
     r_inverse, m = table(components, components), table(components, components)
     u, g, along = table(n, components), table(n, n), table(1, components)
     r, s, e, ds = table(1, channels), table(1, components), table(1, n), table(n, components)
-    half_sigma, leak = table(n, n), table(n, n)
+    half_sigma, inverse, drift, leak = table(n, n), table(n, n), table(1, n), table(n, n)
     for start in range(0, columns.size, WIDTH):
         count = min(WIDTH, columns.size - start)
         load_mixing(mixing, groups, root_weight, root_hits, hit_row, pixels, start, count, a, root)
@@ -121,9 +126,11 @@ def clean(
         write(variance, 0, start, count, m[0, 0])
         step, group_step = stride(columns, start, count), stride(groups, start, count)
         for i in range(n):
+            drift[0, i] = take(expansion, 2 * pairs + i, groups, start, count, group_step)
             for j in range(i + 1):
-                sigma = take(covariance, i * (i + 1) // 2 + j, groups, start, count, group_step)
-                half_sigma[i, j] = sigma * (0.5 if i == j else 1.0)
+                pair = i * (i + 1) // 2 + j
+                half_sigma[i, j] = take(expansion, pair, groups, start, count, group_step) * (0.5 if i == j else 1.0)
+                inverse[i, j] = inverse[j, i] = take(expansion, pairs + pair, groups, start, count, group_step)
                 if second[i, j] >= 0:  # leak = (W a_ij)₀
                     for c in range(components):
                         along[0, c] = dot(a, c, a, second[i, j] + 1, channels)
@@ -133,21 +140,24 @@ def clean(
                 r[0, k] = whiten(root[0, k], take(data, k * vectors + v, columns, start, count, step))
             remove_span(a, r, 0, components, channels, along)
             amplitudes(r_inverse, along, components, s, 0)
-            for c in range(1 if covariance.size else components):
+            for c in range(1, 1 if expansion.size else components):
                 write(out, c * vectors + v, start, count, s[0, c])
-            z = splat(0.0)
+            mean = s[0, 0]
             for i in range(n):
                 e[0, i] = dot(a, components + i, r, 0, channels)
                 ci = owner[i]
                 for c in range(components):
                     ds[i, c] = m[c, ci] * e[0, i] - u[i, c] * s[0, ci]
-                write(out, (2 + i) * vectors + v, start, count, ds[i, 0])
+                write(out, (1 + i) * vectors + v, start, count, ds[i, 0])
+                mean += drift[0, i] * ds[i, 0]
+                for j in range(n):  # E[δβ_j n] = -Σ_i (H⁻¹)_ji N P_i d
+                    cj = owner[j]
+                    mean += inverse[j, i] * (m[0, cj] * g[j, i] * s[0, ci] - u[j, 0] * m[cj, ci] * e[0, i])
                 for j in range(i + 1):
                     cj = owner[j]
                     bend = m[0, ci] * (g[i, j] * s[0, cj] + u[i, cj] * e[0, j]) + u[i, 0] * ds[j, ci]
                     bend += m[0, cj] * (g[i, j] * s[0, ci] + u[j, ci] * e[0, i]) + u[j, 0] * ds[i, cj]
                     if second[i, j] >= 0:
                         bend += leak[i, j] * s[0, ci] - m[0, ci] * dot(a, second[i, j] + 1, r, 0, channels)
-                    z -= half_sigma[i, j] * bend
-            if covariance.size:
-                write(out, vectors + v, start, count, z)
+                    mean -= half_sigma[i, j] * bend
+            write(out, v, start, count, mean)

@@ -6,7 +6,7 @@ from .elementary import log
 from .jit import In2, Kernel, Out2, helper
 from .lanes import WIDTH, Table, load, scalar_table, splat, table, total
 
-# Rows of `spectra`. From TERMS on come the lower triangle of G_ℓ, then V_ℓᵗ y_ℓ, then V_ℓᵗ z_ℓ.
+# Rows of `spectra`. From TERMS on come the lower triangle of G_ℓ, then V_ℓᵗ y_ℓ.
 MODES, NOISE, SIGNAL, BIAS, TERMS = range(5)
 
 
@@ -30,32 +30,31 @@ def _invert(k: Table, n: int) -> float:
 
 
 @helper
-def _off_diagonal(sums: Table, n: int, k: Table, work: Table, slopes: Table) -> float:
-    """ln det K - tr[K⁻¹ Q] - aᵗ K⁻¹ (a + 2b), and in `slopes` its derivative in each of `sums`.
+def _off_diagonal(sums: Table, n: int, weight: float, k: Table, work: Table, slopes: Table) -> float:
+    """weight × ln det K - tr[K⁻¹ Q] - aᵗ K⁻¹ a, and in `slopes` its derivative in each of `sums`.
 
-    `sums[0]` holds K - 1, a and b, and `sums[1]` holds Q.
+    `sums[0]` holds K - 1 and a, and `sums[1]` holds Q.
     """
     pairs = n * (n + 1) // 2
     for i in range(n):
         for j in range(i + 1):
             k[i, j] = k[j, i] = sums[0, i * (i + 1) // 2 + j] + (1.0 if i == j else 0.0)
-    value = _invert(k, n)
+    value = weight * _invert(k, n)
     for i in range(n):
-        x = t = 0.0
+        x = 0.0
         for j in range(n):
             x += k[i, j] * sums[0, pairs + j]
-            t += k[i, j] * sums[0, pairs + n + j]
             product = 0.0
             for e in range(n):
                 product += k[i, e] * sums[1, max(e, j) * (max(e, j) + 1) // 2 + min(e, j)]
             work[i, j] = product
-        work[n, i], work[n + 1, i] = x, t
-        value -= work[i, i] + sums[0, pairs + i] * (x + 2 * t)
-        slopes[0, pairs + i], slopes[0, pairs + n + i] = -2 * (x + t), -2 * x
-        slopes[1, pairs + i] = slopes[1, pairs + n + i] = 0.0
+        work[n, i] = x
+        value -= work[i, i] + sums[0, pairs + i] * x
+        slopes[0, pairs + i] = -2 * x
+        slopes[1, pairs + i] = 0.0
     for i in range(n):
         for j in range(i + 1):
-            slope = k[i, j] + work[n, i] * (work[n, j] + work[n + 1, j]) + work[n + 1, i] * work[n, j]
+            slope = weight * k[i, j] + work[n, i] * work[n, j]
             for e in range(n):
                 slope += work[i, e] * k[e, j]
             copies = 1.0 if i == j else 2.0
@@ -70,14 +69,15 @@ def woodbury(spectra: In2, n: int, averaged: bool, f_sky: float, model: In2, the
 
     The trial signal is `model[0] + theta[point] @ model[1:]`. Columns are multipoles, padded to a
     multiple of WIDTH with no modes and unit noise. Unless `averaged`, S is that of one map y, which has
-    no term in Q. Where the trial spectrum is not positive, S is NaN.
+    no term in Q, and whose ln det K is not scaled by `f_sky`. Where the trial spectrum is not positive, S is NaN.
     """
     blocks, terms = spectra.shape[1] // WIDTH, spectra.shape[0] - TERMS
     inverse, excess = table(1, blocks), table(1, blocks)  # 1/C and (Ĉ - C)/C
     gradient = table(1, out.shape[1])
     sums, slopes = scalar_table(2, terms), scalar_table(2, terms)
-    k, work = scalar_table(n, n), scalar_table(n + 2, n)
+    k, work = scalar_table(n, n), scalar_table(n + 1, n)
     average = 1.0 if averaged else 0.0
+    weight = 1.0 if averaged else 1.0 / f_sky
     for point in range(theta.shape[0]):
         diagonal = splat(0.0)
         for b in range(blocks):
@@ -97,7 +97,7 @@ def woodbury(spectra: In2, n: int, averaged: bool, f_sky: float, model: In2, the
                 first += term
                 second += term * excess[0, b]
             sums[0, q], sums[1, q] = total(first), average * total(second)
-        out[point, 0] = f_sky * (total(diagonal) + _off_diagonal(sums, n, k, work, slopes))
+        out[point, 0] = f_sky * (total(diagonal) + _off_diagonal(sums, n, weight, k, work, slopes))
         if out.shape[1] == 1:
             continue
         for i in range(1, out.shape[1]):

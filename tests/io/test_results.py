@@ -1,10 +1,11 @@
 import json
 import shutil
+from dataclasses import replace
 
 import healpy as hp
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcast
 from fastcast.io.atomic import replacing
@@ -57,7 +58,10 @@ def test_files_of_format_1_open_whole(tmp_path):
     saved, setup = json.loads((RELEASED / "result.json").read_text()), fastcast.load(RELEASED / "setup.toml")
     for name in ("result.json", "result.fits.gz"):
         assert fastcast.load_result(RELEASED / name).to_dict() == saved
-    assert_same(fastcast.forecast(setup), fastcast.Result.from_dict(saved))
+    today, released = fastcast.forecast(setup), fastcast.Result.from_dict(saved)
+    # The variance held the first-order residual y alone, where it should hold the whole mean residual.
+    assert_allclose(today.spectra.variance, released.spectra.variance, rtol=1e-3)
+    assert_same(today, replace(released, spectra=replace(released.spectra, variance=today.spectra.variance)))
     for name in ("scan.csv", "scan.csv.scan.json"):
         shutil.copy(RELEASED / name, tmp_path)
     table = fastcast.scan(setup, csv=tmp_path / "scan.csv")

@@ -133,13 +133,11 @@ def test_noise_is_accurate_over_hundreds_of_decades():
     assert out[0, -2] > 1e200 and out[0, -1] == np.inf
 
 
-def woodbury_kernel(ell, noise_level, true, bias, gram, vy, vz, basis, theta, averaged=True):
+def woodbury_kernel(ell, noise_level, true, bias, gram, vy, basis, theta, averaged=True):
     def padded(rows):
         return np.pad(np.array(rows, float), ((0, 0), (0, -ell.size % 16)))
 
-    spectra = padded(
-        [2 * ell + 1, noise_level, true, bias, *gram[:, np.tri(gram.shape[1], dtype=bool)].T, *vy.T, *vz.T]
-    )
+    spectra = padded([2 * ell + 1, noise_level, true, bias, *gram[:, np.tri(gram.shape[1], dtype=bool)].T, *vy.T])
     spectra[likelihood.NOISE, ell.size :] = 1
     out = np.empty((1, 3))
     likelihood.woodbury(spectra, gram.shape[1], averaged, 0.7, padded([0 * ell, *basis]), np.array([theta]), out)
@@ -151,26 +149,26 @@ def woodbury_kernel(ell, noise_level, true, bias, gram, vy, vz, basis, theta, av
 def test_woodbury_against_explicit_matrices(n, lmax, random):
     ell = np.arange(2, lmax + 1)
     count, basis, level = 2 * ell + 1, random.uniform(0.5, 2, (2, ell.size)), random.uniform(0.5, 2, ell.size)
-    v, (y, z) = random.normal(size=(count.sum(), n)), random.normal(size=(2, count.sum())) / [[1], [10]]
-    parts = list(zip(*(np.split(x, np.cumsum(count)[:-1]) for x in (v, y, z)), strict=True))
-    gram, vy, vz = (np.array([part[0].T @ part[i] for part in parts]) for i in range(3))
+    v, y = random.normal(size=(count.sum(), n)), random.normal(size=count.sum())
+    parts = list(zip(*(np.split(x, np.cumsum(count)[:-1]) for x in (v, y)), strict=True))
+    gram, vy = (np.array([part[0].T @ part[i] for part in parts]) for i in range(2))
     true, theta = basis.T @ [1.0, 1.0], np.array([0.6, 1.3])
-    bias = np.array([b @ (b + 2 * c) for _, b, c in parts]) / count
+    bias = np.array([b @ b for _, b in parts]) / count
 
     def explicit(theta):
-        return naive.explicit_likelihood(
-            np.repeat(theta @ basis + level, count), np.repeat(true + level, count), y, z, v
-        )
+        return naive.explicit_likelihood(np.repeat(theta @ basis + level, count), np.repeat(true + level, count), y, v)
 
     def one_map(theta):
         c = np.diag(np.repeat(theta @ basis + level, count)) + v @ v.T
-        return y @ np.linalg.solve(c, y) + np.linalg.slogdet(c)[1] - count @ (1 + np.log(true + level))
+        diagonal = count @ np.log(theta @ basis + level)
+        log_k = np.linalg.slogdet(c)[1] - diagonal
+        return y @ np.linalg.solve(c, y) + log_k / 0.7 + diagonal - count @ (1 + np.log(true + level))
 
-    got = woodbury_kernel(ell, level, true, bias, gram, vy, vz, basis, theta)
-    twin = naive.woodbury(ell, theta @ basis + level, basis, true + level, bias, gram, vy, vz)
+    got = woodbury_kernel(ell, level, true, bias, gram, vy, basis, theta)
+    twin = naive.woodbury(ell, theta @ basis + level, basis, true + level, bias, gram, vy)
     assert_allclose(got, np.append(*twin), rtol=1e-11)
-    excess = np.array([b @ b for _, b, _ in parts]) / count - true - level
-    single = woodbury_kernel(ell, level, true, excess, gram, vy, 0 * vz, basis, theta, averaged=False)
+    excess = bias - true - level
+    single = woodbury_kernel(ell, level, true, excess, gram, vy, basis, theta, averaged=False)
     for found, function in ((got, explicit), (single, one_map)):
         assert_allclose(found[0], function(theta), rtol=1e-11)
         assert_allclose(found[1:], [(function(theta + h) - function(theta - h)) / 2e-5 for h in 1e-5 * np.eye(2)], 1e-6)

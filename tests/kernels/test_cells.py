@@ -40,22 +40,28 @@ def test_cell_kernels(size, groups, random):
     shared = (*Noise(1 / np.array(DEPTH), rows, np.sqrt(hits)).arguments(MIXING, MIXING.table(values)), pixel, group)
     data, point, steps = d.reshape(size, 16).T.copy(), list(values[:, group]), (1e-3, 1e-2, 1e-3)
 
-    out = np.zeros((23, group[-1] + 1))
+    out = np.zeros((29, group[-1] + 1))
     cells.spectral_terms(*shared, data, pixel, np.full((1, 1), 2.0), out)
     value, first, second = naive.derivatives(lambda *x: naive.chi2(matrix(*x), weight, d), point, steps)
     a, slopes, _ = naive.derivatives(matrix, point, steps)
     w, p, m = naive.weights(a, weight)
     gauss = np.einsum("ipks,pkl,jpls->ijp", slopes @ (w @ d), p, slopes @ (w @ d))
     each = [value, *first / 2, *second[LOWER] / 2, *gauss[LOWER], *naive.meat(a, slopes, weight, d)[LOWER]]
-    close(np.delete(out, 1, axis=0), [np.bincount(group, x) for x in each])
+    close([out[0], *out[2:17], *(out[17:23] + out[23:])], [np.bincount(group, x) for x in each])
     close(naive.gradient(a, slopes, weight, d), first / 2)
     assert not out[1].any()
 
-    sigma = np.cov(random.normal(size=(3, 9)))
-    fields, variance = np.empty((10, size)), np.empty((1, size))
-    cells.clean(*shared, data, pixel, np.tile(sigma[LOWER][:, None], out.shape[1]), fields, variance)
+    sigma, inverse = (np.cov(random.normal(size=(3, 9))) for _ in range(2))
+    drift = random.normal(size=3)
+    fields, variance = np.empty((8, size)), np.empty((1, size))
+    expansion = np.concatenate([sigma[LOWER], inverse[LOWER], drift])
+    cells.clean(*shared, data, pixel, np.tile(expansion[:, None], out.shape[1]), fields, variance)
     y, first, second = naive.derivatives(lambda *x: (naive.weights(matrix(*x), weight)[0] @ d)[:, 0].T, point, steps)
-    close(fields.reshape(5, 2, size), [y, np.einsum("ij,ijsp->sp", sigma, second) / 2, *first])
+    w_i = naive.derivatives(lambda *x: naive.weights(matrix(*x), weight)[0][:, 0], point, steps)[1]
+    pd_i = naive.derivatives(lambda *x: naive.weights(matrix(*x), weight)[1] @ d, point, steps)[1]
+    y += np.einsum("ij,ijsp->sp", sigma, second) / 2 + np.tensordot(drift, first, 1)
+    y -= np.einsum("ik,ipn,kpns->sp", inverse, w_i / weight, pd_i)
+    close(fields.reshape(4, 2, size), [y, *first])
     assert_allclose(variance[0], m[:, 0, 0], rtol=1e-10)
     cells.clean(*shared, data, pixel, EMPTY, fields[:6], variance)
     close(fields[:6].reshape(3, 2, size), np.moveaxis(w @ d, 0, 2), 1e-10)
@@ -66,8 +72,8 @@ def test_w_inverts_a_and_p_annuls_it(beta_d, temp, beta_s, depth):
     table, noise = MIXING.table(np.array([[beta_d], [temp], [beta_s]])), Noise(1 / np.array(depth), np.zeros(8, int))
     a, zero = matrix(beta_d, temp, beta_s), np.zeros(1, int)
     assert_allclose(group_weights(MIXING, table, noise, EMPTY)[0].reshape(3, 8) @ a, np.eye(3), atol=1e-9)
-    moved = group_weights(MIXING, table, noise, np.ones((6, 1)))[0].reshape(5, 8)
-    assert_allclose(moved.sum(axis=1), [1, 0, 0, 0, 0], atol=1e-9)  # no parameter moves the CMB
-    out = np.zeros((23, 1))
+    moved = group_weights(MIXING, table, noise, np.ones((15, 1)))[0].reshape(4, 8)
+    assert_allclose(moved.sum(axis=1), [1, 0, 0, 0], atol=1e-9)  # no parameter moves the CMB
+    out = np.zeros((29, 1))
     cells.spectral_terms(*noise.arguments(MIXING, table), zero, zero, a.reshape(-1, 1), zero, np.ones((1, 1)), out)
     assert out[0, 0] < 1e-24 * np.sum((a.T / depth) ** 2)

@@ -25,7 +25,7 @@ def test_columns_of_patches(nside, lmin, lmax, together, random, monkeypatch):
     mask = random.uniform(0.2, 1, size) * (random.random(size) < 0.9)
     layouts = in_patches(min(nside, 2), random.integers(0, 4, size), 0)
     setup = small({"sky.nside": nside, "sky.mask": mask, "cosmology.lmax": lmax} | layouts)
-    engine, fields = engine_of(setup), random.normal(size=(10, size))
+    engine, fields = engine_of(setup), random.normal(size=(8, size))
     survey, layout = engine.survey, engine.layout
     monkeypatch.setattr(PatchModes, "_sharing_pays", lambda *_: together)
     modes = PatchModes(lambda span: (fields, survey.pixels[span]), survey, observe(setup).sky.mask, layout, lmax, 0)
@@ -36,7 +36,7 @@ def test_columns_of_patches(nside, lmin, lmax, together, random, monkeypatch):
     for column, found in zip(columns.T, got.T, strict=True):
         whole = np.zeros((2, size))
         whole[:, survey.pixels] = np.einsum(
-            "tsp,tp->sp", fields.reshape(5, 2, -1)[2:, :, survey.pixels], column[layout.index[:, layout.group]]
+            "tsp,tp->sp", fields.reshape(4, 2, -1)[1:, :, survey.pixels], column[layout.index[:, layout.group]]
         )
         assert_allclose(found, naive.b_modes(whole * mask, lmin, lmax) / np.sqrt(np.mean(mask**2)), atol=1e-12)
 
@@ -48,11 +48,11 @@ def test_shared_transform_holds_at_its_highest_multipole(random):
     survey = SimpleNamespace(nside=nside, pixels=pixels)
     window = Window("none", 1.0, 1.0, lambda: EMPTY)
     layout = SimpleNamespace(kinds=(), size=0, groups=1, index=(), groups_in=lambda span: np.zeros(pixels.size, int))
-    fields = random.normal(size=(4, pixels.size))
+    fields = random.normal(size=(2, pixels.size))
     modes = PatchModes(lambda span: (fields, np.arange(span.start, span.stop)), survey, window, layout, lmax, 0)
     modes._sharing_pays = lambda *_: True
     wanted = transforms.real_modes(transforms.analyse(modes.maps[:2], transforms.rings(nside), lmax)[0], 2, lmax)
-    assert_allclose(modes.systematic(2, lmax)[0], wanted, atol=1e-10 * abs(wanted).max())
+    assert_allclose(modes.means(np.zeros((1, 0)), 2, lmax)[0], wanted, atol=1e-10 * abs(wanted).max())
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-6)])
@@ -60,14 +60,14 @@ def test_bands_of_small_patches_leave_out_only_what_is_lost_in_rounding(dtype, t
     """There are several blocks to a band, and near the poles most orders m are dropped."""
     nside, lmax = 32, 90
     setup = small({"sky.nside": nside, "sky.f_sky": 1, "cosmology.lmax": lmax} | in_patches(16, 0, 0))
-    engine, fields = engine_of(setup), random.normal(size=(10, 12 * nside**2))
+    engine, fields = engine_of(setup), random.normal(size=(8, 12 * nside**2))
     survey, layout = engine.survey, engine.layout
     modes = PatchModes(lambda span: (fields, survey.pixels[span]), survey, observe(setup).sky.mask, layout, lmax, 0)
     for chosen, most_m in ((np.arange(40), 60), (np.arange(1400, 1549), lmax)):
         out = np.full(((lmax + 1) ** 2 - 4, chosen.size + 1), np.nan, dtype)
         highest_m = modes.fill(sparse.eye_array(layout.size, format="csc")[:, chosen], 2, lmax, out)
         patch = layout.index[0, layout.group]
-        wanted = np.transpose([naive.b_modes(fields[4:6] * (patch == each), 2, lmax) for each in chosen])
+        wanted = np.transpose([naive.b_modes(fields[2:4] * (patch == each), 2, lmax) for each in chosen])
         assert_allclose(out[:, :-1], wanted, atol=tolerance * abs(wanted).max(), rtol=0)
         assert np.isnan(out[:, -1]).all() and highest_m[lmax] <= most_m
         assert not any(out[ell**2 - 3 + 2 * highest_m[ell] : (ell + 1) ** 2 - 4, :-1].any() for ell in range(2, lmax))

@@ -31,10 +31,10 @@ def exact(setup, result, changes):
     level = np.array(instrument.depth_p), instrument.fwhm, instrument.ell_knee, instrument.alpha_knee
     colour = np.array([naive.noise_at(twin.mean_mixing, *level, max(x, 2)) for x in range(3 * setup.sky.nside)])
     colour /= naive.weights(twin.mean_mixing, level[0] ** -2)[2][0, 0]
-    bb, (y, z, v) = cosmology.r * TABLE.tensor + cosmology.a_lens * TABLE.lensing, twin.in_pixels
+    bb, (y, v) = cosmology.r * TABLE.tensor + cosmology.a_lens * TABLE.lensing, twin.in_pixels
     if setup.options.likelihood == "diagonal":
         bb[s.ell], v = bb[s.ell] + twin.spectra()[0], v[:, :0]
-    return cut_sky.Pixels(setup.sky.mask, twin.variance, TABLE.ee, bb, colour, s.ell[0], s.ell[-1], y, z, v)
+    return cut_sky.Pixels(setup.sky.mask, twin.variance, TABLE.ee, bb, colour, s.ell[0], s.ell[-1], y, v)
 
 
 def along_r(changes):

@@ -83,8 +83,6 @@ def test_tnc_and_newton_agree_on_patches():
 
 def test_tens_of_thousands_of_parameters():
     changes = in_patches(64, 64, 1) | {"sky.nside": 64, "cosmology.lmax": 24}
-    with pytest.raises(fastcast.InputError, match=r'GB.*likelihood = "diagonal"'):
-        fastcast.validate(small(changes), 2)  # which needs every sum of G
     result = run(changes | {"options.likelihood": "diagonal"})
     drawn = run(changes | {"options.likelihood": "diagonal", "options.stat_draws": 100}).spectra
     assert sum(np.size(each.value) for each in result.spectral.values()) > 50_000
@@ -127,17 +125,11 @@ def test_a_map_may_be_blank_where_its_channel_has_no_hits(random):
     assert_same(run({"instrument.hits": hits, "sky.maps": maps}), run({"instrument.hits": hits}))
 
 
-def test_a_residual_of_negative_power_is_named():
-    """A prior pulls y against z, so that y (y + 2z) outweighs the statistical residual."""
+def test_a_prior_that_pulls_against_the_second_order_term_leaves_no_negative_power():
     changes = UNIFORM | in_patches(32, 32, 32) | {"sky.nside": 32, "sky.f_sky": 0.4, "cosmology.lmax": 8}
-    changes |= {"options.likelihood": "diagonal", "model.dust.temp.prior": [19, 5]}
-    pulled = changes | {"model.dust.beta.prior": [1.75, 0.2]}
-    with pytest.raises(fastcast.NumericalError, match=r"residual power is negative.*likely cause"):
-        run(pulled | {"cosmology.r": 0.0})
-    for keys, is_negative in ((pulled, True), (changes, False)):
-        result = run(keys | {"cosmology.r": 0.02})
-        assert ((result.spectra.bias + result.spectra.stat).min() < 0) == is_negative
-        assert any("residual power is negative" in note for note in result.warnings) == is_negative
+    changes |= {"options.likelihood": "diagonal", "model.dust.temp.prior": [19, 5], "cosmology.r": 0.0}
+    result = run(changes | {"model.dust.beta.prior": [1.75, 0.2]})
+    assert result.spectra.bias.min() > 0 and result.cosmology["r"].bias > 0
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,17 @@ def test_scans_with_functions_that_the_first_release_saved_resume(name, tmp_path
     assert table.resumed == 2 and any("fastcast 0.1" in each for each in table.warnings)
 
 
+def test_a_scan_of_an_older_version_resumes_and_says_so(tmp_path):
+    fastcast.scan(small(), GRID, csv=(path := tmp_path / "s.csv"))
+    assert not any("older version" in each for each in fastcast.scan(small(), GRID, csv=path).warnings)
+    beside = json.loads((tmp_path / "s.csv.scan.json").read_text())
+    del beside["version"]  # which leaves it as 0.2 wrote it
+    (tmp_path / "s.csv.scan.json").write_text(json.dumps(beside))
+    for _ in range(2):
+        table = fastcast.scan(small(), GRID, csv=path)
+        assert table.resumed == 2 and any("older version" in each for each in table.warnings)
+
+
 def test_a_table_keeps_its_rows_when_its_file_is_reused(tmp_path):
     first = fastcast.scan(small(), GRID, csv=tmp_path / "s.csv")
     wanted, pickled = first["sigma_r"], pickle.dumps(first)

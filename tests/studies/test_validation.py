@@ -1,12 +1,16 @@
 """Seeded simulations against forecasts."""
 
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
+from fastcast.fit.expansion import Expansion
 from fastcast.pipeline import run_steps
+from fastcast.studies.samples import MapSums
 from fastcast.studies.simulation import pixel_simulator
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, KINDS, SHARED, UNIFORM, example, in_patches, needs_shared, small
@@ -111,10 +115,12 @@ def test_one_maps_likelihood_against_explicit_matrices(changes, random):
         c = np.diag(
             np.repeat(s.cmb + s.noise + (r / 0.002 - 1) * s.tensor + s.stat * (simulator.analysis.v is None), count)
         )
+        diagonal = np.linalg.slogdet(c)[1]
         c += 0 if simulator.analysis.v is None else simulator.analysis.v.T @ simulator.analysis.v
-        return result.f_sky * (modes @ np.linalg.solve(c, modes) + np.linalg.slogdet(c)[1])
+        data = simulator.analysis.correction * modes
+        return result.f_sky * (data @ np.linalg.solve(c, data) + diagonal) + np.linalg.slogdet(c)[1] - diagonal
 
-    values, slopes = simulator.analysis.likelihood_of(modes).evaluate(np.array([[0.001], [0.05]]), True).T
+    values, slopes = simulator.analysis.likelihood_of(modes[:0], modes).evaluate(np.array([[0.001], [0.05]]), True).T
     assert np.diff(values)[0] == pytest.approx(explicit(0.05) - explicit(0.001), rel=1e-7)
     assert slopes[1] == pytest.approx((explicit(0.05001) - explicit(0.04999)) / 2e-5, rel=1e-5)
 
@@ -122,7 +128,7 @@ def test_one_maps_likelihood_against_explicit_matrices(changes, random):
 def test_the_simulated_cmb_has_only_b_modes(random):
     setup = small(FULL_SKY | UNIFORM | {"cosmology.lmax": 20})
     simulator = pixel_simulator(setup, run_steps(setup), 0)
-    (cmb,), _ = simulator.draw_cmb(random)
+    (cmb,), _ = simulator.cmb_maps(simulator.draw_alm(simulator.analysis.sky, random))
     _, ee, bb = hp.anafast([0 * cmb[0], *cmb], lmax=20)[:3, 2:]
     assert ee.max() < 1e-6 * bb.min() and np.mean(bb / fastcast.forecast(setup).spectra.cmb) == pytest.approx(
         1, abs=0.25
@@ -153,3 +159,67 @@ def test_the_sandwich_of_noisy_maps_is_their_scatter(random):
     noisy = (sky + level[:, None, None] * random.normal(size=sky.shape) for _ in range(300))
     fits = [fastcast.separate(x, setup.instrument, model, options=options).spectral["synchrotron.beta"] for x in noisy]
     assert np.std([x.value for x in fits]) / np.mean([x.sigma for x in fits]) == pytest.approx(1, abs=0.12)
+
+
+MANY = UNIFORM | in_patches(8, 1, 2) | {"options.beta_covariance": "scatter", "cosmology.r": 0.03}
+
+
+def test_scatter_keeps_the_priors_as_they_are_given():
+    found = fastcast.validate(small(MANY | {"options.likelihood": "diagonal", "model.dust.temp.prior": [21, 0.3]}), 150)
+    shift, ratio = pulls(found)["dust.temp"]
+    assert np.median(found.forecast.spectral["dust.temp"].sigma) < 0.15 and abs(ratio - 1).max() < 0.2
+    assert abs(shift).max() < 0.4 and not found.disagreements
+    for spectrum in (found.bias, found.noise_and_stat):
+        assert (abs(spectrum.simulated - spectrum.forecast) < 4 * spectrum.error).all()
+        assert (spectrum.error < 0.1 * spectrum.forecast).all()
+    assert found.to_dict()["simulated"]["bias"]["ranges"] == [[2, 12], [13, 16]]
+
+
+def test_the_papers_mean_residual_is_shown_to_be_wrong(monkeypatch):
+    keys = {"model.dust.beta": {"nside": 8, "prior": [1.6, 0.3]}, "model.dust.temp": {"nside": 8, "prior": [19, 5]}}
+    keys |= {"model.synchrotron.beta": -3.1, "options.likelihood": "diagonal", "instrument.depth_scale": 0.3}
+    setup = small(UNIFORM | keys | {"options.beta_covariance": "scatter"})
+    assert not any("bias spectrum" in line for line in fastcast.validate(setup, 100).disagreements)
+    rows = Expansion.rows
+    monkeypatch.setattr(Expansion, "rows", lambda self: rows(replace(self.of_other_noise(), drift=0 * self.drift)))
+    assert any("bias spectrum" in line for line in fastcast.validate(setup, 100).disagreements)
+
+
+def test_the_two_spectra_of_known_maps(random):
+    ell, sums = np.arange(2, 41), MapSums(np.arange(2, 41))
+    mean = 0.5 * random.choice([-1, 1], 41**2 - 4)
+    for _ in range(60):
+        sums.add(mean + 3 * random.normal(size=mean.size))
+    bias, scatter = sums.beside(0.25 + 0 * ell, 9.0 + 0 * ell)
+    counts = np.array([13**2 - 4, 31**2 - 13**2, 41**2 - 31**2])
+    assert_allclose(scatter.error, 9 * np.sqrt(2 / counts / 59), rtol=0.5)
+    for each in (bias, scatter):
+        assert (abs(each.simulated - each.forecast) < 3.5 * each.error).all()
+
+
+@pytest.mark.parametrize("rule", ["f_sky", "coupled"])
+def test_the_probed_likelihood_of_one_map_is_the_summed_one(rule, monkeypatch, random):
+    setup = small(MANY | {"options.partial_sky": rule})
+    summed = pixel_simulator(setup, run_steps(setup), 0).analysis
+    monkeypatch.setattr("fastcast.studies.analysis._MOST_V_BYTES", 0)
+    probed = pixel_simulator(setup, run_steps(setup), 0).analysis
+    assert probed.v is None and summed.v is not None
+    size = summed.modes.sizes.sum()
+    points, differences = np.linspace(0.01, 0.06, 6)[:, None], []
+    for _ in range(2):
+        values = random.normal(size=size) * (1 if rule == "coupled" else 3e-2)
+        data = (values, values[:0]) if rule == "coupled" else (values[:0], values)
+        got, wanted = (each.likelihood_of(*data).evaluate(points, True) for each in (probed, summed))
+        differences.append(got - wanted)
+    sigma = summed.likelihood_of(*data).scale(points[2])[0]
+    assert abs(differences[0][:, 1]).max() * sigma < 0.5  # the determinant's tilt, which is the same for every map
+    assert abs(differences[0] - differences[1])[:, 1].max() * sigma < 0.02
+
+
+@pytest.mark.parametrize("rule", ["f_sky", "coupled"])
+def test_many_parameters_on_a_cut_sky_leave_the_mean_of_r_where_it_is_forecast(rule, monkeypatch):
+    monkeypatch.setattr("fastcast.studies.analysis.MOST_DENSE", 0)
+    keys = in_patches(16, 0, 0) | {"sky.nside": 16, "sky.f_sky": 0.5, "cosmology.lmax": 32, "instrument.depth_scale": 4}
+    keys |= {f"model.{kind}.prior": None for kind in KINDS} | {"model.dust.beta.prior": [1.6, 0.3], "cosmology.r": 0.1}
+    found = fastcast.validate(small(MANY | keys | {"options.partial_sky": rule}), 100)
+    assert abs(pulls(found)["r"][0]) < 0.4 and "calibrated" in found.warnings[0] and not found.failed

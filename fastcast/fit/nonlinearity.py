@@ -1,0 +1,70 @@
+"""Two measures of what an expansion to second order in the noise leaves out.
+
+The noise of the cleaned map is taken at the best fit, and is higher on average over the scatter of the parameters.
+And the mean residual is wrong by about a tenth of what the drift b adds to it. docs/validation.md holds both
+against simulations.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastcast_kernels import cells as cell_kernels
+
+from ..observation.survey import EMPTY
+from .expansion import Expansion
+from .objective import Objective, Point
+
+_LINEAR = 0.02  # errors below this many reaches need no check
+_SAMPLED = 2048  # cells
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinearity:
+    """The likelihood turns these into a warning, where they matter for r."""
+
+    noise_excess: float  # the fraction by which the scatter of the parameters raises the cleaned map's noise
+    drift: np.ndarray  # b, less what a temperature has only for being expanded in T and not in 1/T
+    label: str  # of the kind that scatters most
+
+
+def _noise_excess(objective: Objective, point: Point, expansion: Expansion) -> float:
+    """E[M₀₀(β)]/M₀₀ - 1 over a sample of the cells, by three-point Gauss-Hermite quadrature along each axis of Σ."""
+    layout, mixing, cells = objective.layout, objective.mixing, objective.cells
+    groups, pixels = cells.sample(_SAMPLED)
+    kinds, own = len(layout.kinds), np.arange(groups.size)
+    index = layout.index[:, groups]
+    kind_of_slot = layout.kind[index[:, 0]]
+    row, column = np.tril_indices(kinds)
+    covariance = np.zeros((groups.size, kinds, kinds))
+    covariance[:, row, column] = expansion.covariance[: row.size, groups].T
+    sizes, axes = np.linalg.eigh(covariance / np.outer(mixing.reach, mixing.reach))
+    steps = (np.sqrt(3 * np.maximum(sizes, 0))[:, None] * axes).T * mixing.reach[:, None]  # [axis, kind, cell]
+    centre = point.values[index]
+    lower = np.maximum(objective.lower[index], np.where(objective.positive[index], centre / 4, -np.inf))
+
+    def variance(shift: np.ndarray) -> np.ndarray:
+        table = mixing.table(np.clip(centre + shift, lower, objective.upper[index]))
+        out = np.empty((1, groups.size))
+        cell_kernels.clean(*cells.noise.arguments(mixing, table), pixels, own, EMPTY, own, EMPTY, EMPTY, out)
+        return out[0]
+
+    drift = expansion.drift[:, groups]
+    middle = variance(drift)
+    with np.errstate(all="ignore"):
+        change = sum(variance(drift + sign * step[kind_of_slot]) - middle for step in steps for sign in (-1, 1))
+        ratio = np.nan_to_num((middle + change / 6) / variance(0 * drift), nan=1e6, posinf=1e6)
+    return float(np.mean(ratio) - 1)
+
+
+def nonlinearity_of(
+    objective: Objective, point: Point, sigma: np.ndarray, expansion: Expansion, drift: np.ndarray
+) -> Nonlinearity:
+    """From each parameter's error and the mean of its δβ."""
+    layout = objective.layout
+    spread = sigma / objective.reach
+    if not (spread > _LINEAR).any():
+        return Nonlinearity(0.0, np.zeros(layout.size), "")
+    label = layout.kinds[np.argmax(layout.kind_means(spread**2))].label
+    from_curvature = objective.is_temperature * sigma**2 / point.values.clip(1e-100)
+    return Nonlinearity(_noise_excess(objective, point, expansion), drift - from_curvature, label)

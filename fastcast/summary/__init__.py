@@ -1,0 +1,1 @@
+"""What the steps made, gathered into a result and its warnings."""

@@ -1,0 +1,90 @@
+"""The warnings of a forecast: what may make its numbers misleading."""
+
+import numpy as np
+
+from ..descriptions.instrument import origin_of
+from ..descriptions.setup import Setup
+from ..descriptions.shapes import table_notes
+from ..descriptions.sky import range_of
+from ..fit.prior_pull import ALL_PRIORS
+from ..fit.spectral import DRIFT
+from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes, white_fit_notes
+from ..support.display import to_digits
+from .steps import Steps
+
+_OBVIOUS = 5.0  # a misfit, in sigmas
+_STRONG_PULL = 0.3  # in sigmas
+_NOISE_EXCESS, _LARGE_DRIFT = 0.03, 2.0  # a fraction of noise + stat, and sigmas: see docs/validation.md
+
+
+def _leading(steps: Steps) -> tuple[str, int, float]:
+    """The cosmological parameter that matters most, its place among the fitted ones, and its σ."""
+    name = list(steps.signal.truth)[steps.signal.leading]
+    return name, steps.signal.fit.index(name), steps.peak.estimate(name)[1]
+
+
+def prior_notes(steps: Steps) -> list[str]:
+    """A warning if the priors of the spectral fit make much of the bias."""
+    priors = {free.label: free.parameter.prior for free in steps.fit.layout.kinds if free.parameter.prior}
+    if not priors:
+        return []
+    name, i, sigma = _leading(steps)
+    total = -steps.moves[ALL_PRIORS][i]
+    if abs(total) <= _STRONG_PULL * sigma:
+        return []
+    own = {label: -steps.moves.get(label, steps.moves[ALL_PRIORS])[i] for label in priors}
+    largest = max(own, key=lambda label: own[label] / total)
+    named = [largest] if own[largest] / total > 0.5 else list(priors)
+    words = " and ".join(f"{label} (prior = [{priors[label][0]:g}, {priors[label][1]:g}])" for label in named)
+    cause = f"The cause is the prior on {words}." if len(named) == 1 else f"Those on {words} do so together."
+    return [
+        f"The priors pull {name} by {to_digits(total, sigma)} ({total / sigma:+.1f}σ). {cause} A prior pulls every "
+        'patch the same way. Widen it, or use bounds alone with options.beta_covariance = "scatter".'
+    ]
+
+
+def expansion_notes(steps: Steps) -> list[str]:
+    """A warning if the spectral parameters scatter too far for an expansion about their best fit."""
+    found = steps.fit.nonlinearity
+    name, i, sigma = _leading(steps)
+    noise = np.minimum(steps.modes.noise_spectrum, 1e100)
+    excess = found.noise_excess * np.mean(noise / (noise + steps.residuals.spectra.stat))
+    drift = abs(steps.moves[DRIFT][i]) / sigma if DRIFT in steps.moves else 0.0
+    doubts = []
+    if excess > _NOISE_EXCESS:
+        doubts.append(f"noise + stat is likely to be at least {excess:.0%} too low")
+    if drift > _LARGE_DRIFT:
+        doubts.append(f"the bias on {name} may be wrong by about {drift / 10:.1f}σ")
+    if not doubts:
+        return []
+    return [
+        f"Noise moves the spectral parameters, {found.label} most, too far for an expansion about their best fit: "
+        f"{', and '.join(doubts)}. Check this forecast with `fastcast validate`, or use larger patches."
+    ]
+
+
+def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
+    """All of them, in the order of the steps."""
+    origin = origin_of(setup.instrument)
+    notes = [*origin.notes, *instrument_notes(setup.instrument), *steps.cleaning.notes, *steps.fit.notes]
+    notes += degeneracy_notes(steps.observation.channels, steps.observation.mixing)
+    notes += table_notes(setup.cosmology)
+    f_sky = setup.instrument.depth_f_sky or steps.cleaning.coverage.f_sky  # the fraction at which the depths hold
+    notes += preset_notes(origin.preset, f_sky, setup.cosmology.lmin)
+    if setup.options.domain == "pixel" and steps.fit.layout.size:
+        notes += white_fit_notes(steps.observation.channels, range_of(setup.sky)[0] or 2, setup.cosmology.lmin)
+    if (misfit := steps.misfit) > _OBVIOUS:
+        notes.append(
+            f"The model misfits the sky by {misfit:,.0f}σ. Real data would show that at once, and nobody would quote "
+            "this r. Free more parameters, use smaller patches or moments, or mask more of the Galaxy."
+        )
+    notes += prior_notes(steps) + expansion_notes(steps)
+    best = steps.signal.true_values.copy()
+    best[steps.signal.fitted] = steps.peak.point
+    notes += [*steps.rule.notes(steps.cleaned.noise, steps.method.powers, best), *steps.surface.notes]
+    spectra = steps.residuals.spectra
+    if spectra.stat_error is not None:
+        worst = np.max(spectra.stat_error / spectra.stat)
+        draws = setup.options.stat_draws
+        notes.append(f"The statistical residual is estimated from {draws} draws, to {worst:.1%} at worst.")
+    return tuple(notes)

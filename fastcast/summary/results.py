@@ -1,0 +1,118 @@
+"""Gather what the steps made into the `Result` that a user gets."""
+
+from functools import partial
+
+import numpy as np
+
+from ..descriptions import describe
+from ..descriptions.result import Estimate, Maps, Reconstruction, Result, Spectra, SpectralEstimate
+from ..descriptions.setup import Setup, maps_of
+from ..descriptions.sky import SpectraSky, is_synthetic, sky_frame
+from ..fit.cells import engine_for
+from ..fit.expansion import Expansion
+from ..fit.prior_pull import ALL_PRIORS
+from ..lensing.iteration import Delensed
+from ..likelihood.function import Likelihood
+from ..likelihood.rules import choose_rule
+from ..observation.layout import Layout
+from ..observation.records import observe
+from ..observation.survey import Survey
+from ..residuals.cleaning import choose_cleaning
+from ..residuals.fields import Cleaner, whole_maps
+from ..residuals.from_harmonics import FromHarmonics
+from ..sphere.maps import UNSEEN
+from .cautions import warnings_of
+from .steps import Steps
+
+_COVARIANCE_SAVED = 256  # parameters up to which the result holds all of Σ
+
+
+def spectral_estimates(layout: Layout, values: np.ndarray, errors: np.ndarray) -> dict[str, SpectralEstimate]:
+    """Each kind's values and errors."""
+    estimates = {}
+    for t, free in enumerate(layout.kinds):
+        own = slice(*layout.edges[t : t + 2])
+        if free.is_global:
+            estimates[free.label] = SpectralEstimate(float(values[own][0]), float(errors[own][0]))
+        else:
+            nside = free.division if isinstance(free.division, int) else None
+            estimates[free.label] = SpectralEstimate(values[own], errors[own], layout.patches[t], nside)
+    return estimates
+
+
+def places_of(survey: Survey, layout: Layout) -> dict[str, np.ndarray]:
+    """For each kind, a map of every pixel's place among its patches, with -1 where it is not observed."""
+    group = layout.groups_in(slice(0, survey.pixels.size))
+    places = {}
+    for t, free in enumerate(layout.kinds):
+        places[free.label] = np.full(12 * survey.nside**2, -1, np.int32)
+        places[free.label][survey.pixels] = (layout.index[t] - layout.edges[t])[group]
+    return places
+
+
+def _maps(setup: Setup, values: np.ndarray, expansion: Expansion) -> Maps:
+    """Made when first asked for, so that a forecast holds no whole map."""
+    observation = observe(setup)
+    region, mixing = observation.region, observation.mixing
+    engine = engine_for(region, mixing)
+    table = mixing.table(values[engine.layout.index])
+    if setup.options.domain == "harmonic":
+        cleaning = choose_cleaning(observation, setup.options, choose_rule(observation, setup.options).weights)
+        assert isinstance(cleaning, FromHarmonics)
+        residual = cleaning.residual_map(table, expansion)
+    else:
+        cleaner = Cleaner(engine, mixing, table, expansion.rows())
+        (residual,) = whole_maps(cleaner.fields(region.emission, 1), 1, region.survey)
+    residual[:, region.mask.whole_map(region.survey) == 0] = UNSEEN
+    frame = sky_frame(setup.sky, maps_of(setup.instrument, setup.sky, setup.model))
+    return Maps(places_of(region.survey, engine.layout), residual, frame)
+
+
+def _spectra(setup: Setup, steps: Steps) -> Spectra:
+    signal, residuals = steps.signal, steps.residuals.spectra
+    return Spectra(
+        ell=signal.ell.copy(),
+        noise=steps.modes.noise_spectrum,
+        stat=residuals.stat,
+        bias=residuals.bias,
+        variance=residuals.variance,
+        cmb=signal.true_rows[0].copy(),
+        tensor=setup.cosmology.r * signal.templates[0] if signal.model is None else None,
+        stat_error=residuals.stat_error,
+        leakage=signal.leakage,
+        lensing_left=None if steps.delensed is None else steps.delensed.left[signal.ell],
+    )
+
+
+def _reconstruction(delensed: Delensed) -> Reconstruction:
+    noise = delensed.reconstruction_noise[2:].copy()
+    return Reconstruction(np.arange(2, noise.size + 2), noise)
+
+
+def summarise(setup: Setup, steps: Steps) -> Result:
+    """With each parameter's interval and limit."""
+    fit, truth = steps.fit, steps.signal.truth
+    posteriors = {name: steps.peak.posterior(i) for i, name in enumerate(steps.signal.fit)}
+    pulls = dict(zip(steps.signal.fit, (0.0 - steps.moves.get(ALL_PRIORS, np.empty(0))).tolist(), strict=False))
+    steps.clock.lap("likelihood")
+    cosmology = {
+        name: Estimate(true=truth[name], bias=each.value - truth[name], prior_pull=pulls.get(name), **vars(each))
+        for name, each in posteriors.items()
+    }
+    return Result(
+        f_sky=steps.cleaning.coverage.f_sky,
+        chi2=fit.chi2,
+        dof=steps.dof,
+        misfit_sigma=steps.misfit,
+        spectral=spectral_estimates(fit.layout, fit.values, fit.sigma),
+        spectral_covariance=fit.covariance.dense if 0 < fit.layout.size <= _COVARIANCE_SAVED else None,
+        cosmology=cosmology,
+        spectra=_spectra(setup, steps),
+        synthetic=is_synthetic(setup.sky),
+        setup=describe.resolved(setup),
+        warnings=warnings_of(setup, steps),
+        timings=steps.clock.laps,
+        reconstruction=None if steps.delensed is None else _reconstruction(steps.delensed),
+        _likelihood=Likelihood(truth, steps.surface.evaluate, steps.surface.target),
+        _maps=None if isinstance(setup.sky, SpectraSky) else partial(_maps, setup, fit.values, fit.expansion),
+    )

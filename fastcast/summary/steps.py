@@ -1,0 +1,75 @@
+"""Everything that one forecast makes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..fit.spectral import SpectralFit
+from ..lensing.iteration import Delensed
+from ..likelihood.intervals import Peak
+from ..likelihood.methods import Method
+from ..likelihood.peak_moves import peak_moves
+from ..likelihood.rules import SkyRule
+from ..likelihood.surface import Surface
+from ..observation.layout import Layout
+from ..observation.records import Observation
+from ..observation.signal import Signal
+from ..residuals.modes import Modes
+from ..residuals.protocols import CleanedSky, Cleaning
+from ..residuals.spectra import Residuals
+from ..support.progress import Stopwatch
+
+
+def degrees_of_freedom(samples: float, layout: Layout) -> float:
+    """A parameter with a prior brings its own datum."""
+    counts = zip(layout.kinds, layout.patches, strict=True)
+    return float(samples - sum(patches.size for free, patches in counts if not free.parameter.prior))
+
+
+@dataclass(frozen=True, eq=False)
+class BestFit:
+    """The values of all the fitted parameters."""
+
+    spectral: np.ndarray
+    cosmology: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """What `pipeline.run_steps` made, in order."""
+
+    observation: Observation
+    rule: SkyRule
+    cleaning: Cleaning
+    fit: SpectralFit
+    cleaned: CleanedSky
+    delensed: Delensed | None
+    signal: Signal
+    modes: Modes
+    method: Method
+    residuals: Residuals
+    surface: Surface
+    peak: Peak
+    clock: Stopwatch
+
+    @property
+    def best_fit(self) -> BestFit:
+        """From which the fits of a neighbouring set-up can start."""
+        return BestFit(self.fit.values, self.peak.point)
+
+    @cached_property
+    def moves(self) -> dict[str, np.ndarray]:
+        """The change in the fitted cosmology that each of the spectral fit's shifts would bring, by its name."""
+        names = self.fit.shift_names
+        return dict(zip(names, peak_moves(self.surface, self.peak, self.signal), strict=True)) if names else {}
+
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom of the spectral fit's χ²."""
+        return degrees_of_freedom(self.cleaning.coverage.samples, self.fit.layout)
+
+    @property
+    def misfit(self) -> float:
+        """χ²/√(2 dof): the mismatch, in standard deviations of the χ² of real data."""
+        return self.fit.chi2 / float(np.sqrt(2 * max(self.dof, 1)))
