@@ -13,7 +13,7 @@ KINDS = ["dust.beta", "dust.temp", "synchrotron.beta"]
 GENTLE = {
     "sky.components.dust.beta.rms": 0.002,
     "sky.components.synchrotron.beta.rms": 0.02,
-    "model.dust.temp.prior": [21, 5],
+    "model.dust.temp.bounds": [6, 40],
 }
 
 

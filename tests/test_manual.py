@@ -13,7 +13,13 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SMALLER = {r"--sims \d+": "--sims 4", r"--draws \d+": "--draws 3", r"draws=10\b": "draws=3", r" --workers 2": ""}
+SMALLER = {
+    r"--sims \d+": "--sims 4",
+    r"--draws \d+": "--draws 3",
+    r"draws=10\b": "draws=3",
+    r"sims=\d+": "sims=3",
+    r" --workers 2": "",
+}
 
 
 def cut_down(text):
@@ -39,7 +45,7 @@ def test_a_page_runs(page, cli, request, capsys):
         request.getfixturevalue("local_templates")
         text = (
             text.replace('"nside": 64', '"nside": 4')
-            .replace('"nside": 16', '"nside": 2')
+            .replace('"nside": 8', '"nside": 2')
             .replace("cosmology.r=0.005", "cosmology.r=0.005 sky.nside=16 cosmology.lmax=32")
         )
         text = text.replace('"cosmology.lmax": 100', '"cosmology.lmax": 32, "sky.nside": 16')
