@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
+import fastcast
 from fastcast.descriptions.cosmology import cmb_table
 from tests import helpers, naive
 
@@ -24,17 +25,36 @@ def _cmb(setup, ell):
     return table.tensor[ell], setup.cosmology.a_lens * table.lensing[ell]
 
 
-def near_knox(setup, values, r, sigma, bias=None):
-    """The statistical residual and edges can only raise σ(r) above Knox's, and in these set-ups not by much.
+def _diagonal_fit(setup, result, stat):
+    """r and σ(r) by the diagonal likelihood of a result's own spectra, with this statistical residual."""
+    s = result.spectra
+    tensor, lensing = _cmb(setup, s.ell)
+    rest, modes = lensing + np.minimum(s.noise, 1e100) + stat, result.f_sky * (s.ell + 0.5)
+    seen = setup.cosmology.r * tensor + rest + s.bias
+    r = optimize.brentq(lambda x: modes @ (tensor * (x * tensor + rest - seen) / (x * tensor + rest) ** 2), 0, 10)
+    fitted = r * tensor + rest
+    return np.array([r, (modes @ ((tensor / fitted) ** 2 * (2 * seen / fitted - 1))) ** -0.5])
 
-    A `bias` spectrum enters the curvature at the fitted r. Without it, it is taken to have the tensors' shape.
-    """
-    ell = np.arange(setup.cosmology.lmin, min(setup.cosmology.lmax, 300) + 1)
-    tensor, lensing = _cmb(setup, ell)
-    fitted = r * tensor + lensing + _noise(setup, values, ell)
-    seen = fitted if bias is None else fitted + (setup.cosmology.r - r) * tensor + bias[: ell.size]
-    information = (ell + 0.5) * (tensor / fitted) ** 2 * (2 * seen / fitted - 1)
-    assert 0.9 < sigma * np.sqrt(np.mean(setup.sky.mask) * information.sum()) < 2.5
+
+def against_its_spectra(result, setup):
+    """The diagonal likelihood is checked exactly. The other lies between it and one with no statistical residual."""
+    fit = result.cosmology["r"]
+    found = np.array([fit.value, fit.sigma])
+    with_stat, without = (_diagonal_fit(setup, result, stat) for stat in (result.spectra.stat, 0))
+    if setup.options.partial_sky == "coupled":  # which loses modes along the edge, and tapers the residuals
+        assert_allclose(found, with_stat, rtol=0.15)
+    elif setup.options.likelihood == "diagonal":
+        assert_allclose(found, with_stat, rtol=1e-4)
+    else:
+        ends = np.sort([with_stat, without], axis=0)
+        assert (0.9 * ends[0] < found).all() and (found < 1.02 * ends[1]).all()
+
+
+def row(setup, found):
+    """A scan's row is that of a forecast, which is checked in turn."""
+    result = fastcast.forecast(setup)
+    assert_allclose([found["r"], found["sigma_r"]], [result.cosmology["r"].value, result.cosmology["r"].sigma], 1e-5)
+    against_its_spectra(result, setup)
 
 
 def _residual(result, setup, maps):
@@ -60,12 +80,12 @@ def forecast(result, setup, maps=None):
     """Its residual against the twin's on its own `maps` or, with none, its noise against the formula."""
     if tuple(result.spectral) != helpers.KINDS or np.ptp(setup.instrument.bandwidth):
         pytest.skip("the twin knows one model, so this answer is unchecked")
-    values, fit = [np.mean(x.value) for x in result.spectral.values()], result.cosmology["r"]
+    values = [np.mean(x.value) for x in result.spectral.values()]
     if maps is not None:
         _residual(result, setup, maps)
     elif all(np.ndim(x.value) == 0 for x in result.spectral.values()):
         assert_allclose(result.spectra.noise[:200], _noise(setup, values, result.spectra.ell[:200]), 1e-5)
-    near_knox(setup, values, fit.value, fit.sigma, result.spectra.bias)
+    against_its_spectra(result, setup)
 
 
 def twin_of(setup, maps, values):

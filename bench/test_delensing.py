@@ -12,7 +12,7 @@ from bench.yardsticks import fastest, seconds
 from fastcast.lensing import iteration
 from fastcast.lensing.prediction import lensing_noise, tables_of
 from fastcast.sphere.wigner import Correlations
-from fastcast.support.store import Store
+from fastcast.support.cache import Store
 from fastcast_kernels import threads
 
 LMIN, LMAX = 20, 3000

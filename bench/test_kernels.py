@@ -28,7 +28,7 @@ class Scene:
 
     def __init__(self, name):
         self.setup = fastcast.load(workloads.tables(name), {"sky.nside": 256, "cosmology.lmax": 64})
-        self.region = observe(self.setup).sky
+        self.sky = observe(self.setup).sky
         self.engine = engine_of(self.setup)
         self.mixing, self.survey = (
             Mixing(self.setup.model, channels_of(self.setup.instrument).bands),
@@ -97,7 +97,7 @@ def test_pixel_kernel(name, benchmark, report):
     kernel, run = {
         "emission": (
             seds.add_emission,
-            lambda: scene.over_blocks(lambda s: scene.region.emission.block(scene.survey.pixels[s])),
+            lambda: scene.over_blocks(lambda s: scene.sky.emission.block(scene.survey.pixels[s])),
         ),
         "moments": (pixels.moments, lambda: scene.engine.moments(scene.stack)),
         "combine": (pixels.combine, lambda: scene.over_blocks(fields)),
@@ -111,11 +111,12 @@ def test_pixel_kernel(name, benchmark, report):
         wanted = 0
         for each in scene.setup.sky.components.values():
             values = [
-                x if isinstance(x, float) else scene.region.values[x][0, 0] for x in list(each.terms[0].values())[1:]
+                x if isinstance(x, float) else scene.sky.region.values[x][0, 0]
+                for x in list(each.terms[0].values())[1:]
             ]
             nu = np.append(scene.setup.instrument.frequency, each.nu0)
             sed = getattr(naive, each.sed.name)(nu, each.nu0, *values) * nu**2 / naive.planck_slope(nu)
-            wanted += np.outer(sed[:-1] / sed[-1], scene.region.values[each.template][:, 0])
+            wanted += np.outer(sed[:-1] / sed[-1], scene.sky.region.values[each.template][:, 0])
         assert_allclose(found[0].reshape(15, 2), wanted, rtol=1e-10)
     else:
         assert_allclose(found[0][:2, 0], (naive.weights(scene.a, scene.weight)[0] @ scene.d)[0, 0], atol=1e-9)

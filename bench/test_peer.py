@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 import fastcast
 from bench import checks, peer, workloads
 from bench.yardsticks import fastest, seconds
-from fastcast.descriptions.model import free_parameters
+from fastcast.descriptions.model.model import free_parameters
 from fastcast.fit.spectral import fit_spectral
 from fastcast.observation.records import observe
-from fastcast.residuals.cleaning import choose_cleaning
+from fastcast.residuals.cleanings.choice import choose_cleaning
 from tests import naive
 from tests.helpers import KINDS, example
 

@@ -50,18 +50,18 @@ def test_fine_patches(source, race):
     answer = "{k: x.value.mean() for k, x in found.spectral.items()}"
     answer += " | {'r': found.cosmology['r'].value, 'sigma_r': found.cosmology['r'].sigma}"
     row = race([source("fine_patches_512")], "forecast(setup)", answer, 3, rounds=3)
-    checks.near_knox(fastcast.load(source("fine_patches_512")), spectral(row), row["r"], row["sigma_r"])
+    checks.row(fastcast.load(source("fine_patches_512")), row)
 
 
 def test_ten_values_of_r(source, race):
     row = race([source("patches_256")], "scan(setup, {'cosmology.r': np.linspace(0, 0.01, 10)})", LAST_ROW, 4, rounds=2)
-    checks.near_knox(fastcast.load(source("patches_256")), spectral(row), row["r"], row["sigma_r"])
+    checks.row(fastcast.load(source("patches_256")), row)
 
 
 def test_a_thousand_depths(small_source, race):
     row = race(small_source, "scan(setup, {'instrument.depth_p.3': np.linspace(5, 40, 1000)})", LAST_ROW, 3, rounds=9)
     setup = fastcast.override(fastcast.load(*small_source), {"instrument.depth_p.3": 40})
-    checks.global_fit(setup, spectral(row), row["r"], row["sigma_r"])
+    checks.global_fit(setup, row)
 
 
 def test_optimize(small_source, race):

@@ -1,12 +1,11 @@
 """The method of Stompor, Errard & Poletti 2016, from a set-up to its result."""
 
-import contextlib
-from collections.abc import Callable, Iterator
 from functools import partial
 
 from fastcast_kernels.first_run import share_compiling
 
-from .descriptions.cache import SkyCache, store_of
+from .cut_sky.rules import choose_rule
+from .descriptions.cache import SkyCache, sharing
 from .descriptions.result import Result
 from .descriptions.setup import Setup
 from .lensing.prediction import predict
@@ -14,10 +13,9 @@ from .likelihood.intervals import Peak
 from .likelihood.methods import choose_method
 from .likelihood.mode_correlations import mode_correlations
 from .likelihood.powers import powers_of
-from .likelihood.rules import choose_rule
 from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
-from .residuals.cleaning import choose_cleaning
+from .residuals.cleanings.choice import choose_cleaning
 from .residuals.cmb_signal import cleaned_signal
 from .summary.results import summarise
 from .summary.steps import BestFit, Steps
@@ -37,10 +35,11 @@ def forecast(setup: Setup, *, cache: SkyCache | None = None) -> Result:
         InputError: The set-up cannot be used, or would not fit in memory.
         NumericalError: It is valid, but has no trustworthy answer.
     """
-    return summarise(setup, run_steps(setup, cache))
+    with sharing(cache):
+        return summarise(setup, run_steps(setup))
 
 
-def run_steps(setup: Setup, cache: SkyCache | None = None, *, near: BestFit | None = None) -> Steps:
+def run_steps(setup: Setup, near: BestFit | None = None) -> Steps:
     """Everything that the steps make, of which studies need more or less than a result holds.
 
     The fits start from `near`, if a set-up that is almost the same has given it.
@@ -48,26 +47,14 @@ def run_steps(setup: Setup, cache: SkyCache | None = None, *, near: BestFit | No
     if not isinstance(setup, Setup):
         raise InputError(f"A Setup is needed, such as fastcast.load() returns, not {type(setup).__name__}")
     clock = Stopwatch()
-    observation = observe(setup, None if cache is None else store_of(cache))
+    observation = observe(setup)
     share_compiling()
-    # One BLAS thread, since the work is spread over threads already, and BLAS's own spin on a busy machine.
-    with one_blas_thread(), _blaming(partial(_implausible, observation)):
-        return _steps(setup, observation, clock, near)
-
-
-def _implausible(observation: Observation) -> list[str]:
-    notes = observation.region.notes() if observation.sky is observation.region else []
-    return [note for note in notes if IMPLAUSIBLE in note]
-
-
-@contextlib.contextmanager
-def _blaming(causes: Callable[[], list[str]]) -> Iterator[None]:
-    """Put the first of any warnings that may explain a numerical failure before its message."""
     try:
-        yield
+        with one_blas_thread():  # the work is spread over threads already, and BLAS's own spin on a busy machine
+            return _steps(setup, observation, clock, near)
     except NumericalError as error:
-        if found := causes():
-            raise NumericalError(f"{found[0]} That is the likely cause of this failure: {error}") from None
+        if causes := [note for note in observation.map_notes if IMPLAUSIBLE in note]:
+            raise NumericalError(f"{causes[0]} That is the likely cause of this failure: {error}") from None
         raise
 
 
@@ -75,21 +62,22 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestF
     options = setup.options
     rule = choose_rule(observation, options)
     cleaning = choose_cleaning(observation, options, rule.weights)
+    notes = [*observation.map_notes, *cleaning.notes()]
     clock.lap("sky")
 
     # I. The spectral parameters that best fit the noiseless sky, and their covariance.
-    fit = cleaning.fit(options, None if near is None else near.spectral)
+    fit = cleaning.fit(None if near is None else near.spectral)
     clock.lap("spectral_fit")
 
     # II. The noise and the foreground residuals in the cleaned map, summed as the likelihood needs them.
     cleaned = cleaning.cleaned(fit)
-    weights = rule.weights(cleaned.noise, cleaning.mask)
+    weights = rule.weights(cleaned.noise, observation.sky.mask)
     delensed = None
     if setup.delensing is not None:
         own_noise = partial(cleaned.noise.spectrum, weights)
-        delensed = predict(setup.delensing, setup.cosmology, own_noise, observation.region.store)
+        delensed = predict(setup.delensing, setup.cosmology, own_noise)
     signal = cleaned_signal(observation, cleaned, weights, None if delensed is None else delensed.left)
-    modes = rule.modes(cleaned.noise, signal)
+    modes = rule.modes(cleaned.noise, signal, cleaning.fitted_fraction)
     method = choose_method(options, powers_of(signal, modes), fit.layout)
     residuals = cleaned.residuals(modes, method.wanted)
     clock.lap("residuals")
@@ -98,5 +86,18 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestF
     surface = method.surface(residuals, mode_correlations(signal, modes, residuals))
     peak = Peak.of(surface.target, surface.exact, None if near is None else near.cosmology)
     return Steps(
-        observation, rule, cleaning, fit, cleaned, delensed, signal, modes, method, residuals, surface, peak, clock
+        observation,
+        rule,
+        cleaning,
+        fit,
+        cleaned,
+        delensed,
+        signal,
+        modes,
+        method,
+        residuals,
+        surface,
+        peak,
+        notes,
+        clock,
     )

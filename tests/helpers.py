@@ -16,7 +16,7 @@ import fastcast
 from fastcast.descriptions import examples
 from fastcast.fit.cells import engine_for
 from fastcast.observation.records import observe
-from fastcast.residuals.from_pixels import FromPixels
+from fastcast.residuals.cleanings.pixels import FromPixels
 from tests import cut_sky, naive
 
 ROOT = Path(__file__).parents[1]
@@ -54,6 +54,11 @@ def tables():
         },
         "cosmology": {"r": 0.002, "lmin": 2, "lmax": 16},
     }
+
+
+def slow(*values):
+    """One case of a test, which only the slow suite runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def small(changes=None):
@@ -106,7 +111,7 @@ def from_pixels(setup):
     """A forecast that never takes the short cut of a reduced sky."""
 
     def choose(observation, options, weigh):
-        return FromPixels(observation.sky, observation.mixing, observation.signal.ell[-1], options)
+        return FromPixels(observation, options)
 
     with mock.patch("fastcast.pipeline.choose_cleaning", choose):
         return fastcast.forecast(setup)
@@ -114,7 +119,7 @@ def from_pixels(setup):
 
 def engine_of(setup):
     observation = observe(setup)
-    return engine_for(observation.sky, observation.mixing)
+    return engine_for(observation.sky, observation.mixing, observation.channels.depth)
 
 
 def reference(setup, result, changes):

@@ -8,13 +8,14 @@ import pytest
 from tests.helpers import SHARED, needs_shared
 
 CASES = """one_term two_terms four_terms varying_sky varying_sky_diagonal null_r ground sandwich high_ell patches
-multi_resolution uneven_noise""".split()  # noqa: SIM905
+multi_resolution uneven_noise""".split()
 REALISM = """tapered_field coupled_null coupled_biased coupled_patches coupled_field harmonic_field harmonic_space
-dust_marginalised systematics delensed_internal delensed_external per_pixel""".split()  # noqa: SIM905
+dust_marginalised systematics delensed_internal delensed_external per_pixel""".split()
 NOISY = ["priors", "multiresolution", "fine_temperature", "noisy_pixels"]
 NAMES = {"cases": CASES, "realism": REALISM, "noisy": NOISY}
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("name", [f"{folder}/{name}" for folder, names in NAMES.items() for name in names])
 def test_case_agrees(name, cli):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import fastcast
+from fastcast.cut_sky.modes import Modes
 from fastcast.fit.cells import cells_from_vectors
 from fastcast.fit.objective import Objective
 from fastcast.fit.spectral import fit_spectral
@@ -20,9 +21,7 @@ from fastcast.observation.bands import bands_of
 from fastcast.observation.layout import global_layout
 from fastcast.observation.mixing import Mixing
 from fastcast.observation.signal import Signal
-from fastcast.observation.survey import EMPTY
-from fastcast.observation.window import Window
-from fastcast.residuals.modes import Modes
+from fastcast.observation.window import even_window
 from fastcast.residuals.spectra import global_residuals
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, ROOT, assert_same, example, in_patches, small
@@ -84,7 +83,7 @@ def test_the_steps_run_on_records_without_a_setup():
             return np.tile(np.diag([0.5, 0.0]), (ell.size, 1, 1))
 
     ell = np.arange(2, 30)
-    modes = Modes(ell, Window("none", 1.0, 1.0, lambda: EMPTY), np.ones(ell.size), 1.0, 1.0)
+    modes = Modes(ell, even_window(1.0), np.ones(ell.size), 1.0, 1.0)
     signal = Signal(ell, {"a": 2.0}, ("a",), np.array([[0], [np.inf]]), np.ones((1, ell.size)))
     method = choose_method(fastcast.Options(), powers_of(signal, modes), fit.layout)
     found = Peak.of(method.surface(global_residuals(Fields(), fit, modes, method.wanted)).target).posterior(0)

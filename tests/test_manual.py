@@ -38,6 +38,7 @@ def run_commands(text, cli):
             Path(target.strip()).write_text(out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs(page, cli, request, capsys):
     text, names = page.read_text(), {}

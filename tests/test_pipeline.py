@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcast
-from tests.helpers import DEPTH, FREQUENCY, FWHM, KINDS, UNIFORM, assert_same, in_patches, reference, run, small
+from tests.helpers import DEPTH, FREQUENCY, FWHM, KINDS, UNIFORM, assert_same, in_patches, reference, run, slow, small
 
 RANDOM = np.random.default_rng(5)
 Z = hp.pix2vec(8, np.arange(768))[2]
@@ -42,7 +42,7 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize("name", [slow(name) if "per pixel" in name else name for name in LAYOUTS])
 def test_against_explicit_matrices(name):
     setup = small(LAYOUTS[name] | {"cosmology.fit": ["r", "a_lens"]})
     result = fastcast.forecast(setup)

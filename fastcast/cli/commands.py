@@ -15,11 +15,11 @@ from typing import Any
 
 from .. import plots
 from ..descriptions.setup import Setup, studies_of
-from ..descriptions.sky import SpectraSky
+from ..descriptions.sky.sky import SpectraSky
 from ..io.atomic import check_writable, write_text
-from ..io.results import write_fits, write_json
-from ..io.setup_file import load
-from ..io.setup_saving import save_setup, setup_text
+from ..io.results.forecasts import write_fits, write_json
+from ..io.setups.loading import load
+from ..io.setups.saving import save_setup, setup_text
 from ..studies.scan_table import details_of
 from ..support.errors import InputError
 from . import reports
@@ -120,7 +120,7 @@ def run(arguments: Namespace) -> None:
 
 def validate(arguments: Namespace) -> None:
     """`fastcast validate`."""
-    from ..studies import validation
+    from ..studies.simulations import validation
 
     found = validation.validate(_setup(arguments), arguments.sims, arguments.seed, **_where(arguments))
     _write(arguments.json, lambda path: write_json(found.to_dict(), path))
@@ -130,7 +130,7 @@ def validate(arguments: Namespace) -> None:
 
 def scan(arguments: Namespace) -> None:
     """`fastcast scan`."""
-    from ..io.dotted import flattened
+    from ..io.setups.dotted import flattened
     from ..studies import scanning
 
     setup = _setup(arguments)

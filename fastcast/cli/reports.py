@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..descriptions.instrument.systematics import OFFSET_UNITS
+from ..descriptions.options import DOMAINS
 from ..descriptions.result import Estimate, Result, heading, headline, is_limit, spectral_words
-from ..descriptions.systematics import OFFSET_UNITS
 from ..studies.scan_table import details_of
 from ..support.display import cell_text, to_digits, with_error
 
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
     from ..studies.calibration import Tolerances
     from ..studies.design import Optimum
     from ..studies.scan_table import ScanTable
+    from ..studies.simulations.validation import Validation
     from ..studies.timing import Timing
-    from ..studies.validation import Validation
 
 _UNITS = {"temp": " K", "pivot": " GHz"}
 _ROWS_SHOWN = 20
@@ -31,7 +32,7 @@ def _table(rows: Iterable[Sequence[Any]]) -> list[str]:
 
 
 def _method_words(options: Mapping[str, Any]) -> str:
-    fit = "multipole by multipole" if options.get("domain") == "harmonic" else "pixel by pixel"
+    fit = DOMAINS[options.get("domain", "pixel")].words
     modes = "those of the observed pixels" if options.get("partial_sky") == "coupled" else "the full sky's, times f_sky"
     residual = "as noise, in a diagonal likelihood" if options["likelihood"] == "diagonal" else "with its correlations"
     return f"Foregrounds are fitted {fit}. The modes are {modes}. The statistical residual is counted {residual}."

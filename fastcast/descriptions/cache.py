@@ -1,9 +1,8 @@
 """The cache that users may hand to `forecast`."""
 
-from collections.abc import Callable
-from operator import attrgetter
+from contextlib import AbstractContextManager
 
-from ..support.store import Store
+from ..support.cache import Store, using
 
 
 class SkyCache:
@@ -17,4 +16,6 @@ class SkyCache:
         self._store = Store()
 
 
-store_of: Callable[[SkyCache], Store] = attrgetter("_store")
+def sharing(cache: SkyCache | None) -> AbstractContextManager[None]:
+    """A block in which forecasts share their work through this cache, if there is one."""
+    return using(None if cache is None else cache._store)  # noqa: SLF001

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 
 from ..sphere.maps import SkyMap
-from .bands import Bandpass
 from .cosmology import BModeModel, CMBSpectra, Cosmology, fitted_names, source_of_spectra
-from .foreground import Foreground, PowerLaw, Tabulated, source_of_tabulated
-from .instrument import PER_CHANNEL, REPLACED_BY_CURVES, Instrument
-from .model import Component, Model, Parameter
-from .noise_curves import NoiseCurves
-from .options import Options
-from .seds import SED
+from .instrument.bands import Bandpass
+from .instrument.instrument import PER_CHANNEL, REPLACED_BY_CURVES, Instrument
+from .instrument.noise_curves import NoiseCurves
+from .instrument.systematics import OFFSETS
+from .model.model import Component, Model, Parameter
+from .model.seds import SED
+from .options import Options, domain_of
 from .setup import Setup
-from .sky import MapSky, PysmSky, Sky, SpectraSky, maps_of_sky, masks_of, range_of
-from .systematics import OFFSETS
+from .sky.foreground import Foreground, PowerLaw, Tabulated, source_of_tabulated
+from .sky.sky import MapSky, PysmSky, Sky, SpectraSky, maps_of_sky, masks_of, range_of
 
 OPTIONAL_TABLES = ("systematics", "delensing")  # a set-up that lacks one has none of its effect
 TABLES = ("instrument", "sky", "model", "cosmology", "options", *OPTIONAL_TABLES)
@@ -129,7 +129,7 @@ def table_of(setup: Setup, name: str) -> dict[str, Any] | None:
 def tables_of(setup: Setup) -> dict[str, dict[str, Any]]:
     """All that it has. Format 1 spelled out the lmin of a sky of spectra, whose default depends on the domain."""
     tables = {name: table for name in TABLES if (table := table_of(setup, name)) is not None}
-    if isinstance(setup.sky, SpectraSky) and setup.options.domain == "pixel":
+    if isinstance(setup.sky, SpectraSky) and not domain_of(setup.options).has_multipoles:
         tables["sky"].setdefault("lmin", 2)
     return tables
 

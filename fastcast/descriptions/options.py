@@ -1,10 +1,37 @@
-"""Choices of method."""
+"""Choices of method. Each key is declared here alone: its reading, checking and saving follow from its field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any
 
 from ..support import limits
 from ..support.errors import InputError, choice, integer
 from ..support.frozen import settle
+
+
+@dataclass(frozen=True)
+class Domain:
+    """What the rest of fastcast needs to know of a domain in which the sky is fitted and cleaned."""
+
+    words: str  # how the foregrounds are fitted, for a report
+    has_multipoles: bool  # whether the channels are transformed, and weighed by their N_ℓ over a range of ℓ
+    has_patches: bool
+
+
+DOMAINS = {
+    "pixel": Domain("pixel by pixel", has_multipoles=False, has_patches=True),
+    "harmonic": Domain("multipole by multipole", has_multipoles=True, has_patches=False),
+}
+
+
+def _word(*known: str) -> Any:
+    """A key that takes one of some words. The first is its default."""
+    return field(default=known[0], metadata={"check": partial(choice, known=known)})
+
+
+def _count(most: int) -> Any:
+    """A key that takes a whole number. Its default is 0."""
+    return field(default=0, metadata={"check": partial(integer, least=0, most=most)})
 
 
 @dataclass(frozen=True)
@@ -25,22 +52,22 @@ class Options:
         domain: "pixel" fits and cleans with white noise; "harmonic" with each channel's N_ℓ, beams and knees included.
     """
 
-    likelihood: str = "woodbury"
-    beta_covariance: str = "curvature"
-    sht_iterations: int = 0
-    solver: str = "auto"
-    stat_draws: int = 0
-    seed: int = 0
-    partial_sky: str = "f_sky"
-    domain: str = "pixel"
+    likelihood: str = _word("woodbury", "diagonal")
+    beta_covariance: str = _word("curvature", "sandwich", "scatter")
+    sht_iterations: int = _count(100)
+    solver: str = _word("auto", "tnc", "newton")
+    stat_draws: int = _count(limits.SIMULATIONS)
+    seed: int = _count(limits.SEED)
+    partial_sky: str = _word("f_sky", "coupled")
+    domain: str = _word(*DOMAINS)
 
     def __post_init__(self) -> None:
-        choice("options.likelihood", self.likelihood, ("woodbury", "diagonal"))
-        choice("options.beta_covariance", self.beta_covariance, ("curvature", "sandwich", "scatter"))
-        choice("options.partial_sky", self.partial_sky, ("f_sky", "coupled"))
-        choice("options.domain", self.domain, ("pixel", "harmonic"))
-        choice("options.solver", self.solver, ("auto", "tnc", "newton"))
-        for key, most in (("sht_iterations", 100), ("stat_draws", limits.SIMULATIONS), ("seed", limits.SEED)):
-            settle(self, **{key: integer(f"options.{key}", getattr(self, key), 0, most)})
+        for key in fields(self):
+            settle(self, **{key.name: key.metadata["check"](f"options.{key.name}", getattr(self, key.name))})
         if self.stat_draws and (self.stat_draws < 2 or self.likelihood != "diagonal"):
             raise InputError('options.stat_draws needs at least 2 draws, and likelihood = "diagonal"')
+
+
+def domain_of(options: Options) -> Domain:
+    """The domain that `options.domain` names."""
+    return DOMAINS[options.domain]

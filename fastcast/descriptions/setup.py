@@ -12,14 +12,14 @@ from ..support.display import html_table
 from ..support.errors import InputError, choice, listing
 from ..support.frozen import settle
 from .cosmology import Cosmology, fitted_names, template_names, truth_of
-from .delensing import Delensing, check_delensing, is_internal
-from .instrument import Instrument, as_instrument, band_of_each
-from .model import Model, column_names, free_parameters, label_maps_of
-from .noise_curves import check_curves_cover
-from .options import Options
-from .patches import finest_nside
-from .sky import Sky, SpectraSky, follows_bands, is_synthetic, maps_of_sky, masks_of, matched, range_of
-from .systematics import OFFSETS, Systematics, check_systematics
+from .instrument.delensing import Delensing, check_delensing, is_internal
+from .instrument.instrument import Instrument, as_instrument, band_of_each
+from .instrument.noise_curves import check_curves_cover
+from .instrument.systematics import OFFSETS, Systematics, check_systematics
+from .model.model import Model, column_names, free_parameters, label_maps_of
+from .model.patches import finest_nside
+from .options import Options, domain_of
+from .sky.sky import Sky, SpectraSky, follows_bands, is_synthetic, maps_of_sky, masks_of, matched, range_of
 
 _PARTS = {"sky": Sky, "model": Model, "cosmology": Cosmology, "options": Options}
 _OPTIONAL_PARTS = {"systematics": Systematics, "delensing": Delensing}
@@ -66,7 +66,7 @@ class Setup:
         check_separable(self.instrument, self.sky, self.model)
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")
         _check_templates(self.cosmology, self.model)
-        (_check_harmonic if self.options.domain == "harmonic" else _check_pixel)(self)
+        _check_domain(self)
         if self.options.partial_sky == "coupled" and masks_of(self.sky).apodise:
             raise InputError('sky.apodise is for the paper\'s rule: partial_sky = "coupled" finds its own weights')
         if self.systematics is not None:
@@ -132,23 +132,29 @@ def _check_templates(cosmology: Cosmology, model: Model) -> None:
         choice("cosmology.fit", name, [*truth_of(cosmology), *amplitudes])
 
 
-def harmonic_range(setup: Setup) -> tuple[int, int]:
-    """The multipoles of the spectral fit in the harmonic domain."""
+def fit_range_of(setup: Setup) -> tuple[int, int]:
+    """The multipoles of the spectral fit, in a domain that has them."""
     lmin, lmax = range_of(setup.sky)
     return lmin or setup.cosmology.lmin, lmax or setup.cosmology.lmax
 
 
-def _check_pixel(setup: Setup) -> None:
-    if setup.instrument.noise is not None:
+def _check_domain(setup: Setup) -> None:
+    domain = domain_of(setup.options)
+    patched = [free.label for free in free_parameters(setup.model) if not free.is_global]
+    if patched and not domain.has_patches:
+        raise InputError(
+            f'options.domain = "{setup.options.domain}" needs global parameters, but {listing(patched)} is in patches'
+        )
+    if domain.has_multipoles:
+        _check_fit_range(setup)
+    elif setup.instrument.noise is not None:
         raise InputError('instrument.noise needs options.domain = "harmonic"')
-    if any(range_of(setup.sky)) and not isinstance(setup.sky, SpectraSky):
+    elif any(range_of(setup.sky)) and not isinstance(setup.sky, SpectraSky):
         raise InputError('sky.lmin and sky.lmax need a sky of spectra, or options.domain = "harmonic"')
 
 
-def _check_harmonic(setup: Setup) -> None:
-    if patched := [free.label for free in free_parameters(setup.model) if not free.is_global]:
-        raise InputError(f'options.domain = "harmonic" needs global parameters, but {listing(patched)} is in patches')
-    lmin, lmax = harmonic_range(setup)
+def _check_fit_range(setup: Setup) -> None:
+    lmin, lmax = fit_range_of(setup)
     if lmin > lmax:
         raise InputError(f"The spectral fit's range is empty, from ℓ = {lmin} to {lmax}. See sky.lmin and sky.lmax.")
     _check_resolved(setup.sky, lmax, "sky.lmax")

@@ -14,11 +14,12 @@ from fastcast_kernels import cells as cell_kernels
 from fastcast_kernels import pixels as pixel_kernels
 from fastcast_kernels import threads
 
+from ..observation.channels import root_weights
 from ..observation.emission import BLOCK, Emission
-from ..observation.layout import Layout, global_layout, layout_of
+from ..observation.layout import Layout, layout_of
+from ..observation.mapped_sky import MappedSky
 from ..observation.mixing import Mixing
-from ..observation.region import Region
-from ..observation.survey import EMPTY, Survey
+from ..observation.survey import ONES, Survey
 from ..support import progress
 from ..support.errors import InputError
 
@@ -42,11 +43,17 @@ class Noise:
 
     root_weight: np.ndarray
     hit_row: np.ndarray
-    root_hits: np.ndarray = field(default_factory=lambda: EMPTY)
+    root_hits: np.ndarray = field(default_factory=lambda: ONES)
 
     def arguments(self, mixing: Mixing, table: np.ndarray) -> tuple[object, ...]:
         """The first arguments of both cell kernels."""
         return (table, mixing.owner, mixing.second, mixing.components, self.root_weight, self.root_hits, self.hit_row)
+
+    def cmb_variance(self, mixing: Mixing, table: np.ndarray, pixels: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """M₀₀ (eqn:cmbVar) of cells with the noise of these pixels and the mixing matrices of these groups."""
+        out, nothing = np.empty((1, groups.size)), np.empty((0, 0))
+        cell_kernels.clean(*self.arguments(mixing, table), pixels, groups, nothing, groups, nothing, nothing, out)
+        return out[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +128,7 @@ class Engine:
     @cached_property
     def noise(self) -> Noise:
         """A single hit map enters the moments of large cells, and so not their noise."""
-        return Noise(self.root_weight, self.survey.hit_row, np.sqrt(self.survey.hits) if self.per_pixel else EMPTY)
+        return Noise(self.root_weight, self.survey.hit_row, np.sqrt(self.survey.hits) if self.per_pixel else ONES)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -171,7 +178,7 @@ class Engine:
         return Cells(threads.run(chunk, self._blocks), self.noise, np.full((1, 1), 2.0))
 
 
-def engine_for(region: Region, mixing: Mixing | None) -> Engine:
-    """Divide a region among the parameters of a model. With none, it is one group."""
-    layout = global_layout(()) if mixing is None else layout_of(region, mixing)
-    return Engine(region.survey, layout, region.channels.root_weights(region.survey.coverage.pixel_area))
+def engine_for(sky: MappedSky, mixing: Mixing, depth: np.ndarray) -> Engine:
+    """Divide a sky among the parameters of a model, for channels of these depths in µK_CMB·arcmin."""
+    survey = sky.region.survey
+    return Engine(survey, layout_of(sky, mixing), root_weights(depth, survey.coverage.pixel_area))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..support.cache import size_of
 from ..support.inverse_root import inverse_root
-from ..support.store import size_of
 
 COMPLEX_STEP = 1e-30
 

@@ -17,7 +17,7 @@ _USE_SCATTER = 'Set options.beta_covariance = "scatter"'
 
 def _curvature(objective: Objective, hessian: Any) -> Covariance:
     """Σ = H⁻¹, with H = ½ ∂²S in full (eqn:specParError)."""
-    if (blind := ~(abs(hessian.diagonal()) * (UNCONSTRAINED * objective.reach) ** 2 > 1)).any():
+    if (blind := ~(abs(hessian.diagonal()) * (UNCONSTRAINED * objective.e_fold) ** 2 > 1)).any():
         raise unconstrained(objective, np.flatnonzero(blind))
     try:
         return Covariance(hessian, inverse_root(hessian))
@@ -27,7 +27,7 @@ def _curvature(objective: Objective, hessian: Any) -> Covariance:
 
 def _advice(objective: Objective, sandwich: Covariance) -> str:
     """Noise can move a parameter so far that only bounds hold it."""
-    loose = (sandwich.sigma > objective.reach) & ~objective.is_confined
+    loose = (sandwich.sigma > objective.e_fold) & ~objective.is_confined
     if not loose.any():
         return _USE_SCATTER
     labels = (objective.layout.kinds[kind].label for kind in np.unique(objective.layout.kind[loose]))
@@ -79,7 +79,7 @@ def _errors_with_random_priors(objective: Objective, point: Point, variance: np.
     curvature = _curvature(objective, objective.matrix(objective.triangles(point.terms).hessian, stiffness))
     sandwich = Covariance(curvature.hessian, curvature.root, objective.matrix(variance, stiffness))
     covariance = sandwich if is_sandwich else curvature
-    spread = covariance.sigma / objective.reach
+    spread = covariance.sigma / objective.e_fold
     if not (constrained := spread < UNCONSTRAINED).all():
         raise unconstrained(objective, np.flatnonzero(~constrained))
 

@@ -8,7 +8,8 @@ from ..observation.layout import Layout
 from .covariance import Covariance, Errors
 from .objective import Objective, Point
 
-_STEP = 3e-5  # of a difference, in reaches
+_STEP = 3e-5  # of a difference, in e-folds
+NO_EXPANSION = np.empty((0, 0))  # in place of its rows, this asks the `clean` kernel for the components W d
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ def _mean_gradient(
     copies = np.where(row == column, 1.0, 2.0)
     values = point.values[layout.index]
     gradient = np.zeros(layout.size)
-    for kind, step in enumerate(_STEP * mixing.reach):
+    for kind, step in enumerate(_STEP * mixing.e_fold):
         move = step * (layout.kind[layout.index[:, :1]] == kind)
         above, below = (objective.cells.terms(mixing, mixing.table(values + each)) for each in (move, -move))
         change = objective.triangles(above - below)

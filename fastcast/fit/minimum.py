@@ -42,8 +42,8 @@ def _lowest(objective: Objective, solver: str, notes: list[str]) -> Point:
     failure = None
     try:
         first = best_fit(objective, solver)
-        strayed = abs(first.values - typical) > 0.5 * np.where(objective.positive, typical, objective.reach)
-        if not strayed.any() or (abs(objective.start - typical) <= 0.1 * objective.reach).all():
+        strayed = abs(first.values - typical) > 0.5 * np.where(objective.positive, typical, objective.e_fold)
+        if not strayed.any() or (abs(objective.start - typical) <= 0.1 * objective.e_fold).all():
             return first
     except NumericalError as error:
         failure = error
@@ -76,7 +76,7 @@ def _off_saddle(objective: Objective, point: Point) -> Point:
             break
         except NotPositiveError as error:
             values, own = point.values.copy(), error.parameters
-        values[own] += np.minimum(objective.matrix(gauss, 1e-100).diagonal() ** -0.5, 0.1 * objective.reach)[own]
+        values[own] += np.minimum(objective.matrix(gauss, 1e-100).diagonal() ** -0.5, 0.1 * objective.e_fold)[own]
         lower = best_fit(objective, "newton", np.minimum(values, objective.upper))
         if not lower.chi2.sum() < point.chi2.sum():
             break

@@ -9,13 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastcast_kernels import cells as cell_kernels
-
-from ..observation.survey import EMPTY
 from .expansion import Expansion
 from .objective import Objective, Point
 
-_LINEAR = 0.02  # errors below this many reaches need no check
+_LINEAR = 0.02  # errors below this many e-folds need no check
 _SAMPLED = 2048  # cells
 
 
@@ -38,16 +35,14 @@ def _noise_excess(objective: Objective, point: Point, expansion: Expansion) -> f
     row, column = np.tril_indices(kinds)
     covariance = np.zeros((groups.size, kinds, kinds))
     covariance[:, row, column] = expansion.covariance[: row.size, groups].T
-    sizes, axes = np.linalg.eigh(covariance / np.outer(mixing.reach, mixing.reach))
-    steps = (np.sqrt(3 * np.maximum(sizes, 0))[:, None] * axes).T * mixing.reach[:, None]  # [axis, kind, cell]
+    sizes, axes = np.linalg.eigh(covariance / np.outer(mixing.e_fold, mixing.e_fold))
+    steps = (np.sqrt(3 * np.maximum(sizes, 0))[:, None] * axes).T * mixing.e_fold[:, None]  # [axis, kind, cell]
     centre = point.values[index]
     lower = np.maximum(objective.lower[index], np.where(objective.positive[index], centre / 4, -np.inf))
 
     def variance(shift: np.ndarray) -> np.ndarray:
         table = mixing.table(np.clip(centre + shift, lower, objective.upper[index]))
-        out = np.empty((1, groups.size))
-        cell_kernels.clean(*cells.noise.arguments(mixing, table), pixels, own, EMPTY, own, EMPTY, EMPTY, out)
-        return out[0]
+        return cells.noise.cmb_variance(mixing, table, pixels, own)
 
     drift = expansion.drift[:, groups]
     middle = variance(drift)
@@ -62,7 +57,7 @@ def nonlinearity_of(
 ) -> Nonlinearity:
     """From each parameter's error and the mean of its δβ."""
     layout = objective.layout
-    spread = sigma / objective.reach
+    spread = sigma / objective.e_fold
     if not (spread > _LINEAR).any():
         return Nonlinearity(0.0, np.zeros(layout.size), "")
     label = layout.kinds[np.argmax(layout.kind_means(spread**2))].label

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..descriptions.model import Free
+from ..descriptions.model.model import Free
 from ..observation.layout import Layout
 from ..observation.mixing import Mixing
 from .cells import Cells
@@ -55,7 +55,7 @@ class Objective:
         self.positive = np.array([free.positive for free in kinds], bool)[kind]
         self.is_temperature = self.positive & np.array([free.name == "temp" for free in kinds], bool)[kind]
         self.start = mixing.start[kind]
-        self.reach = mixing.reach[kind]
+        self.e_fold = mixing.e_fold[kind]
         self.is_confined = np.isfinite(self.upper - self.lower)  # between two bounds
         self.bounded = any(free.parameter.bounds for free in kinds)
 

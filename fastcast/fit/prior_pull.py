@@ -7,12 +7,12 @@ from .bounds import STIFF
 from .objective import Objective, Point
 
 ALL_PRIORS = "priors"
-_WIDE = 3.0  # the width, in reaches, of a prior that stands for none
+_WIDE = 3.0  # the width, in e-folds, of a prior that stands for none
 
 
 def _released(objective: Objective, point: Point, chosen: np.ndarray, pinned: np.ndarray) -> np.ndarray:
     """One Gauss-Newton step, once the `chosen` parameters' priors are made wide and centred on their fit."""
-    wide = (_WIDE * objective.reach) ** -2.0
+    wide = (_WIDE * objective.e_fold) ** -2.0
     gauss = objective.triangles(point.terms).gauss
     precision = np.where(chosen, 0.0, objective.precision) + wide + 1e-11 * objective.layout.diagonal(gauss)
     root = inverse_root(objective.layout.matrix(gauss, precision + STIFF * pinned))

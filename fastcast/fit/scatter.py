@@ -19,7 +19,7 @@ from . import bounds
 from .covariance import Covariance, Errors
 from .objective import Objective, Point
 
-UNCONSTRAINED = 30  # errors of this many reaches leave the SED free to take any shape
+UNCONSTRAINED = 30  # errors of this many e-folds leave the SED free to take any shape
 _ROUNDS, _SETTLED = 20, 0.005  # the most rounds, and the rms change in sigmas at which they end
 _DAMPING = 0.6  # neighbours that all push at once would overshoot
 _FAR = 8.0  # sigmas beyond which a Gaussian has no weight
@@ -55,7 +55,7 @@ def clipped(mean: np.ndarray, sigma: np.ndarray, low: np.ndarray, high: np.ndarr
 def data_variance(objective: Objective, variance: np.ndarray, extra: Any = 0.0) -> Any:
     """J over all parameters, with just enough on its diagonal to have a root where the data tell nothing."""
     layout = objective.layout
-    return layout.matrix(variance, 1e-11 * layout.diagonal(variance) + 1e-12 / objective.reach**2 + extra)
+    return layout.matrix(variance, 1e-11 * layout.diagonal(variance) + 1e-12 / objective.e_fold**2 + extra)
 
 
 def _response(objective: Objective, point: Point, stiffness: np.ndarray) -> Covariance:
@@ -98,7 +98,7 @@ def _within_bounds(objective: Objective, point: Point, meat: Any) -> Errors:
     width = objective.upper - objective.lower
     curvature = objective.diagonal(objective.triangles(point.terms).gauss)
     least = objective.is_confined * (1e-9 / width**2 + 1e-11 * curvature)  # which keeps H positive
-    stiffness = least + width**-2.0 + bounds.at_bounds(objective, point) * abs(point.gradient) / objective.reach
+    stiffness = least + width**-2.0 + bounds.at_bounds(objective, point) * abs(point.gradient) / objective.e_fold
     push = point.gradient * has_bound  # which holds those on a bound where they are
     for rounds in range(_ROUNDS + 1):
         response = _response(objective, point, stiffness)
@@ -108,10 +108,10 @@ def _within_bounds(objective: Objective, point: Point, meat: Any) -> Errors:
         # Each parameter without its own spring and push, as the others follow it.
         compliance = response.sigma**2
         force = covariance.sigma / compliance
-        precision = np.maximum(1 / compliance - stiffness, 1e-3 * force / objective.reach)
+        precision = np.maximum(1 / compliance - stiffness, 1e-3 * force / objective.e_fold)
         mean, sigma = (shift / compliance - push) / precision, force / precision
         wanted_shift, wanted_sigma = clipped(mean, sigma, *room)
-        misfit = np.hypot(wanted_shift - shift, wanted_sigma - covariance.sigma) / np.minimum(sigma, objective.reach)
+        misfit = np.hypot(wanted_shift - shift, wanted_sigma - covariance.sigma) / np.minimum(sigma, objective.e_fold)
         if rounds == _ROUNDS or (rounds and layout.kind_means(has_bound * misfit**2).max() < _SETTLED**2):
             break
         if rounds:
@@ -133,7 +133,7 @@ def scatter_errors(objective: Objective, point: Point, variance: np.ndarray) -> 
     """`variance` holds each group's J."""
     meat = data_variance(objective, variance)
     curvature = objective.diagonal(objective.triangles(point.terms).gauss)
-    if (blind := ~(curvature * (UNCONSTRAINED * objective.reach) ** 2 > 1) & ~objective.is_confined).any():
+    if (blind := ~(curvature * (UNCONSTRAINED * objective.e_fold) ** 2 > 1) & ~objective.is_confined).any():
         raise unconstrained(objective, np.flatnonzero(blind))
     if np.isfinite([objective.lower, objective.upper]).any():
         errors = _within_bounds(objective, point, meat)
@@ -141,6 +141,6 @@ def scatter_errors(objective: Objective, point: Point, variance: np.ndarray) -> 
         response = _response(objective, point, np.zeros(point.values.size))
         covariance = Covariance(response.hessian, response.root, meat)
         errors = Errors(covariance, response, covariance.sigma, [], counts_quadratic=True)
-    if (loose := ~(errors.sigma < UNCONSTRAINED * objective.reach) & ~objective.is_confined).any():
+    if (loose := ~(errors.sigma < UNCONSTRAINED * objective.e_fold) & ~objective.is_confined).any():
         raise unconstrained(objective, np.flatnonzero(loose))
     return errors

@@ -15,10 +15,10 @@ ITERATIONS = 300
 _CONVERGED = 1e-12  # squared distance to the minimum, in sigmas
 _ROUNDING = 1e-6  # the same, accepted once steps no longer shrink
 _TRUSTED = 1e-2  # within this, the quadratic model is better than differences of S
-_CLOSE, _REFINEMENTS = 0.2, 8  # the longest undamped step, in reaches, and the most of them
+_CLOSE, _REFINEMENTS = 0.2, 8  # the longest undamped step, in e-folds, and the most of them
 _EARLY = 0.1  # of a step
 _SMALL = 32  # parameters in a block
-_FLOOR = 1e-8  # curvature per squared reach that keeps a parameter with no information in place
+_FLOOR = 1e-8  # curvature per squared e-fold that keeps a parameter with no information in place
 
 
 def _root(objective: Objective, point: Point, caution: np.ndarray, damping: Any) -> Any:
@@ -28,7 +28,7 @@ def _root(objective: Objective, point: Point, caution: np.ndarray, damping: Any)
     """
     layout = objective.layout
     full, gauss = objective.triangles(point.terms)[:2]
-    damping = _FLOOR / objective.reach**2 + damping
+    damping = _FLOOR / objective.e_fold**2 + damping
     for attempt in range(14):
         try:
             return inverse_root(objective.matrix(full + caution * (gauss - full), damping))
@@ -52,7 +52,7 @@ def _step(objective: Objective, point: Point, caution: np.ndarray) -> np.ndarray
     if objective.layout.groups > 1:  # in a noisy pixel, the curvature can be too small to stop a step, or negative
         full, gauss = objective.triangles(point.terms)[:2]
         curvature = objective.diagonal(full + caution * (gauss - full))
-        damping = np.maximum(abs(gradient) / objective.reach + 1e-3 * abs(curvature) - curvature, 0)
+        damping = np.maximum(abs(gradient) / objective.e_fold + 1e-3 * abs(curvature) - curvature, 0)
     least, most = objective.lower - point.values, objective.upper - point.values
     held = ((least >= 0) & (gradient > 0)) | ((most <= 0) & (gradient < 0))
     to_bounds = np.zeros(gradient.size)
@@ -66,17 +66,17 @@ def _step(objective: Objective, point: Point, caution: np.ndarray) -> np.ndarray
 
 
 def _longest(objective: Objective, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """No step goes further than a parameter's reach, or changes a positive one by over a factor 2."""
-    return np.where(objective.positive, np.where(step < 0, x / 2, x), objective.reach)
+    """No step goes further than a parameter's e-fold, or changes a positive one by over a factor 2."""
+    return np.where(objective.positive, np.where(step < 0, x / 2, x), objective.e_fold)
 
 
 def _moved(objective: Objective, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The parameters after a step, within their reach and their bounds."""
+    """The parameters after a step, within their e-fold and their bounds."""
     longest = _longest(objective, x, step)
     moved = x + np.minimum(np.maximum(step, -longest), longest)
     if not objective.bounded:
         return moved
-    rounding = 1e-12 * objective.reach  # a step to a bound must end on it exactly
+    rounding = 1e-12 * objective.e_fold  # a step to a bound must end on it exactly
     moved = np.where(moved < objective.lower + rounding, objective.lower, moved)
     return np.where(moved > objective.upper - rounding, objective.upper, moved)
 
@@ -114,7 +114,7 @@ def newton(objective: Objective, point: Point, tolerance: np.ndarray | float = _
             previous = np.where(done, 0.0, distance)
             advance(1)
     unsettled = np.flatnonzero(~done[block])
-    moves = abs(step / objective.reach)[unsettled]
+    moves = abs(step / objective.e_fold)[unsettled]
     raise NumericalError(
         f"The spectral fit did not converge for {objective.layout.name(unsettled[moves >= 0.01 * moves.max()])}. "
         "The data may not constrain it: give it a prior or bounds, or try another start. A wrong prior biases r."
@@ -129,7 +129,7 @@ def refine(objective: Objective, values: np.ndarray) -> Point | None:
     for _ in range(_REFINEMENTS):
         point = objective.at(values)
         _, step, failed = lapack.dposv(objective.matrix(objective.triangles(point.terms).hessian), -point.gradient)
-        if failed or not (point.chi2[0] < np.inf and (abs(step) < _CLOSE * objective.reach).all()):
+        if failed or not (point.chi2[0] < np.inf and (abs(step) < _CLOSE * objective.e_fold).all()):
             return None
         distance = -step @ point.gradient
         if distance < _CONVERGED or previous <= distance < _ROUNDING:
@@ -150,7 +150,9 @@ def tnc(objective: Objective, point: Point) -> Point:
     if objective.bounded:
         from scipy import sparse
 
-        scale = objective.matrix(objective.triangles(point.terms).gauss, _FLOOR / objective.reach**2).diagonal() ** -0.5
+        scale = (
+            objective.matrix(objective.triangles(point.terms).gauss, _FLOOR / objective.e_fold**2).diagonal() ** -0.5
+        )
         root = sparse.diags_array(scale)
     else:
         root = _root(objective, point, np.ones(objective.layout.groups), 0.0)
@@ -160,8 +162,8 @@ def tnc(objective: Objective, point: Point) -> Point:
     if objective.bounded:
         bounds = np.array([objective.lower - origin, objective.upper - origin]).T / (scale * size)[:, None]
     # Far from the start the whitening means nothing, so the Newton steps take over there.
-    low = np.maximum(np.where(objective.positive, origin / 4, origin - 2 * objective.reach), objective.lower)
-    high = np.minimum(origin + 3 * objective.reach, objective.upper)
+    low = np.maximum(np.where(objective.positive, origin / 4, origin - 2 * objective.e_fold), objective.lower)
+    high = np.minimum(origin + 3 * objective.e_fold, objective.upper)
 
     def function(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best

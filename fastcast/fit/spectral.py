@@ -1,6 +1,6 @@
 """Step I: the best-fit spectral parameters, and how noise moves them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,14 +19,14 @@ DRIFT = "drift"  # names the shift by `Nonlinearity.drift`
 
 @dataclass(frozen=True, eq=False)
 class SpectralFit:
-    """What step I returns."""
+    """What step I returns. For a given objective, its values and its expansion settle the rest."""
 
-    layout: Layout
+    layout: Layout = field(compare=False)
     values: np.ndarray
     sigma: np.ndarray  # 0 where a bound pins a parameter
     chi2: float
-    table: np.ndarray  # the mixing table at the best fit
-    covariance: Covariance
+    table: np.ndarray = field(compare=False)  # the mixing table at the best fit
+    covariance: Covariance = field(compare=False)
     expansion: Expansion
     nonlinearity: Nonlinearity
     shifts: np.ndarray  # [shift, parameter]: the δβ at which step II gives the mean residual. The first is 0.

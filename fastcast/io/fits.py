@@ -11,6 +11,8 @@ from typing import Any
 from ..support.errors import InputError, listing, suggestion
 from .text import read_bytes
 
+_DAMAGE = OSError, EOFError, ValueError, TypeError, LookupError, AssertionError, AttributeError, Warning, zlib.error
+
 
 def is_fits(path: Path) -> bool:
     """By its first bytes, gzipped or not."""
@@ -35,19 +37,7 @@ def opened(path: Path) -> Iterator[Any]:
                 yield hdus
     except InputError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        TypeError,
-        KeyError,
-        IndexError,
-        AssertionError,
-        AttributeError,
-        Warning,
-        zlib.error,
-        fits.VerifyError,
-    ) as error:
+    except (*_DAMAGE, fits.VerifyError) as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(f"{path} is truncated or damaged ({reason}). Copy or download it again.") from None
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import NoConvergence, anderson
 
+from ..support.cache import Store
 from ..support.errors import NumericalError
-from ..support.store import Store, digest
 from .sums import LensingSums
 
 TOLERANCE = 1e-8  # in ln(left): fine enough for `optimize` to take differences
@@ -32,13 +32,13 @@ class Delensed:
     reconstruction_noise: np.ndarray  # N^φ_L
 
 
+def _first_order(ee: np.ndarray, potential: np.ndarray, lmax: int) -> np.ndarray:
+    return LensingSums(ee, ee.size + potential.size + lmax).lensed(potential, lmax)
+
+
 def whole_lensing(tables: Tables, lmax: int) -> np.ndarray:
     """The first-order B spectrum, from the whole of both tables."""
-
-    def make() -> np.ndarray:
-        return LensingSums(tables.ee, tables.ee.size + tables.potential.size + lmax).lensed(tables.potential, lmax)
-
-    return _WHOLE_LENSING.get((digest(tables.ee, tables.potential), lmax), make)
+    return _WHOLE_LENSING.call(_first_order, tables.ee, tables.potential, lmax)
 
 
 def delens(tables: Tables, noise: np.ndarray, lmax_out: int, tolerance: float = TOLERANCE) -> Delensed:

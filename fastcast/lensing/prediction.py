@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..descriptions.cosmology import Cosmology, cmb_table, scalar_spectrum
-from ..descriptions.delensing import Delensing, is_internal
+from ..descriptions.instrument.delensing import Delensing, is_internal
 from ..observation.channels import log_white_noise
-from ..support.store import Store, digest
+from ..support.cache import cached
 from .iteration import Delensed, Tables, delens
 
 _UNMEASURED = 1e30  # N_ℓ in µK_CMB² from which a multipole is left out
@@ -32,12 +32,12 @@ def lensing_noise(delensing: Delensing, own_noise: Callable[[np.ndarray], np.nda
     return np.pad(np.where(noise >= _UNMEASURED, np.inf, noise), (delensing.lmin, 0), constant_values=np.inf)
 
 
-def predict(
-    delensing: Delensing, cosmology: Cosmology, own_noise: Callable[[np.ndarray], np.ndarray], store: Store | None
-) -> Delensed:
-    """`own_noise` gives the cleaned map's N_ℓ at any multipoles. The `store` saves repeats of the same inputs."""
-    tables = tables_of(cosmology, delensing.lmax)
+def predict(delensing: Delensing, cosmology: Cosmology, own_noise: Callable[[np.ndarray], np.ndarray]) -> Delensed:
+    """`own_noise` gives the cleaned map's N_ℓ at any multipoles."""
     noise = lensing_noise(delensing, own_noise)
-    lmax = max(cosmology.lmax, delensing.lmax)
-    key = "delensing", digest(tables.ee, tables.potential, tables.bb, noise), lmax
-    return (store or Store()).get(key, lambda: delens(tables, noise, lmax))
+    return _delensed(tables_of(cosmology, delensing.lmax), noise, max(cosmology.lmax, delensing.lmax))
+
+
+@cached
+def _delensed(tables: Tables, noise: np.ndarray, lmax: int) -> Delensed:
+    return delens(tables, noise, lmax)

@@ -9,11 +9,12 @@ from scipy.linalg import lapack
 
 from fastcast_kernels import threads
 
+from ..cut_sky.modes import NO_INFORMATION
 from ..observation.signal import Signal
 from ..residuals.spectra import Mean
 from ..support import cholesky
 from ..support.errors import NumericalError
-from .powers import NO_INFORMATION, Powers
+from .powers import Powers
 
 _CUT = 1e-8
 TOLERANCE = 1e-7
@@ -65,7 +66,7 @@ def _trial_values(signal: Signal, noise: np.ndarray) -> np.ndarray:
 
 
 def basis_for(powers: Powers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Orthonormal vectors as [column, basis], and the same over R: the weights with which to sum G.
+    """Orthonormal vectors as [bin, basis], and the same over R: the weights with which to sum G.
 
     Last comes the range for which they were made, as [low or high, fitted parameter].
     """
@@ -111,7 +112,7 @@ class WoodburyTerms:
         )
 
     def _coefficients(self, function: np.ndarray) -> np.ndarray:
-        """A function of the columns in the basis, which must hold it."""
+        """A function of the bins in the basis, which must hold it."""
         coefficients = np.einsum("l,lb->b", function, self.basis)
         error = abs(np.einsum("lb,b->l", self.basis, coefficients) - function).max() / function.max()
         if not error < TOLERANCE:

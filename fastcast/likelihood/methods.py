@@ -9,7 +9,6 @@ import numpy as np
 
 from ..descriptions.options import Options
 from ..observation.layout import Layout
-from ..residuals import patch_spectra
 from ..residuals.spectra import Mean, Residuals, Wanted
 from .any_size import AnySize
 from .interpolation import interpolated
@@ -19,7 +18,8 @@ from .sums import Sums
 from .surface import OneMap, Surface, added, diagonal_sums, side_by_side
 from .target import Evaluate, Target, target_of
 
-FEW = 16  # spectral parameters up to which every column's G is kept for the kernel
+FEW = 16  # spectral parameters up to which every bin's G is kept for the kernel
+MOST_SUMMED = 4000  # those up to which every G is summed
 _TOLERANCE, _TOLERANCE_ON_A_CUT_SKY = 1e-4, 1e-2  # on an interpolated S
 
 
@@ -133,6 +133,6 @@ def choose_method(options: Options, powers: Powers, layout: Layout, most_summed:
         return Diagonal(powers)
     if layout.groups == 1 or layout.size <= FEW:
         return FewParameters(powers)
-    if layout.size <= min(patch_spectra.MOST_SUMMED, most_summed):
+    if layout.size <= min(MOST_SUMMED, most_summed):
         return ManyParameters(powers)
     return AnySize(powers, options.seed)

@@ -1,20 +1,16 @@
 """The correlations among dense modes that parameters other than the leading one bring.
 
 The dense modes stay independent as the leading parameter varies, and very nearly so as a_lens does. A tilt, a
-foreground template or the diagonal likelihood's stat_ℓ correlates them. The sums over columns leave that out, and
+foreground template or the diagonal likelihood's stat_ℓ correlates them. The sums over bins leave that out, and
 this adds it back.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from fastcast_kernels import threads
 
+from ..cut_sky.modes import DenseModes, Modes
 from ..observation.signal import Signal
-from ..observation.survey import EMPTY
-from ..observation.window import NO_WINDOW
-from ..residuals.modes import DenseModes, Modes
 from ..residuals.spectra import Residuals
 from ..sphere.transforms import ell_of_modes
 from ..support import cholesky
@@ -77,8 +73,8 @@ class ModeCorrelations:
 
 
 def mode_correlations(signal: Signal, modes: Modes, residuals: Residuals) -> ModeCorrelations | None:
-    """None where they do not matter. `signal` has a column for each multipole."""
+    """None where they do not matter. `signal` has a bin for each multipole."""
     leading_alone = signal.model is None and (len(signal.fit) == 1 or set(signal.fit) == {"r", "a_lens"})
-    if modes.dense is None or not modes.dense.noise.size or (leading_alone and residuals.is_correlated):
+    if not modes.dense.size or (leading_alone and residuals.is_correlated):
         return None
-    return ModeCorrelations(signal, replace(modes.dense, window=NO_WINDOW, filter=EMPTY, pickup=EMPTY), residuals)
+    return ModeCorrelations(signal, modes.dense.variances_alone(), residuals)

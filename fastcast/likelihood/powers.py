@@ -5,16 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from ..cut_sky.modes import NO_INFORMATION, Modes, in_bins
 from ..observation.signal import Signal, projected
-from ..residuals.modes import Modes, in_columns
 from ..support.errors import InputError, NumericalError
-
-NO_INFORMATION = 1e100  # noise, in µK², beyond which a multipole is left out
 
 
 @dataclass(frozen=True, eq=False)
 class Powers:
-    """A value for each column of the `Modes`."""
+    """A value for each bin of the `Modes`."""
 
     signal: Signal
     noise: np.ndarray
@@ -30,6 +28,5 @@ class Powers:
 
 def powers_of(signal: Signal, modes: Modes) -> Powers:
     """The signal and the noise in these modes."""
-    if modes.dense is not None:
-        signal = projected(signal, partial(in_columns, modes.dense.signal_response))
+    signal = projected(signal, partial(in_bins, modes.dense.signal_response))
     return Powers(signal, modes.noise, modes.counts, modes.likelihood_scale)

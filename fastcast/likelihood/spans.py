@@ -14,10 +14,11 @@ import numpy as np
 
 from fastcast_kernels import threads
 
+from ..cut_sky.modes import NO_INFORMATION
 from ..residuals.spectra import Mean, Residuals
 from ..support import progress
 from ..support.errors import NumericalError
-from .powers import NO_INFORMATION, Powers
+from .powers import Powers
 
 _PROBE_TOLERANCE = 1e-4  # of bᵗ (T + D)⁻¹ b. It moves a fit by under 0.1% of σ.
 _MOST_VECTORS = 400
@@ -85,11 +86,11 @@ class Spans:
         self._shapes = shapes[sizes > 1e-10 * sizes[0]]
 
     def change(self, point: np.ndarray) -> np.ndarray:
-        """D in each column that is used."""
+        """D in each bin that is used."""
         return (self.powers.signal.rows(point)[0] - self.powers.signal.actual)[self.used]
 
-    def _each_mode(self, columns: np.ndarray) -> np.ndarray:
-        return np.repeat(columns, self.counts, axis=-1)
+    def _each_mode(self, bins: np.ndarray) -> np.ndarray:
+        return np.repeat(bins, self.counts, axis=-1)
 
     def _times_true(self, x: np.ndarray) -> np.ndarray:
         """T x."""
@@ -126,7 +127,7 @@ class Spans:
         return Span(changes[:, :m, :m].copy(), right[:m].copy(), left)
 
     def of_map(self, mean: Mean, tolerance: float) -> tuple[Span, np.ndarray]:
-        """A map's span, good to a `tolerance` in S, and the sum of its squares in each column that is used."""
+        """A map's span, good to a `tolerance` in S, and the sum of its squares in each bin that is used."""
         assert mean.modes is not None
         values = mean.modes[self._modes]
         squares = np.add.reduceat(values**2, np.cumsum(self.counts) - self.counts)
@@ -147,7 +148,7 @@ class Spans:
         return found
 
     def slopes_of_amounts(self, rows: np.ndarray) -> np.ndarray:
-        """From C's derivatives as [parameter, column], as [parameter, shape]."""
+        """From C's derivatives as [parameter, bin], as [parameter, shape]."""
         return (rows[:, self.used] / self._size) @ self._shapes.T
 
     def amounts(self, change: np.ndarray) -> np.ndarray:

@@ -1,12 +1,13 @@
-"""The likelihood's sums over columns, in one kernel that is linear in ℓmax."""
+"""The likelihood's sums over bins, in one kernel that is linear in ℓmax."""
 
 import numpy as np
 
 from fastcast_kernels import likelihood as kernel
 from fastcast_kernels.lanes import WIDTH
 
+from ..cut_sky.modes import NO_INFORMATION
 from ..residuals.spectra import Mean
-from .powers import NO_INFORMATION, Powers
+from .powers import Powers
 
 
 class Sums:
@@ -15,7 +16,7 @@ class Sums:
         S/f = Σ counts × [(Ĉ - C + bias)/C + ln(C/Ĉ)] - tr[K⁻¹ Q] - aᵗ K⁻¹ a + ln det K
 
     K = 1 + Σ G/C, Q = Σ G (Ĉ - C)/C² and a = Σ Vᵗ y/C. Those terms need `gram`, with the G of every
-    column. Unless `averaged`, S is that of one map (eqn:parLike), which has no term in Q. Its ln det K is not
+    bin. Unless `averaged`, S is that of one map (eqn:parLike), which has no term in Q. Its ln det K is not
     multiplied by f: each parameter takes a whole mode from a real map, and any less would bias r.
     """
 
@@ -37,7 +38,7 @@ class Sums:
             self.linear[0] = 0
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
-        """The columns that carry information, and then zeros up to a whole number of blocks."""
+        """The bins that carry information, and then zeros up to a whole number of blocks."""
         out = np.zeros((len(rows), -(-self._count // WIDTH) * WIDTH))
         out[:, : self._count] = rows[:, self._used]
         return out

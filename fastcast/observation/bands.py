@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..descriptions.bands import Band, Bandpass
-from ..descriptions.quadrature import Rule, top_hat_rule
+from ..descriptions.instrument.bands import Band, Bandpass
+from ..descriptions.instrument.quadrature import Rule, top_hat_rule
+from ..support.cache import Digested
 from ..support.units import Unit, rj_per_cmb, rj_per_megajansky
 
 
@@ -33,7 +34,7 @@ def _nodes(band: Band | Shifted) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Bands:
+class Bands(Digested):
     """The rules of several bands end to end, in the form that the kernels take."""
 
     each: tuple[Band | Shifted, ...]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..descriptions.instrument import Instrument, band_of_each
+from ..descriptions.instrument.instrument import Instrument, band_of_each
 from ..sphere.maps import SkyMap
 from .bands import Bands, bands_of
 
@@ -14,6 +14,11 @@ SIGMA2_PER_FWHM2 = (np.pi / 10800) ** 2 / (8 * np.log(2))  # of a Gaussian beam,
 def log_white_noise(depth: np.ndarray | float, fwhm: np.ndarray | float, ell: np.ndarray) -> np.ndarray:
     """ln N_ℓ in µK_CMB² with a Gaussian beam divided out, from µK_CMB·arcmin and arcmin."""
     return 2 * np.log(depth * np.pi / 10800) + ell * (ell + 1.0) * fwhm**2 * SIGMA2_PER_FWHM2
+
+
+def root_weights(depth: np.ndarray, pixel_area: float) -> np.ndarray:
+    """N^(-1/2) of each channel, in 1/µK_CMB, in a pixel of unit hits and of this many steradians."""
+    return np.sqrt(pixel_area) * (10800 / np.pi) / depth
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +39,6 @@ class Channels:
     def size(self) -> int:
         """How many there are."""
         return self.frequency.size
-
-    def root_weights(self, pixel_area: float) -> np.ndarray:
-        """N^(-1/2) of each channel, in 1/µK_CMB, in a pixel of unit hits and of this many steradians."""
-        return np.sqrt(pixel_area) * (10800 / np.pi) / self.depth
 
     def log_knee(self, ell: np.ndarray) -> np.ndarray:
         """ln[1 + (ℓ/ℓ_knee)^α], as [channel, ℓ]."""

@@ -8,9 +8,9 @@ import numpy as np
 from fastcast_kernels import seds
 from fastcast_kernels.pixels import HUGE
 
-from ..descriptions.bands import Band
-from ..descriptions.foreground import Foreground
-from ..descriptions.seds import law_of
+from ..descriptions.instrument.bands import Band
+from ..descriptions.model.seds import law_of
+from ..descriptions.sky.foreground import Foreground
 from ..sphere.maps import SkyMap
 from ..support.errors import InputError
 from ..support.units import parse_unit

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..descriptions.foreground import PowerLaw, Tabulated, source_of_tabulated
-from ..descriptions.sky import FitRange, SpectraSky, masks_of
+from ..descriptions.sky.foreground import PowerLaw, Tabulated, source_of_tabulated
+from ..descriptions.sky.sky import FitRange, SpectraSky, masks_of
 from ..support.errors import InputError
 from .bands import Bands
 from .foregrounds import component_seds
 from .region import Region
-from .survey import EMPTY, Coverage
-from .window import Window
+from .survey import Coverage
+from .window import Window, even_window
 
 
 def _values(spectrum: PowerLaw | Tabulated, ell: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ def foreground_spectra(
     size = 12 * sky.nside**2 if sky.nside else (lmax + 1) ** 2 - lmin**2  # a pixel for each mode
     has_mask = masks_of(sky).mask is not None
     f_sky = region.coverage.f_sky if has_mask else sky.f_sky
-    mask = region.mask if has_mask else Window("mask", f_sky, f_sky, lambda: EMPTY)
+    mask = region.mask if has_mask else even_window(f_sky)
     pixels = f_sky * size
     coverage = Coverage(f_sky, pixels, 4 * np.pi / size, 2 * pixels * (len(bands.each) - columns))
     seds = component_seds(sky.components, bands)

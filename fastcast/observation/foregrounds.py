@@ -4,80 +4,101 @@ The *basis* is a set of maps of which every channel is a fixed combination (the 
 the templates if no SED varies over the sky, which then serves any bands and SEDs. Otherwise it is the channels.
 """
 
-from collections.abc import Hashable, Mapping
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fastcast_kernels import pixels as pixel_kernels
 from fastcast_kernels import threads
 
-from ..descriptions.foreground import Foreground, parameter_maps_of
-from ..descriptions.instrument import Instrument, band_of_each
-from ..descriptions.pysm import PysmMap
-from ..descriptions.seds import law_of
-from ..descriptions.sky import MapSky, PysmSky, Sky, SpectraSky, matched
+from ..descriptions.instrument.instrument import Instrument, band_of_each
+from ..descriptions.model.seds import law_of
+from ..descriptions.sky.foreground import Foreground, parameter_maps_of
+from ..descriptions.sky.pysm import PysmMap
+from ..descriptions.sky.sky import MapSky, PysmSky, Sky, SpectraSky, matched
 from ..sphere.frames import frame_of
 from ..sphere.maps import SkyMap, is_missing
 from ..sphere.resampling import resample
 from ..support import limits
+from ..support.cache import Digested
 from ..support.cores import require_compiler
 from ..support.errors import InputError
 from ..support.units import MICROKELVIN_CMB
 from .bands import Bands, Shifted, bands_of
-from .emission import BLOCK, Components, Emission, Scaled, Stack, own_band, uniform_sed
+from .emission import BLOCK, Components, Emission, Scaled, Stack, uniform_sed
 
 Values = Mapping[SkyMap, np.ndarray]  # the rows of each map, at one Nside
 
 
-class Foregrounds(Protocol):
+class Foregrounds(ABC, Digested):
     """A sky in given bands. It holds no pixels itself: those are the `values` of its maps."""
 
-    maps: tuple[SkyMap, ...]
-    channel_maps: tuple[SkyMap, ...]  # those that hold channels, which may be blank where they have no hits
-    positive: Mapping[str, SkyMap]  # those that must be above 0, by their key
-    is_separable: bool  # whether the basis is the templates
-    basis_size: int
+    @property
+    @abstractmethod
+    def maps(self) -> tuple[SkyMap, ...]:
+        """All that it is made of."""
 
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many channels it has."""
+
+    @abstractmethod
     def emission(self, values: Values) -> Emission:
         """The channels."""
-        ...
+
+    @property
+    def channel_maps(self) -> tuple[SkyMap, ...]:
+        """The maps that hold channels, which may be blank where they have no hits."""
+        return ()
+
+    @property
+    def positive(self) -> Mapping[str, SkyMap]:
+        """The maps that must be above 0, by their key."""
+        return {}
 
     def parts(self, values: Values) -> Mapping[str, Emission]:
         """The channels of each component, or of the whole, by the name that messages give it."""
-        ...
+        return {"sky.maps": self.emission(values)}
 
-    def basis(self, values: Values) -> Emission:
-        """The maps of the basis."""
-        ...
+    @property
+    def basis(self) -> "Foregrounds":
+        """The maps of the basis, as channels."""
+        return self
 
     def basis_seds(self) -> np.ndarray:
         """µK_CMB in each channel for each map of the basis, as [channel, basis]."""
-        ...
-
-    def key(self, of_basis: bool) -> Hashable:
-        """What the parts, or the basis alone, depend on beyond the contents of `maps`."""
-        ...
+        return np.eye(self.size)
 
 
-class Templates:
+@dataclass(frozen=True, eq=False)
+class Templates(Foregrounds):
     """Templates times SEDs."""
 
-    def __init__(self, components: Mapping[str, Foreground], bands: Bands) -> None:
-        self.components, self.bands = components, bands
-        templates = [each.template for each in components.values()]
-        parameters = [found for each in components.values() for found in parameter_maps_of(each)]
-        self.maps: tuple[SkyMap, ...] = (*templates, *parameters)
-        self.channel_maps: tuple[SkyMap, ...] = ()
-        self.positive: Mapping[str, SkyMap] = {
+    components: Mapping[str, Foreground]
+    bands: Bands
+
+    @cached_property
+    def maps(self) -> tuple[SkyMap, ...]:
+        parameters = [found for each in self.components.values() for found in parameter_maps_of(each)]
+        return (*(each.template for each in self.components.values()), *parameters)
+
+    @property
+    def size(self) -> int:
+        return len(self.bands.each)
+
+    @property
+    def positive(self) -> Mapping[str, SkyMap]:
+        return {
             f"sky.components.{label}.{name} ({term[name].name})": term[name]
-            for label, component in components.items()
+            for label, component in self.components.items()
             for term in component.terms
             for name in law_of(component).positive
             if isinstance(term[name], SkyMap)
         }
-        self.is_separable = not parameters
-        self.basis_size = len(templates) if self.is_separable else len(bands.each)
 
     def emission(self, values: Values) -> Emission:
         return Components(self.components, self.bands, values)
@@ -88,33 +109,42 @@ class Templates:
             for name, each in self.components.items()
         }
 
-    def basis(self, values: Values) -> Emission:
-        if not self.is_separable:
-            return self.emission(values)
-        return Scaled([values[each] for each in self.maps], np.ones(self.basis_size))
+    @property
+    def basis(self) -> Foregrounds:
+        return _Bare(self.maps) if len(self.maps) == len(self.components) else self
 
     def basis_seds(self) -> np.ndarray:
-        return component_seds(self.components, self.bands) if self.is_separable else np.eye(self.basis_size)
-
-    def key(self, of_basis: bool) -> Hashable:
-        if of_basis and self.is_separable:
-            return None
-        key: list[Hashable] = [self.bands.each]
-        for name, each in self.components.items():
-            terms = tuple(tuple(None if isinstance(x, SkyMap) else x for x in term.values()) for term in each.terms)
-            key.append((name, each.sed, each.nu0, own_band(each), terms))
-        return tuple(key)
+        return np.eye(self.size) if self.basis is self else component_seds(self.components, self.bands)
 
 
-class FrequencyMaps:
+@dataclass(frozen=True, eq=False)
+class _Bare(Foregrounds):
+    """Templates without their SEDs."""
+
+    maps: tuple[SkyMap, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.maps)
+
+    def emission(self, values: Values) -> Emission:
+        return Scaled([values[each] for each in self.maps], np.ones(self.size))
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyMaps(Foregrounds):
     """Ready-made maps, which are their own basis."""
 
-    def __init__(self, maps: tuple[SkyMap, ...], bands: Bands) -> None:
-        self.maps = self.channel_maps = maps
-        self.bands = bands
-        self.positive: Mapping[str, SkyMap] = {}
-        self.is_separable = False
-        self.basis_size = len(bands.each)
+    bands: Bands
+    maps: tuple[SkyMap, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.bands.each)
+
+    @property
+    def channel_maps(self) -> tuple[SkyMap, ...]:
+        return self.maps
 
     def emission(self, values: Values) -> Emission:
         units = [each.unit for each in self.maps for _ in range(each.rows // 2) if each.unit]
@@ -122,18 +152,6 @@ class FrequencyMaps:
         if len(self.maps) == 1 and (factors == 1).all():
             return Stack(values[self.maps[0]])
         return Scaled([values[each] for each in self.maps], factors)
-
-    def parts(self, values: Values) -> Mapping[str, Emission]:
-        return {"sky.maps": self.emission(values)}
-
-    def basis(self, values: Values) -> Emission:
-        return self.emission(values)
-
-    def basis_seds(self) -> np.ndarray:
-        return np.eye(self.basis_size)
-
-    def key(self, of_basis: bool) -> Hashable:
-        return self.bands.each
 
 
 def component_seds(components: Mapping[str, Foreground], bands: Bands) -> np.ndarray:
@@ -154,8 +172,8 @@ def _pysm_maps(sky: PysmSky, bands: Bands) -> tuple[SkyMap, ...]:
 def foregrounds_of(sky: Sky, bands: Bands) -> Foregrounds:
     """For a sky that has pixels."""
     if isinstance(sky, PysmSky):
-        return FrequencyMaps(_pysm_maps(sky, bands), bands)
-    return FrequencyMaps(sky.maps, bands) if isinstance(sky, MapSky) else Templates(sky.components, bands)
+        return FrequencyMaps(bands, _pysm_maps(sky, bands))
+    return FrequencyMaps(bands, sky.maps) if isinstance(sky, MapSky) else Templates(sky.components, bands)
 
 
 def whole_sky(foregrounds: Foregrounds, values: Values, nside: int) -> np.ndarray:

@@ -9,13 +9,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from ..descriptions.model import Free, slots_of
+from ..descriptions.model.model import Free, slots_of
 from ..sphere.resampling import parents
 from ..support import limits
 from ..support.errors import InputError, listing
+from .mapped_sky import MappedSky
 from .mixing import Mixing
 from .patch_labels import patch_labels
-from .region import Region
 
 DENSE = 400  # parameters up to which dense matrices are the faster
 
@@ -137,12 +137,12 @@ def _compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(present) + low, (np.cumsum(present) - 1)[shifted]
 
 
-def layout_of(region: Region, mixing: Mixing) -> Layout:
+def layout_of(sky: MappedSky, mixing: Mixing) -> Layout:
     """Divide the observed pixels into groups."""
     kinds = mixing.kinds
     if all(free.is_global for free in kinds):
         return global_layout(kinds)
-    group = np.zeros(region.survey.pixels.size, np.int64)
+    group = np.zeros(sky.region.survey.pixels.size, np.int64)
     patches: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}
     local: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}  # each group's place among the patches
     keys = [free.division for free in kinds]
@@ -153,7 +153,7 @@ def layout_of(region: Region, mixing: Mixing) -> Layout:
         if isinstance(key, int) and key < finer:  # each group lies within one of its patches already
             patches[key], local[key] = _compact(parents(finer, key, patches[finer][local[finer]]))
         else:
-            patches[key], own = _compact(patch_labels(region, mixing, key))
+            patches[key], own = _compact(patch_labels(sky, mixing, key))
             pairs, group = _compact(group * patches[key].size + own)
             local = {other: places[pairs // patches[key].size] for other, places in local.items()}
             local[key] = pairs % patches[key].size

@@ -1,12 +1,14 @@
 """The sky as an imperfect instrument sees it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
+from operator import attrgetter
 from typing import cast
 
 import numpy as np
 
-from ..descriptions.bands import Band
-from ..descriptions.systematics import Systematics
+from ..descriptions.instrument.bands import Band
+from ..descriptions.instrument.systematics import Systematics
 from .bands import Bands, Shifted, bands_of
 from .emission import Emission
 from .foreground_spectra import ForegroundSpectra
@@ -60,33 +62,34 @@ def _seds(seds: np.ndarray, response: np.ndarray) -> np.ndarray:
     return np.hstack([part[:, None] * seds for part in parts])
 
 
-class Miscalibrated:
-    """`Foregrounds` with each channel multiplied by its `response`."""
+@dataclass(frozen=True, eq=False)
+class Miscalibrated(Foregrounds):
+    """Channel k is the sky's channel `sources[k]`, multiplied by `response[k]`."""
 
-    def __init__(self, sky: Foregrounds, response: np.ndarray) -> None:
-        self.sky, self.response = sky, response
-        self.maps, self.channel_maps, self.positive = sky.maps, sky.channel_maps, sky.positive
-        self.is_separable = sky.is_separable
-        self.has_angles = bool(response.imag.any())
-        self.basis_size = sky.basis_size * (1 + self.has_angles)
+    sky: Foregrounds
+    sources: np.ndarray
+    response: np.ndarray
+
+    maps = property(attrgetter("sky.maps"))
+    channel_maps = property(attrgetter("sky.channel_maps"))
+    positive = property(attrgetter("sky.positive"))
+    size = property(attrgetter("sources.size"))
 
     def emission(self, values: Values) -> Emission:
-        return Multiplied(self.sky.emission(values), np.arange(self.response.size), self.response)
+        return Multiplied(self.sky.emission(values), self.sources, self.response)
 
     def parts(self, values: Values) -> Mapping[str, Emission]:
         return self.sky.parts(values)
 
-    def basis(self, values: Values) -> Emission:
-        basis, size = self.sky.basis(values), self.sky.basis_size
-        return Multiplied(basis, np.tile(np.arange(size), 2), np.repeat([1, 1j], size)) if self.has_angles else basis
+    @property
+    def basis(self) -> Foregrounds:
+        own = self.sky.basis
+        if not self.response.imag.any():
+            return own
+        return Miscalibrated(own, np.tile(np.arange(own.size), 2), np.repeat([1, 1j], own.size))
 
     def basis_seds(self) -> np.ndarray:
         return _seds(self.sky.basis_seds(), self.response)
-
-    def key(self, of_basis: bool) -> Hashable:
-        if not of_basis:
-            return self.sky.key(of_basis), self.response.tobytes()
-        return (self.sky.key(of_basis), "and turned") if self.has_angles else self.sky.key(of_basis)
 
 
 class _WithTurned(ForegroundSpectra):

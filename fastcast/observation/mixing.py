@@ -6,8 +6,9 @@ import numpy as np
 
 from fastcast_kernels import threads
 
-from ..descriptions.model import Component, Model, column_names, free_parameters, slots_of
-from ..descriptions.seds import law_of
+from ..descriptions.model.model import Component, Model, column_names, free_parameters, slots_of
+from ..descriptions.model.seds import law_of
+from ..support.cache import key_of
 from ..support.errors import NumericalError
 from .bands import Bands
 from .mixing_column import Column, TableRows
@@ -17,6 +18,7 @@ class Mixing:
     """A(β) of eqn:dataModel. Columns are in µK_CMB for an amplitude of 1 µK_CMB at the component's `nu0`."""
 
     def __init__(self, model: Model, bands: Bands) -> None:
+        self._arguments = model, bands
         self.channels = len(bands.each)
         self.names = column_names(model)
         self.components = len(self.names)
@@ -33,6 +35,11 @@ class Mixing:
         sources: list[tuple[Component, str | None]] = [(each, None) for each in components]
         sources += [(each, moment) for each in components for moment in each.moments]
         self.columns = [self._column(row, *source, bands) for row, source in enumerate(sources)]
+
+    @cached_property
+    def digest(self) -> str:
+        """For cache keys."""
+        return repr(key_of(self._arguments))
 
     @property
     def is_global(self) -> bool:
@@ -82,19 +89,19 @@ class Mixing:
         return np.concatenate([np.ones((1, *stored.shape[1:])), stored])
 
     @cached_property
-    def reach(self) -> np.ndarray:
+    def e_fold(self) -> np.ndarray:
         """For each kind, the change that reshapes its SED by about a factor e: a unit-free yardstick."""
         table = self.at_start.reshape(self.rows, self.channels)
-        reach = np.maximum(abs(self.start), 1.0)
+        e_fold = np.maximum(abs(self.start), 1.0)
         for i, free in enumerate(self.kinds):
             column = table[free.column - 1]
             slope = table[self.components - 1 + i]
             seen = abs(column) > 1e-6 * abs(column).max()
             if free.positive:
-                reach[i] = self.start[i]
-            elif seen.any() and (spread := np.ptp(slope[seen] / column[seen])) > 1e-8 / reach[i]:
-                reach[i] = 2 / spread
-        return reach
+                e_fold[i] = self.start[i]
+            elif seen.any() and (spread := np.ptp(slope[seen] / column[seen])) > 1e-8 / e_fold[i]:
+                e_fold[i] = 2 / spread
+        return e_fold
 
     def singular_error(self, table: np.ndarray, root_weight: np.ndarray) -> NumericalError:
         """Name the components of one group's A that cannot be told apart."""

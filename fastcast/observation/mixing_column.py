@@ -6,8 +6,8 @@ import numpy as np
 
 from fastcast_kernels import seds as sed_kernels
 
-from ..descriptions.model import Component, start_of
-from ..descriptions.seds import law_of
+from ..descriptions.model.model import Component, start_of
+from ..descriptions.model.seds import law_of
 from ..support.units import rj_per_cmb
 from .bands import Bands
 

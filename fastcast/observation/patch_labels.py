@@ -4,12 +4,13 @@ import numpy as np
 
 from fastcast_kernels import threads
 
-from ..descriptions.patches import Brightness, Clusters, Division, Regions
+from ..descriptions.model.patches import Brightness, Clusters, Division, Regions
 from ..sphere.clusters import brightness_regions, clusters
 from ..sphere.maps import SkyMap, is_missing
 from ..sphere.resampling import parents
 from ..support.errors import InputError
 from .emission import BLOCK
+from .mapped_sky import MappedSky
 from .mixing import Mixing
 from .region import Region
 
@@ -21,17 +22,17 @@ def _healpix(region: Region, nside: int, pixels: np.ndarray) -> np.ndarray:
     return np.concatenate(threads.run(lambda span: parents(region.nside, nside, pixels[span]), spans))
 
 
-def _power(region: Region, mixing: Mixing, component: str) -> tuple[np.ndarray, int]:
+def _power(sky: MappedSky, mixing: Mixing, component: str) -> tuple[np.ndarray, int]:
     """Q² + U² in the channel where a component stands out most from the others, and that channel.
 
     No depth enters, so patches stay as they are through a scan over depths.
     """
     seds = np.log(abs(mixing.matrices(mixing.at_start)[: 1 + len(mixing.laws), :, 0]) + 1e-300)
     channel = int(np.argmax(seds[mixing.names.index(component)] - seds.mean(axis=0)))
-    pixels = region.survey.pixels
+    pixels = sky.region.survey.pixels
 
     def power(span: slice) -> np.ndarray:
-        rows, columns = region.emission.block(pixels[span])
+        rows, columns = sky.emission.block(pixels[span])
         qu = rows[2 * channel : 2 * channel + 2, columns]
         return np.sum(np.where(is_missing(qu), 0, qu) ** 2, axis=0)
 
@@ -41,37 +42,35 @@ def _power(region: Region, mixing: Mixing, component: str) -> tuple[np.ndarray, 
     return found, channel
 
 
-def _regional(region: Region, mixing: Mixing, division: Regions) -> np.ndarray:
+def _regional(sky: MappedSky, mixing: Mixing, division: Regions) -> np.ndarray:
     """RING indices, with each region's following on from those of the one before."""
-    pixels = region.survey.pixels
+    pixels = sky.region.survey.pixels
     if isinstance(regions := division.regions, Brightness):
-        brightness = np.sqrt(_power(region, mixing, regions.component)[0])
-        place = brightness_regions(region.nside, pixels, brightness, regions.quantiles)
+        brightness = np.sqrt(_power(sky, mixing, regions.component)[0])
+        place = brightness_regions(sky.region.nside, pixels, brightness, regions.quantiles)
     else:
-        place = np.searchsorted(np.unique(regions.rows_at(0)), region.values[regions][0, pixels])
+        place = np.searchsorted(np.unique(regions.rows_at(0)), sky.region.values[regions][0, pixels])
     labels, first = np.empty(pixels.size, np.int64), 0
     for i, nside in enumerate(division.nsides):
-        labels[place == i] = first + _healpix(region, nside, pixels[place == i])
+        labels[place == i] = first + _healpix(sky.region, nside, pixels[place == i])
         first += max(1, 12 * nside**2)
     return labels
 
 
-def _clustered(region: Region, mixing: Mixing, division: Clusters) -> np.ndarray:
+def _clustered(sky: MappedSky, mixing: Mixing, division: Clusters) -> np.ndarray:
     """What a pixel tells of an SED goes as its hits times the square of the emission."""
-    survey = region.survey
+    survey = sky.region.survey
     if division.count > survey.pixels.size:
         raise InputError(f"model.{division.component}: {division.count:,} clusters outnumber the observed pixels")
-    power, channel = _power(region, mixing, division.component)
+    power, channel = _power(sky, mixing, division.component)
     hits = survey.hits[survey.hit_row[channel], survey.pixels] if survey.hits.size else 1.0
-    return clusters(region.nside, survey.pixels, power * hits, division.count, division.seed)
+    return clusters(sky.region.nside, survey.pixels, power * hits, division.count, division.seed)
 
 
-def patch_labels(region: Region, mixing: Mixing, division: Division) -> np.ndarray:
+def patch_labels(sky: MappedSky, mixing: Mixing, division: Division) -> np.ndarray:
     """The RING index or label of the patch of each of the survey's pixels."""
     if isinstance(division, SkyMap):
-        return region.values[division][0, region.survey.pixels].astype(np.int64)
+        return sky.region.values[division][0, sky.region.survey.pixels].astype(np.int64)
     if isinstance(division, int):
-        return _healpix(region, division, region.survey.pixels)
-    return (
-        _regional(region, mixing, division) if isinstance(division, Regions) else _clustered(region, mixing, division)
-    )
+        return _healpix(sky.region, division, sky.region.survey.pixels)
+    return _regional(sky, mixing, division) if isinstance(division, Regions) else _clustered(sky, mixing, division)

@@ -8,7 +8,7 @@ import numpy as np
 from fastcast_kernels.seds import KELVIN_PER_GHZ
 
 from ..descriptions.examples import presets
-from ..descriptions.instrument import Instrument
+from ..descriptions.instrument.instrument import Instrument
 from ..sphere.maps import is_missing
 from ..support.errors import InputError, listing
 from ..support.units import rj_per_cmb

@@ -1,47 +1,34 @@
-"""The observed part of a sky that has pixels, with the work that is kept between forecasts."""
+"""The observed part of the sphere: its pixels, and the windows on them."""
 
-from collections.abc import Callable, Hashable
-from functools import cache, cached_property
-from typing import TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..support.store import Store
-from .channels import Channels
-from .emission import Emission
+from ..support.cache import Digested, cached
 from .foregrounds import Values
-from .plausibility import sample_of, sky_notes
 from .survey import Coverage, Survey, SurveyMaps, survey_of
-from .window import Window, window_moments
+from .window import Window
 
-Value = TypeVar("Value")
-_SURVEY_BYTES = 2**27  # a larger survey is made again, and only what was derived from it is kept
+Recipe = Callable[["Region"], np.ndarray]  # gives a window's values. It is part of cache keys, so it is no closure.
 
 
-class Region:
-    """Nothing is read until it is needed, so a forecast that finds its sums in the `store` touches no pixel."""
+@dataclass(frozen=True, eq=False)
+class Region(Digested):
+    """Nothing is read until it is needed, so a forecast that finds its sums in a cache touches no pixel."""
 
-    def __init__(self, given: SurveyMaps, channels: Channels, store: Store | None) -> None:
-        self.given, self.channels, self.store = given, channels, store
-        self.nside, self.foregrounds = given.nside, given.foregrounds
+    given: SurveyMaps
 
-    @cached_property
-    def _key(self) -> Hashable:
-        """All that the survey depends on."""
-        given, channels = self.given, self.channels
-        groups = (self.foregrounds.maps, self.foregrounds.positive.values(), given.labels, channels.hits)
-        digests = tuple(tuple(each.digest for each in maps) for maps in groups)
-        bands = channels.bands.distinct.tobytes() if channels.hits else channels.size
-        return self.nside, digests, given.masks.key, bands, channels.depth_f_sky, given.columns, given.whole_maps
-
-    def keep(self, name: Hashable, make: Callable[[], Value], most_bytes: float = np.inf) -> Value:
-        """`make()`, or what it gave an earlier forecast. `name` holds all that it depends on beyond the survey."""
-        return make() if self.store is None else self.store.get((self._key, name), make, most_bytes)
+    @property
+    def nside(self) -> int:
+        """The resolution of every map."""
+        return self.given.nside
 
     @cached_property
     def survey(self) -> Survey:
-        """Its pixels."""
-        return self.keep("survey", lambda: survey_of(self.given, self.channels), _SURVEY_BYTES)
+        """The observed pixels, with their mask and hits."""
+        return survey_of(self.given)
 
     @cached_property
     def values(self) -> Values:
@@ -49,53 +36,70 @@ class Region:
         return dict(zip(self.given.read, self.survey.arrays, strict=True))
 
     @cached_property
-    def emission(self) -> Emission:
-        """The sky in each channel."""
-        return self.foregrounds.emission(self.values)
-
-    @cached_property
     def coverage(self) -> Coverage:
-        """Its size."""
-        return self.keep("coverage", lambda: self.survey.coverage)
+        """How much of the sky is observed."""
+        return _coverage(self)
 
-    def window(self, key: Hashable, make: Callable[[], np.ndarray]) -> Window:
-        """The window whose values `make` gives."""
-        values = cache(make)
-        w2, w4 = self.keep(("window", key), lambda: window_moments(values(), self.survey))
-        return Window(key, w2, w4, values)
+    def window(self, recipe: Recipe) -> Window:
+        """The window whose values a recipe gives."""
+        values = _WindowMap(self, recipe)
+        return Window(*_moments(values), values)
 
     @cached_property
     def mask(self) -> Window:
         """The mask as a window."""
-        return self.window("mask", lambda: self.survey.mask)
+        return self.window(_mask)
 
     @cached_property
     def fit_mask(self) -> Window:
-        """That of step I."""
-        return self.mask if self.given.masks.fit_mask is None else self.window("fit", lambda: self.survey.fit_mask)
+        """The mask of the spectral fit, as a window."""
+        return self.mask if self.given.masks.fit_mask is None else self.window(_fit_mask)
 
     def channel_variance(self, window: Window) -> np.ndarray | float:
         """Each channel's ⟨w²/h⟩/⟨w²⟩ over the pixels that it sees, where h is its hits over their mean."""
+        return _channel_variance(self, window) if self.given.hits else 1.0
 
-        def make() -> np.ndarray:
-            means = []
-            for hits in self.survey.hits[:, self.survey.pixels]:
-                inverse = np.divide(1, hits, out=np.zeros_like(hits), where=hits > 0)
-                means.append(window.mean(inverse, self.survey) / window.mean(hits > 0, self.survey))
-            return np.array(means)[self.survey.hit_row]
 
-        return self.keep(("variance", window.key), make) if self.channels.hits else 1.0
+@dataclass(frozen=True, eq=False)
+class _WindowMap(Digested):
+    region: Region
+    recipe: Recipe
 
-    def notes(self, noisy: bool = False) -> list[str]:
-        """Warnings about its maps. The amplitude of `noisy` ones says nothing of their unit."""
-        notes = list(self.keep("notes", lambda: self.survey.notes))
-        if noisy:
-            return notes
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self.recipe(self.region)
 
-        def judge() -> tuple[str, ...]:
-            sample = self.keep("sample", lambda: sample_of(self.survey))
-            parts = self.foregrounds.parts(dict(zip(self.given.read, sample.arrays, strict=True)))
-            return sky_notes(parts, sample, self.channels.frequency, each_channel=bool(self.foregrounds.channel_maps))
+    def __call__(self) -> np.ndarray:
+        return self._values
 
-        key = "judged", self.foregrounds.key(of_basis=False), self.channels.frequency.tobytes()
-        return [*notes, *self.keep(key, judge)]
+
+def _mask(region: Region) -> np.ndarray:
+    return region.survey.mask
+
+
+def _fit_mask(region: Region) -> np.ndarray:
+    return region.survey.fit_mask
+
+
+@cached
+def _coverage(region: Region) -> Coverage:
+    return region.survey.coverage
+
+
+@cached
+def _moments(values: _WindowMap) -> tuple[float, float]:
+    """⟨w²⟩ and ⟨w⁴⟩."""
+    pixels, size = values.region.survey.pixels, 12 * values.region.nside**2
+    if not values().size:
+        return pixels.size / size, pixels.size / size
+    squares = values()[0].take(pixels) ** 2
+    return float(np.sum(squares)) / size, float(np.sum(squares**2)) / size
+
+
+@cached
+def _channel_variance(region: Region, window: Window) -> np.ndarray:
+    survey, means = region.survey, []
+    for hits in survey.hits[:, survey.pixels]:
+        inverse = np.divide(1, hits, out=np.zeros_like(hits), where=hits > 0)
+        means.append(window.mean(inverse, survey) / window.mean(hits > 0, survey))
+    return np.array(means)[survey.hit_row]

@@ -8,10 +8,12 @@ import numpy as np
 
 from ..descriptions.cosmology import Cosmology, cmb_table, fitted_names, model_rows, multipoles_of, truth_of
 
+TENSOR_PEAK = 80  # the multipole for which weights over the sky are chosen
+
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """C = `model` + Σ amplitude × template, in µK_CMB², with a *column* for each multipole until it is `projected`.
+    """C = `model` + Σ amplitude × template, in µK_CMB², with a *bin* for each multipole until it is `projected`.
 
     The parameters of the model, if there is one, come before the amplitudes.
     """
@@ -20,8 +22,8 @@ class Signal:
     truth: Mapping[str, float]
     fit: tuple[str, ...]
     bounds: np.ndarray  # [lower or upper, parameter]
-    templates: np.ndarray  # [amplitude, column]
-    model: Callable[[np.ndarray], np.ndarray] | None = None  # from its values to [C and its derivatives, column]
+    templates: np.ndarray  # [amplitude, bin]
+    model: Callable[[np.ndarray], np.ndarray] | None = None  # from its values to [C and its derivatives, bin]
     leakage: np.ndarray | None = None  # what systematics add to the true spectrum, unknown to the fit
 
     @cached_property
@@ -46,7 +48,7 @@ class Signal:
         return whole
 
     def rows(self, values: np.ndarray) -> np.ndarray:
-        """C for values of all the parameters, then its derivative in each, as [row, column]."""
+        """C for values of all the parameters, then its derivative in each, as [row, bin]."""
         own = len(values) - len(self.templates)
         linear = (values[own:, None] * self.templates).sum(axis=0)
         if self.model is None:
@@ -108,7 +110,7 @@ def _projected(
 
 
 def projected(signal: Signal, project: Callable[[np.ndarray], np.ndarray]) -> Signal:
-    """The signal in other columns, which `project` makes from the multipoles along the last axis."""
+    """The signal in other bins, which `project` makes from the multipoles along the last axis."""
     model = signal.model and partial(_projected, project, signal.model)
     leakage = None if signal.leakage is None else project(signal.leakage)
     return replace(signal, templates=project(signal.templates), model=model, leakage=leakage)

@@ -1,22 +1,24 @@
 """Which pixels are observed, and with what hits."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from fastcast_kernels import pixels as pixel_kernels
 from fastcast_kernels import threads
 
-from ..descriptions.sky import LEAST_WEIGHT, Masks, mask_weights
+from ..descriptions.sky.sky import LEAST_WEIGHT, Masks, mask_weights
 from ..sphere.frames import frame_of
 from ..sphere.maps import SkyMap, is_missing
 from ..sphere.resampling import resample
+from ..support.cache import Digested, cached
 from ..support.errors import InputError, listing
-from .channels import Channels
 from .emission import BLOCK
-from .foregrounds import Foregrounds, Values
+from .foregrounds import Values
 
-EMPTY = np.empty((0, 0))  # stands for a map of ones, in the kernels' arguments
+ONES = np.empty((0, 0))  # stands for a map of ones, in the kernels' arguments
 
 
 @dataclass(frozen=True)
@@ -30,20 +32,26 @@ class Coverage:
 
 
 @dataclass(frozen=True, eq=False)
-class SurveyMaps:
+class SurveyMaps(Digested):
     """What settles the observed pixels."""
 
     nside: int
-    foregrounds: Foregrounds
     masks: Masks
-    labels: tuple[SkyMap, ...]  # the maps that define patches
-    columns: int  # of the mixing matrix: a pixel needs as many distinct channels
+    sky: tuple[SkyMap, ...] = ()  # the maps that the foregrounds are made of
+    channel_maps: tuple[SkyMap, ...] = ()  # those of them that hold channels, which may be blank where not hit
+    positive: Mapping[str, SkyMap] = field(default_factory=dict)  # those that must be above 0, by their key
+    labels: tuple[SkyMap, ...] = ()  # the maps that define patches
+    hits: tuple[SkyMap, ...] = ()
+    depth_f_sky: float | None = None
+    band: tuple[int, ...] = ()  # for each channel, a number that it shares only with channels of the same band
+    frequency: tuple[float, ...] = ()  # of each channel, if there are hits to blame
+    components: int = 0  # a pixel needs hits in as many distinct bands
     whole_maps: bool = False  # whether a pixel needs every channel, as it does where channels are transformed
 
     @property
     def read(self) -> tuple[SkyMap, ...]:
         """The maps whose values the later steps need."""
-        return (*self.foregrounds.maps, *self.labels)
+        return (*self.sky, *self.labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +61,9 @@ class Survey:
     nside: int
     pixels: np.ndarray  # ascending
     coverage: Coverage
-    mask: np.ndarray  # one row, which is 0 where not observed; or EMPTY if it is 1 in all of `pixels`
+    mask: np.ndarray  # one row, which is 0 where not observed; or ONES if it is 1 in all of `pixels`
     fit_mask: np.ndarray  # likewise; it is `mask` unless one was given
-    hits: np.ndarray  # a row for each distinct map, which is 1 where the depth holds; or EMPTY
+    hits: np.ndarray  # a row for each distinct map, which is 1 where the depth holds; or ONES
     hit_row: np.ndarray  # of each channel
     arrays: tuple[np.ndarray, ...]  # the rows of each of `SurveyMaps.read`
     notes: tuple[str, ...]
@@ -71,9 +79,9 @@ def _inside(mask: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 
 
 def _mask_row(mask: SkyMap | None, key: str, values: Values, nside: int, apodise: float = 0.0) -> np.ndarray:
-    """One row of weights, with 0 where they are too small to count; or EMPTY if there is no mask."""
+    """One row of weights, with 0 where they are too small to count; or ONES if there is no mask."""
     if mask is None:
-        return EMPTY
+        return ONES
     weights = mask_weights(values[mask][0], nside, apodise)
     weights[weights < LEAST_WEIGHT] = 0
     if not weights.any():
@@ -82,15 +90,16 @@ def _mask_row(mask: SkyMap | None, key: str, values: Values, nside: int, apodise
 
 
 def _unless_flat(mask: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    return EMPTY if mask.size and (mask[0].take(pixels) == 1).all() else mask
+    return ONES if mask.size and (mask[0].take(pixels) == 1).all() else mask
 
 
-def survey_of(given: SurveyMaps, channels: Channels) -> Survey:
+@partial(cached, most_bytes=2**27)  # of a larger survey, only what was derived from it is kept
+def survey_of(given: SurveyMaps) -> Survey:
     """Resample the maps, and keep the pixels that the mask, the hits and the sky all allow."""
     notes: list[str] = []
     nside, masks = given.nside, given.masks
     size = 12 * nside**2
-    maps = _in_order(given, channels)
+    maps = [*given.channel_maps, *masks.maps, *given.sky, *given.hits, *given.labels]  # as warnings name them
     values = resample(maps, nside, notes, frame_of(maps))
     mask = fit_mask = _mask_row(masks.mask, "sky.mask", values, nside, masks.apodise)
     if masks.fit_mask is not None:
@@ -98,21 +107,21 @@ def survey_of(given: SurveyMaps, channels: Channels) -> Survey:
         if outside := np.count_nonzero((mask > 0) & (fit_mask == 0)):
             raise InputError(f"sky.fit_mask must contain sky.mask, but lacks {outside} of its pixels at Nside {nside}")
     pixels = np.flatnonzero(fit_mask) if fit_mask.size else np.arange(size)
-    hits, hit_row = _hit_rows(channels, values)
+    hits, hit_row = _hit_rows(given, values)
     if given.whole_maps:
-        pixels = _drop_unhit(pixels, hits, hit_row, np.arange(channels.size), channels.size, notes)
+        pixels = _drop_unhit(pixels, hits, hit_row, np.arange(len(given.band)), len(given.band), notes)
     else:
-        pixels = _drop_unhit(pixels, hits, hit_row, channels.bands.distinct, given.columns, notes)
+        pixels = _drop_unhit(pixels, hits, hit_row, np.array(given.band), given.components, notes)
     pixels = _drop_missing(pixels, given, values, hits, hit_row, notes)
     observed = pixels if mask is fit_mask else _inside(mask, pixels)
     if not observed.size:
         raise InputError(f"No pixel is left to fit: the mask is empty. {' '.join(notes)}")
-    for key, each in given.foregrounds.positive.items():
+    for key, each in given.positive.items():
         if (values[each][0] <= 0)[pixels].any():
             raise InputError(f"{key} must be positive inside the mask")
-    _normalise_hits(hits, hit_row, observed, channels)
-    measured = np.count_nonzero(hits[:, pixels], axis=1)[hit_row].sum() if hits.size else pixels.size * channels.size
-    samples = 2 * (int(measured) - pixels.size * given.columns)
+    _normalise_hits(hits, hit_row, observed, given)
+    measured = np.count_nonzero(hits[:, pixels], axis=1)[hit_row].sum() if hits.size else pixels.size * len(given.band)
+    samples = 2 * (int(measured) - pixels.size * given.components)
     coverage = Coverage(observed.size / size, pixels.size, 4 * np.pi / size, samples)
     weights = _unless_flat(mask, pixels)
     fit_weights = weights if mask is fit_mask else _unless_flat(fit_mask, pixels)
@@ -120,31 +129,25 @@ def survey_of(given: SurveyMaps, channels: Channels) -> Survey:
     return Survey(nside, pixels, coverage, weights, fit_weights, hits, hit_row, arrays, tuple(notes))
 
 
-def _in_order(given: SurveyMaps, channels: Channels) -> list[SkyMap]:
-    """Every map, in the order in which warnings name them."""
-    sky = given.foregrounds
-    return [*sky.channel_maps, *given.masks.maps, *sky.maps, *channels.hits, *given.labels]
-
-
-def _hit_rows(channels: Channels, values: Values) -> tuple[np.ndarray, np.ndarray]:
+def _hit_rows(given: SurveyMaps, values: Values) -> tuple[np.ndarray, np.ndarray]:
     """The distinct hit maps as rows, and the row of each channel."""
-    if not channels.hits:
-        return EMPTY, np.zeros(channels.size, np.int64)
-    distinct = list(dict.fromkeys(channels.hits))
+    if not given.hits:
+        return ONES, np.zeros(len(given.band), np.int64)
+    distinct = list(dict.fromkeys(given.hits))
     hits = np.concatenate([values[each] for each in distinct])
     hits[is_missing(hits)] = 0
-    rows = [distinct.index(each) for each in channels.hits]
-    return hits, np.resize(rows, channels.size)
+    rows = [distinct.index(each) for each in given.hits]
+    return hits, np.resize(rows, len(given.band))
 
 
-def _normalise_hits(hits: np.ndarray, hit_row: np.ndarray, observed: np.ndarray, channels: Channels) -> None:
+def _normalise_hits(hits: np.ndarray, hit_row: np.ndarray, observed: np.ndarray, given: SurveyMaps) -> None:
     """Divide each row by its mean over the observed pixels, or by ⟨hits⟩/`depth_f_sky`."""
     for row, each in enumerate(hits):
         inside = each[observed]
         if not inside.any():
-            lost = listing(f"{nu:g}" for nu in channels.frequency[hit_row == row])
+            lost = listing(f"{nu:g}" for nu in np.array(given.frequency)[hit_row == row])
             raise InputError(f"instrument.hits: the channels at {lost} GHz have no hits inside the mask")
-        each /= inside.mean() if channels.depth_f_sky is None else each.mean() / channels.depth_f_sky
+        each /= inside.mean() if given.depth_f_sky is None else each.mean() / given.depth_f_sky
 
 
 def _drop_unhit(
@@ -174,7 +177,7 @@ def _drop_missing(
 ) -> np.ndarray:
     """Keep the pixels at which every map has a value. A channel may be blank where it has no hits."""
     flags = {each: found for each in dict.fromkeys(given.read) if (found := _missing(values[each], pixels)).any()}
-    channel_maps = given.foregrounds.channel_maps
+    channel_maps = given.channel_maps
     if hits.size and any(each in flags for each in channel_maps):
         flags.update({each: np.zeros(pixels.size, bool) for each in channel_maps})
         channels = [(each, row) for each in channel_maps for row in range(0, each.rows, 2)]

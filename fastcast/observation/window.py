@@ -1,12 +1,12 @@
 """The weights by which maps are multiplied before they are transformed."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from .survey import EMPTY, Survey
+from .survey import ONES, Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,10 +16,9 @@ class Window:
     The map is made only when asked for, since a scan may already hold everything that was derived from it.
     """
 
-    key: Hashable  # names it among the windows of one region
     w2: float  # ⟨w²⟩
     w4: float  # ⟨w⁴⟩
-    values: Callable[[], np.ndarray]  # one row of RING pixels, or EMPTY if w is 1
+    values: Callable[[], np.ndarray]  # one row of RING pixels, or ONES if w is 1
 
     @property
     def modes_fraction(self) -> float:
@@ -33,6 +32,7 @@ class Window:
         whole[survey.pixels] = weights[0, survey.pixels] if weights.size else 1
         return whole
 
+    @cached_property
     def detached(self) -> "Window":
         """A copy that holds its map, and so can go to another process."""
         return replace(self, values=partial(np.asarray, self.values()))
@@ -43,13 +43,10 @@ class Window:
         return float(np.average(values, weights=weights[0, survey.pixels] ** 2 if weights.size else None))
 
 
-def window_moments(values: np.ndarray, survey: Survey) -> tuple[float, float]:
-    """⟨w²⟩ and ⟨w⁴⟩."""
-    size = 12 * survey.nside**2
-    if not values.size:
-        return survey.pixels.size / size, survey.pixels.size / size
-    squares = values[0].take(survey.pixels) ** 2
-    return float(np.sum(squares)) / size, float(np.sum(squares**2)) / size
+def even_window(f_sky: float) -> Window:
+    """A window of 0 and 1 of which only the area is known."""
+    return Window(f_sky, f_sky, _ones)
 
 
-NO_WINDOW = Window("none", 1.0, 1.0, partial(np.asarray, EMPTY))
+def _ones() -> np.ndarray:
+    return ONES

@@ -37,18 +37,20 @@ def plot(subject: Any, path: str | os.PathLike[str] | None = None) -> Any:
 
     It is also saved if `path` is given, which may end in .png, .pdf or .svg.
     """
+    from ..studies.calibration import Tolerances
+    from ..studies.scan_table import ScanTable
+    from ..studies.simulations.validation import Validation
     from . import calibration, forecasts, scans
 
-    if isinstance(subject, Result):
-        return _drawn(forecasts.draw_result, subject, path)
-    if hasattr(subject, "disagreements"):
-        return _drawn(forecasts.draw_validation, subject, path)
-    if hasattr(subject, "together"):
-        return _drawn(calibration.draw_tolerances, subject, path)
-    if hasattr(subject, "scanned"):
-        check_scanned(len(subject.scanned))
-        return _drawn(scans.draw_scan, subject, path)
-    raise InputError(f"plot takes a forecast, a validation, tolerances or a scan, not {type(subject).__name__}")
+    drawers = {
+        Result: forecasts.draw_result,
+        Validation: forecasts.draw_validation,
+        Tolerances: calibration.draw_tolerances,
+        ScanTable: scans.draw_scan,
+    }
+    if type(subject) not in drawers:
+        raise InputError(f"plot takes a forecast, a validation, tolerances or a scan, not {type(subject).__name__}")
+    return _drawn(drawers[type(subject)], subject, path)
 
 
 def plot_maps(result: Result, path: str | os.PathLike[str] | None = None) -> Any:

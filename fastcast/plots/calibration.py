@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..descriptions.systematics import OFFSET_UNITS
+from ..descriptions.instrument.systematics import OFFSET_UNITS
 from .axes import plain_log_ticks
 
 

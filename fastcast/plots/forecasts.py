@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..descriptions.options import DOMAINS
 from ..descriptions.result import Result, has_likelihood, headline
 from .axes import legend_below, plain_log_ticks
 from .contours import draw_contours
@@ -134,7 +135,7 @@ def draw_validation(figure: Any, validation: Any) -> None:
     """Spectral parameters, residual spectra and r, each beside its simulations."""
     result, spectra, sample = validation.forecast, validation.forecast.spectra, validation.residual
     figure.set_size_inches(14, 5.2)
-    is_white = result.setup["options"].get("domain") != "harmonic"
+    is_white = not DOMAINS[result.setup["options"].get("domain", "pixel")].has_multipoles
     figure.suptitle(f"{validation.sims:,} simulations; {_title(result)}" + "; white noise and no beams" * is_white)
     left, middle, right = figure.subplots(1, 3)
     _draw_parameters(left, validation)

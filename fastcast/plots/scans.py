@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..studies.scan_table import details_of, over_family
+from . import check_scanned
 from .axes import legend_below
 
 _LABELS = {"r": "fitted r", "sigma_r": "σ(r)", "upper_95": "95% upper limit on r", "bias": "bias on r"}
@@ -63,6 +64,7 @@ def _heat_map(axes: Any, table: Any, values: np.ndarray) -> None:
 
 def draw_scan(figure: Any, table: Any) -> None:
     """A panel for each result: a line, a heat map, or a histogram over the family."""
+    check_scanned(len(table.scanned))
     panels = (
         over_family(table)
         if details_of(table).draws

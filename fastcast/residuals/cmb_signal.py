@@ -8,7 +8,7 @@ from ..descriptions.cosmology import scalar_spectrum, template_names
 from ..observation.records import Observation
 from ..observation.signal import Signal, delensed, with_templates
 from ..observation.window import Window
-from .protocols import CleanedSky
+from .cleanings.protocols import CleanedSky
 
 
 def cleaned_signal(observation: Observation, cleaned: CleanedSky, weights: Window, left: np.ndarray | None) -> Signal:

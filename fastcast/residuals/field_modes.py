@@ -6,12 +6,12 @@ from fastcast_kernels import pixels as pixel_kernels
 from fastcast_kernels import threads
 
 from ..observation.emission import BLOCK
+from ..observation.mapped_sky import MappedSky
 from ..observation.survey import Survey
 from ..observation.window import Window
 from ..sphere import transforms
 from ..support import progress
-from .fields import Fields
-from .modes import DenseModes
+from .fields import Fields, as_fields
 
 BAND_PIXELS = 2**22  # pixels of each map that are held at once on their way to a transform
 
@@ -71,8 +71,13 @@ def field_alm(
     return alm.swapaxes(0, 1)[: 1 + with_e]
 
 
-def projections(fields: Fields, count: int, survey: Survey, dense: DenseModes) -> np.ndarray:
-    """t = Σ_p Ω W_p Y_pᵗ field_p for the dense range's weights W, as [real B and then E mode, field]."""
-    alm = field_alm(fields, count, survey, dense.window, dense.lmax, iterations=0, with_e=True)
-    modes = [[transforms.real_modes(each, 2, dense.lmax) for each in part] for part in alm]
-    return np.sqrt(dense.window.w2) * np.concatenate(modes, axis=1).T
+def channel_alm(sky: MappedSky, window: Window, lmax: int, iterations: int, with_e: bool = False) -> np.ndarray:
+    """`field_alm` of a sky's own channels."""
+    survey = sky.region.survey
+    return field_alm(as_fields(sky.emission, survey), sky.emission.channels, survey, window, lmax, iterations, with_e)
+
+
+def projections(alm: np.ndarray, window: Window, lmax: int) -> np.ndarray:
+    """t = Σ_p Ω w_p Y_pᵗ field_p, as [real B and then E mode, field], from `field_alm` with E modes."""
+    modes = [[transforms.real_modes(each, 2, lmax) for each in part] for part in alm]
+    return np.sqrt(window.w2) * np.concatenate(modes, axis=1).T

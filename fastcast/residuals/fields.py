@@ -9,9 +9,10 @@ from fastcast_kernels import pixels as pixel_kernels
 from fastcast_kernels import threads
 
 from ..fit.cells import Engine, Noise
+from ..fit.expansion import NO_EXPANSION
 from ..observation.emission import BLOCK, Emission
 from ..observation.mixing import Mixing
-from ..observation.survey import EMPTY, Survey
+from ..observation.survey import Survey
 from ..sphere.maps import UNSEEN
 
 # From a slice of the observed pixels to rows `2 * field + stokes`, and the column of each pixel.
@@ -39,9 +40,10 @@ def group_weights(
 class Cleaner:
     """Makes y and each Y (eqn:resExp) given the rows of an `Expansion`, or else the components W d."""
 
-    def __init__(self, engine: Engine, mixing: Mixing, table: np.ndarray, expansion: np.ndarray = EMPTY) -> None:
+    def __init__(self, engine: Engine, mixing: Mixing, table: np.ndarray, expansion: np.ndarray = NO_EXPANSION) -> None:
         self.engine, self.expansion = engine, expansion
         self.count = field_count(mixing, expansion)
+        self._mixing, self._table = mixing, table
         self._shared = engine.noise.arguments(mixing, table)
         if not engine.per_pixel:
             self._weights, self._variance = group_weights(mixing, table, engine.noise, expansion)
@@ -70,15 +72,13 @@ class Cleaner:
         if not self.engine.per_pixel:
             own = self._variance[0 if layout.group is None else layout.group]
             return own / survey.hits[0, survey.pixels] if survey.hits.size else own
-        out = np.empty(survey.pixels.size)
 
-        def fill(span: slice) -> None:
-            pixels = survey.pixels[span]
-            no_data = EMPTY, pixels, EMPTY, EMPTY
-            cell_kernels.clean(*self._shared, pixels, layout.groups_in(span), *no_data, out[None, span])
+        def block(span: slice) -> np.ndarray:
+            return self.engine.noise.cmb_variance(
+                self._mixing, self._table, survey.pixels[span], layout.groups_in(span)
+            )
 
-        threads.run(fill, threads.spans(out.size, BLOCK))
-        return out
+        return np.concatenate(threads.run(block, threads.spans(survey.pixels.size, BLOCK)))
 
 
 def whole_maps(fields: Fields, count: int, survey: Survey) -> np.ndarray:

@@ -2,17 +2,16 @@
 
 from dataclasses import dataclass
 
-from ..descriptions.options import Options
-from ..descriptions.patches import most_patches
+from ..descriptions.model.patches import most_patches
 from ..fit.cells import KEPT_BYTES, SMALL_GROUP
 from ..observation.mixing import Mixing
 from ..observation.region import Region
 from ..support import limits
+from ..support.cache import cached
 from .field_modes import BAND_PIXELS
-from .patch_columns import COLUMN_BYTES
-from .patch_spectra import streams_columns, working_bytes
+from .patches.gram_sums import working_bytes
+from .patches.streaming import BATCH_BYTES, STREAM_ABOVE
 
-TYPICAL_BASIS = 24  # sums of G_ℓ for each fitted cosmological parameter
 _MODE_BYTES = 8e9  # held at once at most; beyond it the patches are transformed again for each range of ℓ
 
 
@@ -39,7 +38,7 @@ class Sizes:
 def sizes_of(region: Region, mixing: Mixing, lmax: int, iterations: int) -> Sizes:
     """Before any map is read. Patches that do not nest make more groups than this counts."""
     given = region.given
-    hits = set(region.channels.hits)
+    hits = set(given.hits)
     maps = {*given.read, *given.masks.maps, *hits}
     rows = sum(each.rows for each in maps if each.nside != region.nside) + 2 + 2 * len(hits)
     rows += 10 * any(each.values is None for each in given.read)  # while synthesising
@@ -48,7 +47,7 @@ def sizes_of(region: Region, mixing: Mixing, lmax: int, iterations: int) -> Size
         nside=region.nside,
         lmax=lmax,
         iterated=iterations > 0,
-        channels=region.channels.size,
+        channels=mixing.channels,
         components=mixing.components,
         kinds=mixing.owner.size,
         groups=min(max([1, *patches]), 12 * region.nside**2),
@@ -86,6 +85,7 @@ def mode_budget(reserved: float) -> float:
     return max(min(_MODE_BYTES, 0.6 * (limits.available_memory() - reserved)), 2.0**26)
 
 
+@cached
 def require_for_maps(sizes: Sizes, fields: int) -> None:
     """Refuse maps that would not fit."""
     limits.require_memory(
@@ -95,27 +95,21 @@ def require_for_maps(sizes: Sizes, fields: int) -> None:
     )
 
 
-def require_for_exact(sizes: Sizes, parameters: int, basis: int = TYPICAL_BASIS) -> None:
+def require_for_exact(parameters: int, basis: int) -> None:
     """Refuse sums of G_ℓ that would not fit."""
     limits.require_memory(
-        gram_bytes(parameters, basis) + transform_bytes(sizes, sizes.kinds + 1),
+        gram_bytes(parameters, basis),
         f"The exact likelihood of {parameters:,} spectral parameters",
         'Set options.likelihood = "diagonal", or use larger patches.',
     )
 
 
-def peak_bytes(sizes: Sizes, options: Options, parameters: int, lmin: int, fitted: int) -> float:
-    """A whole forecast of `fitted` cosmological parameters, beyond the maps as they were given."""
+def peak_bytes(sizes: Sizes, parameters: int, lmin: int, sums: int) -> float:
+    """A whole forecast that makes this many `sums` of G_ℓ, beyond the maps as they were given."""
     total = fit_bytes(sizes) + transform_bytes(sizes, sizes.kinds + 1)
     if sizes.groups == 1:
         return total
-    if streams_columns(options, parameters):
-        modes = 32 / 3 * ((sizes.lmax + 1) ** 3 - lmin**3) + 3 * COLUMN_BYTES
-    else:
-        modes = 8.0 * parameters * ((sizes.lmax + 1) ** 2 - lmin**2)
-    sums = (
-        gram_bytes(parameters, TYPICAL_BASIS * fitted)
-        if options.likelihood == "woodbury" and not streams_columns(options, parameters)
-        else 0
-    )
-    return total + min(modes, _MODE_BYTES) + sums
+    modes = 8.0 * parameters * ((sizes.lmax + 1) ** 2 - lmin**2)
+    if not sums and parameters > STREAM_ABOVE:
+        modes = 32 / 3 * ((sizes.lmax + 1) ** 3 - lmin**3) + 3 * BATCH_BYTES
+    return total + min(modes, _MODE_BYTES) + (gram_bytes(parameters, sums) if sums else 0)

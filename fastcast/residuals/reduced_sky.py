@@ -3,34 +3,33 @@
 Where one W serves the whole sky, every field is a combination of the basis maps, so no forecast needs pixels.
 """
 
-from collections.abc import Hashable
-from functools import cached_property
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from fastcast_kernels import threads
 
-from ..fit.cells import engine_for, factor_moments
-from ..observation.emission import Emission
+from ..cut_sky.modes import DenseModes, Modes
+from ..fit.cells import Engine, factor_moments
+from ..fit.spectral import SpectralFit
 from ..observation.foreground_spectra import ForegroundSpectra
-from ..observation.mixing import Mixing
-from ..observation.region import Region
-from ..observation.survey import Coverage
+from ..observation.layout import global_layout
+from ..observation.mapped_sky import MappedSky
+from ..observation.noise import PixelNoise
+from ..observation.records import Observation
 from ..observation.window import Window
 from ..sphere import transforms
+from ..support.cache import cached
 from . import memory
-from .field_modes import field_alm, projections
-from .fields import as_fields
-from .modes import DenseModes
+from .field_modes import channel_alm, projections
+from .spectra import Residuals, Wanted, global_residuals
 
 
 class ReducedSky(Protocol):
     """A sky of maps or of spectra."""
 
-    coverage: Coverage
-    mask: Window
-    notes: list[str]
     seds: np.ndarray  # µK_CMB in each channel for each basis map, as [channel, basis]
 
     def vectors(self) -> np.ndarray:
@@ -50,46 +49,38 @@ class ReducedSky(Protocol):
         ...
 
 
+@cached
+def _vectors(basis: MappedSky) -> np.ndarray:
+    return factor_moments(Engine(basis.region.survey, global_layout(()), np.empty(0)).moments(basis.emission))
+
+
+@cached
+def _spectra(basis: MappedSky, window: Window, lmax: int, iterations: int, with_e: bool) -> np.ndarray:
+    """[B and any E, ℓ from 0, basis, basis]."""
+    alm = channel_alm(basis, window, lmax, iterations, with_e)
+    return np.array(threads.run(lambda part: transforms.cross_spectra(part, lmax), list(alm)))
+
+
+@cached
+def _projections(basis: MappedSky, window: Window, lmax: int) -> np.ndarray:
+    return projections(channel_alm(basis, window, lmax, 0, with_e=True), window, lmax)
+
+
 class ReducedMaps:
-    """Each part is made once for a region, and kept in its store."""
+    """Each part depends on the basis alone, so a cache makes it once for all the forecasts of a study."""
 
-    def __init__(self, region: Region, mixing: Mixing, lmax: int, iterations: int) -> None:
-        self.region, self.lmax, self.iterations = region, lmax, iterations
-        self._key = region.foregrounds.key(of_basis=True)
-        self._made: dict[Hashable, np.ndarray] = {}
-        fields = region.foregrounds.basis_size
-        region.keep(
-            ("fits in memory", fields, lmax, iterations),
-            lambda: memory.require_for_maps(memory.sizes_of(region, mixing, lmax, iterations), fields),
-        )
-        self.coverage = region.coverage
-        self.mask = region.mask
-        self.notes = region.notes()
-        self.seds = region.foregrounds.basis_seds()
-
-    @cached_property
-    def _basis(self) -> Emission:
-        return self.region.foregrounds.basis(self.region.values)
+    def __init__(self, sky: MappedSky, lmax: int, iterations: int) -> None:
+        self.basis, self.lmax, self.iterations = sky.basis, lmax, iterations
+        self.seds = sky.foregrounds.basis_seds()
+        self._made: dict[Window, np.ndarray] = {}
 
     def vectors(self) -> np.ndarray:
-        def make() -> np.ndarray:
-            return factor_moments(engine_for(self.region, None).moments(self._basis))
-
-        return self.region.keep(("vectors", self._key), make)
+        return _vectors(self.basis)
 
     def _spectra(self, window: Window, with_e: bool) -> np.ndarray:
-        """[B and any E, ℓ from 0, basis, basis]."""
-
-        def make() -> np.ndarray:
-            survey = self.region.survey
-            fields = as_fields(self._basis, survey)
-            alm = field_alm(fields, self._basis.channels, survey, window, self.lmax, self.iterations, with_e)
-            return np.array(threads.run(lambda part: transforms.cross_spectra(part, self.lmax), list(alm)))
-
-        if len(self._made.get(window.key, ())) < 1 + with_e:
-            key = "spectra", self._key, window.key, self.lmax, self.iterations, with_e
-            self._made[window.key] = self.region.keep(key, make)
-        return self._made[window.key]
+        if len(self._made.get(window, ())) < 1 + with_e:
+            self._made[window] = _spectra(self.basis, window, self.lmax, self.iterations, with_e)
+        return self._made[window]
 
     def spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
         return self._spectra(window, with_e=False)[0, ell[0] : ell[-1] + 1]
@@ -98,26 +89,20 @@ class ReducedMaps:
         return self._spectra(window, with_e=True)[:, ell[0] : ell[-1] + 1].sum(axis=0)
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
-        def make() -> np.ndarray:
-            survey = self.region.survey
-            return projections(as_fields(self._basis, survey), self._basis.channels, survey, dense)
-
-        kept = self.region.keep(("projections", self._key, dense.window.key, dense.lmax), make)
-        return dense.of(np.einsum("jfb,jb->jf", weights[dense.ell], kept))
+        basis = _projections(self.basis, dense.window, dense.lmax)
+        return dense.of(np.einsum("jfb,jb->jf", weights[dense.ell], basis))
 
 
 class ReducedSpectra:
     """The spectra are given for the observed sky, so no window changes them."""
 
     def __init__(self, sky: ForegroundSpectra) -> None:
-        self.sky, self.coverage, self.seds = sky, sky.coverage, sky.seds
-        self.mask = sky.mask
-        self.notes: list[str] = []
+        self.sky, self.seds = sky, sky.seds
 
     def vectors(self) -> np.ndarray:
         ell = self.sky.ell
         variance = np.einsum("l,plcd->cd", (2 * ell + 1) / (4 * np.pi), self.sky.at(ell))
-        return factor_moments(self.coverage.pixels * variance[None])
+        return factor_moments(self.sky.coverage.pixels * variance[None])
 
     def spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
         return self.sky.at(ell)[1]
@@ -131,3 +116,48 @@ class ReducedSpectra:
         ee_and_bb = self.sky.at(np.clip(ell, dense.signal_ell[0], self.sky.lmax))
         spectra = np.einsum("lfb,plbc,lgc->plfg", weights[ell], ee_and_bb[::-1], weights[ell], optimize=True)
         return np.tensordot(dense.response(), spectra, 2)
+
+
+def reduced(observation: Observation, lmax: int, iterations: int) -> ReducedSky:
+    """The observation's sky, with spectra up to `lmax`."""
+    sky = observation.sky
+    if isinstance(sky, ForegroundSpectra):
+        return ReducedSpectra(sky)
+    memory.require_for_maps(
+        memory.sizes_of(sky.region, observation.mixing, lmax, iterations), sky.basis.foregrounds.size
+    )
+    return ReducedMaps(sky, lmax, iterations)
+
+
+@dataclass(frozen=True, eq=False)
+class CleanedGlobally:
+    """A reduced sky, cleaned with weights that may depend on ℓ but not on the place."""
+
+    sky: ReducedSky
+    mask: Window
+    fit: SpectralFit
+    noise: PixelNoise
+    # From multipoles to the weights of y and each Y, or else of the components, as [ℓ or 1, field, channel].
+    field_weights: Callable[[np.ndarray], np.ndarray]
+    component_weights: Callable[[np.ndarray], np.ndarray]
+
+    def _spectra(self, weights: np.ndarray, window: Window, ell: np.ndarray) -> np.ndarray:
+        on_basis = weights @ self.sky.seds
+        return on_basis @ self.sky.spectra(window, ell) @ on_basis.swapaxes(1, 2)
+
+    def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
+        return self._spectra(self.field_weights(ell), window, ell)
+
+    def in_dense_modes(self, dense: DenseModes) -> np.ndarray:
+        on_basis = self.field_weights(np.arange(dense.lmax + 1)) @ self.sky.seds
+        return self.sky.in_dense_modes(dense, np.broadcast_to(on_basis, (dense.lmax + 1, *on_basis.shape[1:])))
+
+    def component_spectra(self, ell: np.ndarray) -> np.ndarray:
+        return np.einsum("lcc->cl", self._spectra(self.component_weights(ell)[:, 1:], self.mask, ell))
+
+    def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
+        gamma = self.component_weights(ell)[:, 0] @ response
+        return gamma.real**2, gamma.imag**2
+
+    def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:
+        return global_residuals(self, self.fit, modes, wanted)

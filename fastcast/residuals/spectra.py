@@ -1,15 +1,14 @@
 """What step II returns, and how it follows from the cross-spectra of y and each Y."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
+from ..cut_sky.modes import DenseModes, DenseValues, Modes
 from ..fit.spectral import SpectralFit
 from ..observation.window import Window
-from .modes import DenseModes, DenseValues, Modes
-from .patch_operator import PatchOperator
+from .patches.operator import PatchOperator
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +23,10 @@ class ResidualSpectra:
 
 @dataclass(frozen=True, eq=False)
 class Mean:
-    """A mean residual map y, as the likelihood takes it. V_c is the rows of V = Y L for the modes of column c."""
+    """A mean residual map y, as the likelihood takes it. V_c is the rows of V = Y L for the modes of bin c."""
 
-    bias: np.ndarray  # the mean of y² over the modes of each column
-    vy: np.ndarray | None = None  # V_cᵗ y_c as [parameter, column], where there are sums of G
+    bias: np.ndarray  # the mean of y² over the modes of each bin
+    vy: np.ndarray | None = None  # V_cᵗ y_c as [parameter, bin], where there are sums of G
     modes: np.ndarray | None = None  # y in each mode of the operator, where there is one
 
 
@@ -36,11 +35,11 @@ class Residuals:
     """The spectra that are reported, and the terms of the likelihood."""
 
     spectra: ResidualSpectra
-    stat: np.ndarray  # the statistical residual's spectrum in each column, as if it were isotropic
+    stat: np.ndarray  # the statistical residual's spectrum in each bin, as if it were isotropic
     means: list[Mean]  # y + Y δβ for each of the fit's `shifts`. The first is y itself.
-    gram: np.ndarray | None = None  # lower triangles of G_c = V_cᵗ V_c as [column, pair], or sums as [sum, pair]
+    gram: np.ndarray | None = None  # lower triangles of G_c = V_cᵗ V_c as [bin, pair], or sums as [sum, pair]
     operator: PatchOperator | None = None  # in place of `gram`
-    dense: DenseValues | None = None  # if there are dense modes, and the sky has maps
+    dense: DenseValues | None = None  # unless the sky is given by spectra
 
     @property
     def is_correlated(self) -> bool:
@@ -53,7 +52,7 @@ class Wanted:
     """What a way of evaluating the likelihood needs from step II."""
 
     off_diagonal: bool
-    gram_weights: np.ndarray | None = None  # [column, sum]. Without them, every column's G is kept.
+    gram_weights: np.ndarray | None = None  # [bin, sum]. Without them, every bin's G is kept.
     as_operator: bool = False  # whether products with V Vᵗ are wanted, and no G
 
 
@@ -100,23 +99,21 @@ class GlobalFields(Protocol):
 def global_residuals(fields: GlobalFields, fit: SpectralFit, modes: Modes, wanted: Wanted) -> Residuals:
     """Step II for a few parameters."""
     turn, count = whitening(fit), len(fit.shifts)
-    reported = columns = congruence(fields.cross_spectra(modes.window, modes.ell), turn)
-    if modes.stat_window is not None and not wanted.off_diagonal:
-        reported = congruence(fields.cross_spectra(modes.stat_window, modes.ell), turn)
+    reported = in_bins = congruence(fields.cross_spectra(modes.window, modes.ell), turn)
+    if (window := modes.reported_window(wanted.off_diagonal)) is not modes.window:
+        reported = congruence(fields.cross_spectra(window, modes.ell), turn)
     spectra = residual_spectra(reported, count)
-    stat = modes.in_columns(spectra.stat)
+    stat = modes.in_bins(spectra.stat)
+    products = fields.in_dense_modes(modes.dense) if modes.dense.size else np.empty((0, turn.shape[1]))
     dense = None
-    if modes.dense is not None:
-        products = fields.in_dense_modes(modes.dense)
-        if products.ndim == 2:
-            values = turn @ products.T
-            dense = DenseValues(values[:count], partial(np.asarray, values[count:]))
-            products = products[:, :, None] * products[:, None]
-        columns = modes.joined(congruence(products, turn), columns)
+    if products.ndim == 2:
+        dense = DenseValues.of(*np.split(turn @ products.T, [count]))
+        products = products[:, :, None] * products[:, None]
+    in_bins = modes.joined(turn @ products @ turn.T, in_bins)
     if not wanted.off_diagonal:
-        return Residuals(spectra, stat, [Mean(columns[:, k, k]) for k in range(count)], dense=dense)
-    sums = columns[:, count:] * modes.counts[:, None, None]  # of V with each field, over the modes of a column
-    means = [Mean(columns[:, k, k], np.sqrt(modes.covariance_scale) * sums[:, :, k].T) for k in range(count)]
+        return Residuals(spectra, stat, [Mean(in_bins[:, k, k]) for k in range(count)], dense=dense)
+    sums = in_bins[:, count:] * modes.counts[:, None, None]  # of V with each field, over the modes of a bin
+    means = [Mean(in_bins[:, k, k], np.sqrt(modes.covariance_scale) * sums[:, :, k].T) for k in range(count)]
     gram = modes.covariance_scale * sums[:, :, count:][:, np.tri(fit.layout.size, dtype=bool)]
     if wanted.gram_weights is not None:
         gram = wanted.gram_weights.T @ gram

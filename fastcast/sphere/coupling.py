@@ -57,8 +57,8 @@ def coupling(weight: np.ndarray, nside: int, lmax: int) -> np.ndarray:
 def b_mode_transfer(weight: np.ndarray, nside: int, spectrum: np.ndarray) -> np.ndarray:
     """The mean B spectrum of W × a field that has only B modes, over ⟨W²⟩. Both spectra run from ℓ = 0."""
     lmax = spectrum.size - 1
-    reach = min(2 * lmax, 3 * nside - 1)
-    own = transforms.cross_spectra(transforms.analyse_scalar(weight, nside, reach)[None], reach)[:, 0, 0]
-    nodes = Correlations(2 * lmax + reach)
+    mask_lmax = min(2 * lmax, 3 * nside - 1)
+    own = transforms.cross_spectra(transforms.analyse_scalar(weight, nside, mask_lmax)[None], mask_lmax)[:, 0, 0]
+    nodes = Correlations(2 * lmax + mask_lmax)
     product = nodes.of_spectrum(spectrum, 2, 2) * nodes.of_spectrum(own, 0, 0)[0]
     return nodes.to_spectrum(product, 2, 2, lmax) / (2 * np.mean(weight**2))

@@ -4,6 +4,7 @@ Polarised maps are held turned, as (U, -Q). The gradient modes of a turned map a
 true one, up to a sign that no spectrum sees, and ducc0 can compute those alone.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -58,6 +59,11 @@ def rings(nside: int) -> Rings:
 def multipoles(lmax: int) -> np.ndarray:
     """ℓ of each stored coefficient."""
     return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+
+
+def lmax_of(alm: np.ndarray) -> int:
+    """The last multipole of the coefficients along the last axis."""
+    return math.isqrt(2 * alm.shape[-1]) - 1
 
 
 def draw_alm(random: np.random.Generator, lmax: int) -> np.ndarray:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from ..descriptions.cache import SkyCache
+from ..descriptions.cache import SkyCache, sharing
 from ..descriptions.cosmology import fitted_names
+from ..descriptions.instrument.systematics import OFFSETS, Systematics
 from ..descriptions.result import to_json
 from ..descriptions.setup import Setup, without_studies
-from ..descriptions.sky import follows_bands
-from ..descriptions.systematics import OFFSETS, Systematics
-from ..io.scan_file import cell
-from ..io.setup_file import Source, load
+from ..descriptions.sky.sky import follows_bands
+from ..io.results.scan_file import cell
+from ..io.setups.loading import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
 from ..pipeline import run_steps
@@ -119,12 +119,9 @@ class _Search:
         except InputError:
             return np.inf
         try:
-            return (
-                run_steps(replace(self.setup, systematics=systematics), self.cache, near=self.near).peak.estimate("r")[
-                    0
-                ]
-                - self.r
-            )
+            with sharing(self.cache):
+                steps = run_steps(replace(self.setup, systematics=systematics), self.near)
+            return steps.peak.estimate("r")[0] - self.r
         except NumericalError:
             return np.inf
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..descriptions import describe
-from ..descriptions.cache import SkyCache
+from ..descriptions.cache import SkyCache, sharing
 from ..descriptions.cosmology import fitted_names, truth_of
 from ..descriptions.result import to_json
 from ..descriptions.setup import Setup, studies_of, without_studies
-from ..descriptions.sky import MapSky, is_synthetic
-from ..io import schema
-from ..io.setup_file import Overrider, Source, load
+from ..descriptions.sky.sky import MapSky, is_synthetic
+from ..io.setups import schema
+from ..io.setups.loading import Overrider, Source, load
 from ..observation.channels import channels_of
 from ..parallel.runner import Runner
 from ..parallel.shipping import Shared
@@ -85,7 +85,8 @@ def _assessed(cache: Shared, job: tuple[Setup | str, BestFit | None]) -> tuple[f
     if isinstance(setup, str):
         return setup
     try:
-        steps = run_steps(setup, cache.value, near=near)
+        with sharing(cache.value):
+            steps = run_steps(setup, near)
     except FastcastError as error:
         return str(error)
     return *steps.peak.estimate("r"), steps.best_fit

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..io import schema
-from ..io.dotted import flattened, table_name
+from ..io.setups import schema
+from ..io.setups.dotted import flattened, table_name
 from ..support import limits
 from ..support.errors import InputError, integer, number
 

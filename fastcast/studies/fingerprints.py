@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..descriptions import describe
-from ..descriptions.bands import Bandpass
 from ..descriptions.cosmology import BModeModel, CMBSpectra, digest_of_spectra, model_rows, multipoles_of
-from ..descriptions.foreground import Tabulated
-from ..descriptions.model import start_of
-from ..descriptions.noise_curves import NoiseCurves
-from ..descriptions.seds import SED, law_of, users_sed
+from ..descriptions.instrument.bands import Bandpass
+from ..descriptions.instrument.noise_curves import NoiseCurves
+from ..descriptions.model.model import start_of
+from ..descriptions.model.seds import SED, law_of, users_sed
 from ..descriptions.setup import Setup
+from ..descriptions.sky.foreground import Tabulated
 from ..observation.signal import signal_of
 from ..sphere.maps import SkyMap
 from ..support.errors import InputError

@@ -13,9 +13,9 @@ import numpy as np
 from ..descriptions import describe
 from ..descriptions.cosmology import truth_of
 from ..descriptions.setup import Setup, studies_of, without_studies
-from ..io.dotted import STUDIES, flattened, table_name
-from ..io.scan_file import Identity, cell
-from ..io.setup_file import Overrider, load
+from ..io.results.scan_file import Identity, cell
+from ..io.setups.dotted import STUDIES, flattened, table_name
+from ..io.setups.loading import Overrider, load
 from ..support import limits
 from ..support.errors import FastcastError, InputError, UnknownKeyError
 from ..support.units import in_unit

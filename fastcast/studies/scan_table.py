@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.scan_file import Rows, parse_cell
+from ..io.results.scan_file import Rows, parse_cell
 from ..support.display import html_table
 from ..support.errors import InputError, choice, listing
 

@@ -10,11 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..descriptions.cache import SkyCache
+from ..descriptions.cache import SkyCache, sharing
 from ..descriptions.setup import Setup, studies_of
-from ..descriptions.sky import is_synthetic
-from ..io.scan_file import Identity, Rows, ScanFile
-from ..io.setup_file import Source, load
+from ..descriptions.sky.sky import is_synthetic
+from ..io.results.scan_file import Identity, Rows, ScanFile
+from ..io.setups.loading import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
 from ..pipeline import run_steps
@@ -47,8 +47,9 @@ def forecast_row(cache: Shared, setup: Setup | str) -> tuple[dict[str, Any], tup
     if isinstance(setup, str):
         return {"error": setup}, ()
     try:
-        steps = run_steps(setup, cache.value)
-        return _row(steps), warnings_of(setup, steps)
+        with sharing(cache.value):
+            steps = run_steps(setup)
+            return _row(steps), warnings_of(setup, steps)
     except MemoryError as error:  # NumPy's own kind has another name
         return {"error": f"MemoryError: {error}"}, ()
     except Exception as error:  # whatever it is, the other points go on

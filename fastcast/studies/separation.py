@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..descriptions.instrument import as_instrument, origin_of
-from ..descriptions.model import Model
+from ..descriptions.instrument.instrument import as_instrument, origin_of
+from ..descriptions.model.model import Model
 from ..descriptions.options import Options
 from ..descriptions.result import SpectralEstimate, paint
 from ..descriptions.setup import check_separable
-from ..descriptions.sky import MapSky, Sky, matched
+from ..descriptions.sky.sky import MapSky, Sky, matched
 from ..fit.cells import engine_for
 from ..fit.covariance import Covariance
 from ..fit.errors import errors_of
@@ -20,7 +20,7 @@ from ..fit.objective import Objective
 from ..observation.channels import channels_of
 from ..observation.foregrounds import foregrounds_of
 from ..observation.mixing import mixing_of
-from ..observation.records import region_of
+from ..observation.records import mapped_sky
 from ..residuals import memory
 from ..residuals.fields import Cleaner, whole_maps
 from ..summary.results import places_of, spectral_estimates
@@ -92,23 +92,24 @@ def separate(
     check_separable(instrument, sky, model)
     channels = channels_of(instrument)
     mixing = mixing_of(model, channels.bands)
-    region = region_of(sky, foregrounds_of(sky, channels.bands), channels, mixing)
+    data = mapped_sky(sky, foregrounds_of(sky, channels.bands), channels, mixing)
+    region = data.region
     sizes = memory.sizes_of(region, mixing, lmax=0, iterations=0)
     needed = memory.fit_bytes(sizes) + 16 * mixing.components * sizes.pixels
     limits.require_memory(needed, "This separation", "Degrade the maps, or use larger patches.")
 
-    engine = engine_for(region, mixing)
-    objective = Objective(engine.cells(region.emission), engine.layout, mixing)
+    engine = engine_for(data, mixing, channels.depth)
+    objective = Objective(engine.cells(data.emission), engine.layout, mixing)
     options, notes = options or Options(), list[str]()
     point = minimum(objective, options.solver, None, notes)
     errors = errors_of(objective, point, options.beta_covariance, noisy=True)
-    fields = Cleaner(engine, mixing, point.table).fields(region.emission)
+    fields = Cleaner(engine, mixing, point.table).fields(data.emission)
     return Separation(
         spectral_estimates(engine.layout, point.values, errors.sigma),
         dict(zip(mixing.names, whole_maps(fields, mixing.components, region.survey), strict=True)),
         float(point.chi2.sum()),
         degrees_of_freedom(region.coverage.samples, engine.layout),
-        (*origin_of(instrument).notes, *region.notes(noisy=True), *notes, *errors.notes),
+        (*origin_of(instrument).notes, *region.survey.notes, *notes, *errors.notes),
         errors.covariance,
         places_of(region.survey, engine.layout),
     )

@@ -9,7 +9,7 @@ from fastcast_kernels import threads
 
 from ..descriptions.result import Result
 from ..descriptions.setup import Setup, maps_of
-from ..observation.region import Region
+from ..descriptions.sky.sky import SpectraSky
 from ..pipeline import forecast, run_steps
 from ..residuals import memory
 from ..summary.results import summarise
@@ -32,13 +32,14 @@ class Timing:
 
 
 def _estimated_bytes(setup: Setup, steps: Steps) -> float:
-    region, ell = steps.observation.sky, steps.signal.ell
-    if not isinstance(region, Region):
+    region, ell = steps.observation.region, steps.signal.ell
+    if isinstance(setup.sky, SpectraSky):
         return 0.0
     given = sum(x.values.nbytes for x in maps_of(setup.instrument, setup.sky, setup.model) if x.values is not None)
     sizes = memory.sizes_of(region, steps.observation.mixing, ell[-1], setup.options.sht_iterations)
     sizes = replace(sizes, groups=steps.fit.layout.groups)
-    return given + memory.peak_bytes(sizes, setup.options, steps.fit.layout.size, ell[0], len(steps.signal.fit))
+    sums = 0 if steps.residuals.gram is None else len(steps.residuals.gram)
+    return given + memory.peak_bytes(sizes, steps.fit.layout.size, ell[0], sums)
 
 
 def measure(setup: Setup) -> Timing:

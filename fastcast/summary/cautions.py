@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from ..descriptions.instrument import origin_of
+from ..descriptions.instrument.instrument import origin_of
 from ..descriptions.setup import Setup
 from ..descriptions.shapes import table_notes
-from ..descriptions.sky import range_of
 from ..fit.prior_pull import ALL_PRIORS
 from ..fit.spectral import DRIFT
-from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes, white_fit_notes
+from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes
 from ..support.display import to_digits
 from .steps import Steps
 
@@ -66,13 +65,13 @@ def expansion_notes(steps: Steps) -> list[str]:
 def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     """All of them, in the order of the steps."""
     origin = origin_of(setup.instrument)
-    notes = [*origin.notes, *instrument_notes(setup.instrument), *steps.cleaning.notes, *steps.fit.notes]
+    notes = [*origin.notes, *instrument_notes(setup.instrument), *steps.notes, *steps.fit.notes]
     notes += degeneracy_notes(steps.observation.channels, steps.observation.mixing)
     notes += table_notes(setup.cosmology)
-    f_sky = setup.instrument.depth_f_sky or steps.cleaning.coverage.f_sky  # the fraction at which the depths hold
+    f_sky = (
+        setup.instrument.depth_f_sky or steps.observation.sky.coverage.f_sky
+    )  # the fraction at which the depths hold
     notes += preset_notes(origin.preset, f_sky, setup.cosmology.lmin)
-    if setup.options.domain == "pixel" and steps.fit.layout.size:
-        notes += white_fit_notes(steps.observation.channels, range_of(setup.sky)[0] or 2, setup.cosmology.lmin)
     if (misfit := steps.misfit) > _OBVIOUS:
         notes.append(
             f"The model misfits the sky by {misfit:,.0f}σ. Real data would show that at once, and nobody would quote "
@@ -81,7 +80,7 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     notes += prior_notes(steps) + expansion_notes(steps)
     best = steps.signal.true_values.copy()
     best[steps.signal.fitted] = steps.peak.point
-    notes += [*steps.rule.notes(steps.cleaned.noise, steps.method.powers, best), *steps.surface.notes]
+    notes += [*steps.rule.notes(steps.cleaned.noise, steps.signal, steps.modes, best), *steps.surface.notes]
     spectra = steps.residuals.spectra
     if spectra.stat_error is not None:
         worst = np.max(spectra.stat_error / spectra.stat)

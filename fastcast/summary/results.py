@@ -4,22 +4,19 @@ from functools import partial
 
 import numpy as np
 
+from ..cut_sky.rules import choose_rule
 from ..descriptions import describe
 from ..descriptions.result import Estimate, Maps, Reconstruction, Result, Spectra, SpectralEstimate
 from ..descriptions.setup import Setup, maps_of
-from ..descriptions.sky import SpectraSky, is_synthetic, sky_frame
-from ..fit.cells import engine_for
+from ..descriptions.sky.sky import SpectraSky, is_synthetic, sky_frame
 from ..fit.expansion import Expansion
 from ..fit.prior_pull import ALL_PRIORS
 from ..lensing.iteration import Delensed
 from ..likelihood.function import Likelihood
-from ..likelihood.rules import choose_rule
-from ..observation.layout import Layout
+from ..observation.layout import Layout, layout_of
 from ..observation.records import observe
 from ..observation.survey import Survey
-from ..residuals.cleaning import choose_cleaning
-from ..residuals.fields import Cleaner, whole_maps
-from ..residuals.from_harmonics import FromHarmonics
+from ..residuals.cleanings.choice import choose_cleaning
 from ..sphere.maps import UNSEEN
 from .cautions import warnings_of
 from .steps import Steps
@@ -53,19 +50,12 @@ def places_of(survey: Survey, layout: Layout) -> dict[str, np.ndarray]:
 def _maps(setup: Setup, values: np.ndarray, expansion: Expansion) -> Maps:
     """Made when first asked for, so that a forecast holds no whole map."""
     observation = observe(setup)
-    region, mixing = observation.region, observation.mixing
-    engine = engine_for(region, mixing)
-    table = mixing.table(values[engine.layout.index])
-    if setup.options.domain == "harmonic":
-        cleaning = choose_cleaning(observation, setup.options, choose_rule(observation, setup.options).weights)
-        assert isinstance(cleaning, FromHarmonics)
-        residual = cleaning.residual_map(table, expansion)
-    else:
-        cleaner = Cleaner(engine, mixing, table, expansion.rows())
-        (residual,) = whole_maps(cleaner.fields(region.emission, 1), 1, region.survey)
+    region, options = observation.region, setup.options
+    cleaning = choose_cleaning(observation, options, choose_rule(observation, options).weights)
+    residual = cleaning.residual_map(values, expansion)
     residual[:, region.mask.whole_map(region.survey) == 0] = UNSEEN
     frame = sky_frame(setup.sky, maps_of(setup.instrument, setup.sky, setup.model))
-    return Maps(places_of(region.survey, engine.layout), residual, frame)
+    return Maps(places_of(region.survey, layout_of(observation.maps, observation.mixing)), residual, frame)
 
 
 def _spectra(setup: Setup, steps: Steps) -> Spectra:
@@ -100,7 +90,7 @@ def summarise(setup: Setup, steps: Steps) -> Result:
         for name, each in posteriors.items()
     }
     return Result(
-        f_sky=steps.cleaning.coverage.f_sky,
+        f_sky=steps.observation.sky.coverage.f_sky,
         chi2=fit.chi2,
         dof=steps.dof,
         misfit_sigma=steps.misfit,

@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
+from ..cut_sky.modes import Modes
+from ..cut_sky.rules import SkyRule
 from ..fit.spectral import SpectralFit
 from ..lensing.iteration import Delensed
 from ..likelihood.intervals import Peak
 from ..likelihood.methods import Method
 from ..likelihood.peak_moves import peak_moves
-from ..likelihood.rules import SkyRule
 from ..likelihood.surface import Surface
 from ..observation.layout import Layout
 from ..observation.records import Observation
 from ..observation.signal import Signal
-from ..residuals.modes import Modes
-from ..residuals.protocols import CleanedSky, Cleaning
+from ..residuals.cleanings.protocols import CleanedSky, Cleaning
 from ..residuals.spectra import Residuals
 from ..support.progress import Stopwatch
 
@@ -51,6 +51,7 @@ class Steps:
     residuals: Residuals
     surface: Surface
     peak: Peak
+    notes: list[str]  # on the sky's maps and on the way to clean
     clock: Stopwatch
 
     @property
@@ -67,7 +68,7 @@ class Steps:
     @property
     def dof(self) -> float:
         """The degrees of freedom of the spectral fit's χ²."""
-        return degrees_of_freedom(self.cleaning.coverage.samples, self.fit.layout)
+        return degrees_of_freedom(self.cleaning.samples, self.fit.layout)
 
     @property
     def misfit(self) -> float:

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from . import limits
 
-_PIVOT = 1e-13  # of the original diagonal; anything smaller is rounding
+_LEAST_PIVOT = 1e-13  # of the original diagonal; anything smaller is rounding
 _REMAINDER = 32
 _REMEDY = "Use patches that nest within each other, or fewer of them."
 
@@ -30,7 +30,7 @@ def inverse_root(matrix: Any) -> Any:
 
     A tiny imaginary part is carried to first order, which differentiates the inverse exactly.
     """
-    floor = _PIVOT * abs(matrix.diagonal().real)
+    floor = _LEAST_PIVOT * abs(matrix.diagonal().real)
     names = np.arange(matrix.shape[0])
     return _sparse_root(matrix.tocsr(), floor, names) if sparse.issparse(matrix) else _dense_root(matrix, floor, names)
 

@@ -13,6 +13,16 @@ from .errors import InputError
 
 T_CMB = 2.7255
 IN_GHZ = {"ghz": 1.0, "mhz": 1e-3, "thz": 1e3, "hz": 1e-9}
+IN_ARCMIN = {"arcmin": 1.0, "amin": 1.0, "'": 1.0, "arcsec": 1 / 60, "deg": 60.0, "degrees": 60.0}
+_KELVIN = {"uk": 1.0, "muk": 1.0, "microk": 1.0, "mk": 1e3, "k": 1e6, "nk": 1e-3}
+DEPTH_UNITS = {  # in µK·arcmin, by their squeezed names
+    name: size * angle_size
+    for kelvin, size in _KELVIN.items()
+    for angle, angle_size in IN_ARCMIN.items()
+    for cmb in ("", "cmb")
+    for name in (kelvin + cmb + angle, angle + kelvin + cmb, kelvin + angle + cmb)
+}
+_SYMBOLS = str.maketrans(dict(zip("µμ′νθδ∆ασℓ°", "u u ' nu theta delta delta alpha sigma l deg".split(), strict=True)))
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 _SCALES = {"cmb": "CMB", "thermodynamic": "CMB", "thermo": "CMB", "rj": "RJ", "antenna": "RJ", "ant": "RJ"}
 _TEMPERATURE = re.compile(rf"({'|'.join(_PREFIXES)})k(?:elvin)?({'|'.join(_SCALES)})?")
@@ -29,6 +39,11 @@ class Unit:
 
 
 MICROKELVIN_CMB = Unit("CMB", 1.0, "uK_CMB")
+
+
+def squeeze(text: str) -> str:
+    """A unit or a heading in lower case, with its symbols spelt out and no punctuation."""
+    return re.sub(r"[\s_\-.·⋅×*,/:${}\\]", "", text.lower().translate(_SYMBOLS))
 
 
 def rj_per_cmb(nu: Any) -> Any:

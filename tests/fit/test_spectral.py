@@ -109,6 +109,7 @@ def test_a_singular_mixing_matrix_names_its_components():
         run({"model.twin": {"sed": "thermal"}})
 
 
+@pytest.mark.slow
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
     monkeypatch.setattr("fastcast.fit.solvers.ITERATIONS", 1)
     with pytest.raises(fastcast.NumericalError, match=r"did not converge for .*dust\."):

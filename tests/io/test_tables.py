@@ -11,9 +11,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast.descriptions.channel_table import understood
-from fastcast.descriptions.instrument import from_columns, origin_of
-from fastcast.io import bandpasses, channels, spectrum_table, tables, text
+from fastcast.descriptions.instrument.instrument import origin_of
+from fastcast.io import text
+from fastcast.io.tables import bandpasses, channels, spectrum_table
+from fastcast.io.tables import lines as tables
+from fastcast.io.tables.channel_columns import from_columns, understood
 from fastcast.observation.bands import bands_of
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, FWHM, SHARED, assert_same, needs_shared, run, small

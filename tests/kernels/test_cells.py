@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from fastcast.fit.cells import Noise
 from fastcast.observation.channels import channels_of
 from fastcast.observation.mixing import Mixing
-from fastcast.observation.survey import EMPTY
+from fastcast.observation.survey import ONES
 from fastcast.residuals.fields import group_weights
 from fastcast_kernels import cells
 from tests import naive
@@ -63,7 +63,7 @@ def test_cell_kernels(size, groups, random):
     y -= np.einsum("ik,ipn,kpns->sp", inverse, w_i / weight, pd_i)
     close(fields.reshape(4, 2, size), [y, *first])
     assert_allclose(variance[0], m[:, 0, 0], rtol=1e-10)
-    cells.clean(*shared, data, pixel, EMPTY, fields[:6], variance)
+    cells.clean(*shared, data, pixel, ONES, fields[:6], variance)
     close(fields[:6].reshape(3, 2, size), np.moveaxis(w @ d, 0, 2), 1e-10)
 
 
@@ -71,7 +71,7 @@ def test_cell_kernels(size, groups, random):
 def test_w_inverts_a_and_p_annuls_it(beta_d, temp, beta_s, depth):
     table, noise = MIXING.table(np.array([[beta_d], [temp], [beta_s]])), Noise(1 / np.array(depth), np.zeros(8, int))
     a, zero = matrix(beta_d, temp, beta_s), np.zeros(1, int)
-    assert_allclose(group_weights(MIXING, table, noise, EMPTY)[0].reshape(3, 8) @ a, np.eye(3), atol=1e-9)
+    assert_allclose(group_weights(MIXING, table, noise, ONES)[0].reshape(3, 8) @ a, np.eye(3), atol=1e-9)
     moved = group_weights(MIXING, table, noise, np.ones((15, 1)))[0].reshape(4, 8)
     assert_allclose(moved.sum(axis=1), [1, 0, 0, 0], atol=1e-9)  # no parameter moves the CMB
     out = np.zeros((29, 1))

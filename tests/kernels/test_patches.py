@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from fastcast.observation.records import observe
-from fastcast.observation.survey import EMPTY
-from fastcast.observation.window import Window
-from fastcast.residuals.patch_modes import PatchModes
+from fastcast.observation.window import even_window
+from fastcast.residuals.patches.modes import PatchModes
 from fastcast.sphere import transforms
 from fastcast_kernels import patches
 from tests import naive
@@ -46,7 +45,7 @@ def test_shared_transform_holds_at_its_highest_multipole(random):
     nside, lmax = 512, patches.LMAX
     pixels = np.sort(hp.query_disc(nside, hp.ang2vec(np.arcsin(1 / np.e), 0.0), 0.01))
     survey = SimpleNamespace(nside=nside, pixels=pixels)
-    window = Window("none", 1.0, 1.0, lambda: EMPTY)
+    window = even_window(1.0)
     layout = SimpleNamespace(kinds=(), size=0, groups=1, index=(), groups_in=lambda span: np.zeros(pixels.size, int))
     fields = random.normal(size=(2, pixels.size))
     modes = PatchModes(lambda span: (fields, np.arange(span.start, span.stop)), survey, window, layout, lmax, 0)

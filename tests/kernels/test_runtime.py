@@ -49,6 +49,7 @@ def test_an_error_in_a_chunk_is_raised():
     assert threads.run(lambda x: -x, range(100)) == [-x for x in range(100)]
 
 
+@pytest.mark.slow
 def test_a_cold_cache_is_filled_once_by_processes_that_start_together(tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     options = {"env": env, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -69,6 +70,7 @@ def test_the_most_channels_fit_on_a_threads_stack():
     assert fastcast.forecast(setup).spectral["dust.beta"].value == pytest.approx(1.6, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_changed_helper_never_runs_from_the_old_cache(tmp_path):
     shutil.copytree(ROOT / "kernels" / "fastcast_kernels", tmp_path / "fastcast_kernels")
     env, helper = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, tmp_path / "fastcast_kernels" / "blocks.py"
@@ -77,6 +79,7 @@ def test_a_changed_helper_never_runs_from_the_old_cache(tmp_path):
     assert python("-c", CALL, env=env, cwd=tmp_path).stdout == "-12.0\n"
 
 
+@pytest.mark.slow
 def test_it_runs_with_no_writable_home_and_writes_nothing_beside_its_code(tmp_path):
     (tmp_path / "file").touch()  # not even root can make a folder under a file
     nowhere, site = str(tmp_path / "file" / "home"), tmp_path / "site"
@@ -120,6 +123,7 @@ def test_numbas_own_thread_count_is_followed():
     assert python("-c", code, env={"NUMBA_NUM_THREADS": "3"}).stdout == "2\n"
 
 
+@pytest.mark.slow
 def test_a_callers_thread_may_have_a_small_stack():
     assert python("-c", ON_A_SMALL_STACK).stdout == "1.59\n"
 
@@ -138,6 +142,7 @@ print(*{each.data["dispatcher"].py_func.__name__ for _, each in record.buffer}, 
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second_process", ["works", "fails"])
 def test_a_first_forecast_shares_its_compiling_but_does_not_depend_on_that(second_process, tmp_path):
     broken = "import sys; sys.executable = 'false'" if second_process == "fails" else ""

@@ -22,12 +22,21 @@ COUPLED = {"options.partial_sky": "coupled"}
 PATCHES = {key: x for key, x in in_patches(1, 0, 0).items() if "temp" not in key}
 
 
+def shape_of_noise(ell):
+    """The cleaned map's N_ℓ over that at ℓ = 2."""
+    a, depth = naive.mixing(FREQUENCY, 0, 1.6, 19.0, -3.1), np.array(DEPTH)
+    noise = [naive.noise_at(a, depth, np.array(FWHM), np.zeros(8), -1, max(x, 2)) for x in ell]
+    return np.array(noise) / noise[0]
+
+
 @pytest.mark.parametrize("more", [{}, {"options.domain": "harmonic"}, COUPLED, COUPLED | HITS, PATCHES])
 def test_a_forecast_is_that_of_the_spectrum_that_is_left(more):
     more = more | {"cosmology.fit": ["r", "a_lens"]}
     result = fastcast.forecast(small(INTERNAL | more))
     left = result.spectra.lensing_left
-    assert 0.1 < left.min() < left.max() < 0.7
+    curve = result.spectra.noise[0]
+    white = {"lmax": 1000, "noise": curve * shape_of_noise(np.arange(1001))}
+    assert_allclose(left, fastcast.forecast(small(DEEP | {"delensing": white})).spectra.lensing_left, rtol=0.02)
     spectra = fastcast.CMBSpectra(TABLE.lensing[:17] * np.r_[1, 1, left], TABLE.tensor)
     assert_same(result, fastcast.forecast(small(DEEP | more | {"cosmology.spectra": spectra})))
 
@@ -75,6 +84,7 @@ def test_a_scan_delenses_only_when_its_inputs_change(changes, runs):
     assert delens.call_count == runs and len(set(table["lensing_left"])) == runs
 
 
+@pytest.mark.slow
 def test_a_family_and_a_design_see_the_delensing():
     table = fastcast.scan(small(EXTERNAL), family={"draws": 4, "delensing.depth_p": {"uniform": [0.5, 5]}})
     assert (np.argsort(table["delensing.depth_p"]) == np.argsort(table["sigma_r"])).all()
@@ -139,3 +149,9 @@ def test_tables_of_e_modes_and_the_potential(tmp_path):
 def test_bad_delensing_is_refused(changes, words):
     with pytest.raises(fastcast.InputError, match=words):
         small(changes)
+
+
+def test_a_gain_leaks_only_the_lensing_that_is_left():
+    spectra = fastcast.forecast(small(EXTERNAL | {"systematics.gain": 0.05})).spectra
+    left = 0.002 * TABLE.tensor[2:17] + 0.8 * TABLE.lensing[2:17] * spectra.lensing_left
+    assert_allclose(spectra.leakage, (1.05**2 - 1) * left, rtol=1e-8)

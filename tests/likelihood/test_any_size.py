@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 import fastcast
 from fastcast.pipeline import run_steps
+from fastcast.residuals.patches.residuals import v_modes
 from fastcast.support.cores import limited
-from tests.helpers import UNIFORM, in_patches, run, small
+from tests.helpers import UNIFORM, in_patches, run, slow, small
 
 BASE = in_patches(8, 1, 2) | {"sky.nside": 16, "cosmology.lmax": 32, "instrument.depth_scale": 0.5}
 COUPLED = {"options.partial_sky": "coupled"}
@@ -23,7 +24,7 @@ def tilted(ell, r, n_t):
 def probed(monkeypatch):
     def call(function, changes):
         with monkeypatch.context() as patch:
-            patch.setattr("fastcast.residuals.patch_spectra.MOST_SUMMED", 0)
+            patch.setattr("fastcast.likelihood.methods.MOST_SUMMED", 0)
             return function(changes)
 
     return call
@@ -36,11 +37,13 @@ def probed(monkeypatch):
         UNIFORM | {"cosmology.r": 0},
         in_patches(1, 0, 1),
         COUPLED,
-        COUPLED | {"cosmology.lmax": 16, "instrument.hits": np.linspace(0.5, 2, 3072)},
-        {"cosmology.fit": ["r", "a_lens"], "options.beta_covariance": "sandwich", "sky.apodise": 15},
-        {"systematics.angle": 1.0, "model.dust.moments": ["beta"]},  # its fit meets a saddle
-        UNIFORM
-        | {"cosmology.model": fastcast.BModeModel(tilted, {"r": 0.3, "n_t": 0}, {"r": (0.01, 3), "n_t": (-1, 1)})},
+        slow(COUPLED | {"cosmology.lmax": 16, "instrument.hits": np.linspace(0.5, 2, 3072)}),
+        slow({"cosmology.fit": ["r", "a_lens"], "options.beta_covariance": "sandwich", "sky.apodise": 15}),
+        slow({"systematics.angle": 1.0, "model.dust.moments": ["beta"]}),  # its fit meets a saddle
+        slow(
+            UNIFORM
+            | {"cosmology.model": fastcast.BModeModel(tilted, {"r": 0.3, "n_t": 0}, {"r": (0.01, 3), "n_t": (-1, 1)})}
+        ),
     ],
 )
 def test_probes_give_the_exact_likelihood_to_two_percent(more, probed):
@@ -57,11 +60,12 @@ def test_probes_give_the_exact_likelihood_to_two_percent(more, probed):
 def test_the_operator_is_the_product_of_explicit_modes(iterations, probed, random):
     changes = BASE | in_patches(2, 0, 1) | {"options.sht_iterations": iterations, "cosmology.lmin": 5}
     steps = probed(lambda x: run_steps(small(x)), changes)
-    v, x = steps.cleaned.v_modes(steps.modes), random.normal(size=33**2 - 25)
+    v, x = v_modes(steps.cleaned, steps.modes, iterations), random.normal(size=33**2 - 25)
     wanted = steps.modes.covariance_scale * (v @ x) @ v
     assert_allclose(steps.residuals.operator(x), wanted, atol=1e-9 * abs(wanted).max())
 
 
+@pytest.mark.slow
 def test_the_reported_error_is_the_scatter_over_seeds(probed):
     results = [probed(run, BASE | {"options.seed": seed}) for seed in range(10)]
     fits = np.array([[x.cosmology["r"].value, x.cosmology["r"].sigma] for x in results])

@@ -80,6 +80,7 @@ def test_a_users_b_mode_model_equals_the_built_in_one(changes):
     assert_same(run(changes | {"cosmology.model": model(0.002), "cosmology.fit": ["r"]}), run(changes), 1e-4)
 
 
+@pytest.mark.slow
 def test_three_parameters_of_a_users_model_match_fisher_errors_and_a_grid():
     result = run(WIDE | UNIFORM | {"cosmology.model": model(0.1)})
     s, (_, slopes) = result.spectra, tilted(result.spectra.ell, 0.1, 0.0, 1.0)
@@ -137,6 +138,7 @@ def test_the_peak_of_a_curve_that_is_convex_only_near_it(near, upper):
     assert curvature[0, 0] == pytest.approx(10 if upper > 3 else 4.8, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_ridge_that_ends_on_a_bound_of_an_interpolated_likelihood():
     """With so little noise, the interpolant's slope at a_lens = 0 is all error."""
     changes = {"sky.nside": 16, "cosmology.lmax": 32, "instrument.depth_scale": 1e-3, "cosmology.fit": ["r", "a_lens"]}

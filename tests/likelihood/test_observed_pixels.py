@@ -6,9 +6,20 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast.likelihood import observed_pixels
+from fastcast.cut_sky import observed_pixels
 from tests import cut_sky, naive
-from tests.helpers import UNIFORM, assert_same, example, from_pixels, in_patches, reference, round_field, run, small
+from tests.helpers import (
+    UNIFORM,
+    assert_same,
+    example,
+    from_pixels,
+    in_patches,
+    reference,
+    round_field,
+    run,
+    slow,
+    small,
+)
 
 TABLE = fastcast.CMBSpectra.built_in()
 COUPLED = {"options.partial_sky": "coupled"}
@@ -77,7 +88,7 @@ BOTH_RANGES = {
 }
 
 
-@pytest.mark.parametrize("name", BOTH_RANGES)
+@pytest.mark.parametrize("name", [name if "knees" in name else slow(name) for name in BOTH_RANGES])
 def test_both_ranges_against_the_explicit_likelihood(name):
     changes = COUPLED | {"sky.nside": 16, "sky.mask": ragged(16), "cosmology.lmax": 32} | BOTH_RANGES[name]
     result, explicit = along_r(changes)
@@ -87,6 +98,7 @@ def test_both_ranges_against_the_explicit_likelihood(name):
     assert abs(fit.value - value) < 0.1 * (sigma + abs(value - fit.true))
 
 
+@pytest.mark.slow
 def test_several_parameters_of_a_users_model():
     def tilted(ell, r, n_t):
         tensor = TABLE.tensor[ell] * (ell / 10) ** n_t
@@ -114,7 +126,8 @@ def test_r_and_a_lens_together():
 )
 def test_round_fields_to_high_multipoles(name, lmin):
     setup, sigma = round_field(name, 4.0, 0.7, lmin, 100)
-    assert fastcast.forecast(setup).cosmology["r"].sigma == pytest.approx(sigma, rel=0.03)
+    found = fastcast.forecast(setup).cosmology["r"]
+    assert found.sigma == pytest.approx(sigma, rel=0.03) and found.value < 1e-3 * sigma
 
 
 @pytest.mark.parametrize(
@@ -130,6 +143,14 @@ def test_round_fields_to_high_multipoles(name, lmin):
 def test_on_an_even_full_sky_it_is_the_papers_rule(changes):
     changes = {"sky.f_sky": 1.0, "sky.nside": 16, "cosmology.lmax": 32} | changes
     assert_same(run(changes | COUPLED), run(changes), 1e-6)
+
+
+def test_the_weights_are_the_inverse_of_noise_plus_cmb():
+    """On a deep field the CMB evens them out."""
+    keys = {"instrument": {"frequency": [150], "depth_p": 2.0, "hits": hits(8) ** 2}, "model": {}, "sky.f_sky": 1.0}
+    result = run(COUPLED | keys | {"sky.maps": np.zeros((1, 2, 768))})
+    noise = (2 * naive.ARCMIN) ** 2 * np.mean(hits(8) ** 2) / hits(8) ** 2
+    assert_allclose(result.spectra.noise, np.average(noise, weights=(noise + result.spectra.cmb[-1]) ** -2), rtol=1e-5)
 
 
 def test_a_full_sky_of_spectra_is_the_papers_rule():
@@ -192,5 +213,5 @@ def test_the_papers_rule_warns_where_it_is_off(changes, words):
 
 
 def test_a_filter_too_large_to_sum_by_multipole_gives_the_explicit_likelihood_too(monkeypatch):
-    monkeypatch.setattr("fastcast.likelihood.low_multipoles._MOST_KEPT_BYTES", 0)
+    monkeypatch.setattr("fastcast.cut_sky.low_multipoles._MOST_KEPT_BYTES", 0)
     test_where_every_mode_is_dense_it_is_the_explicit_likelihood("lmin")

@@ -42,7 +42,16 @@ def test_foregrounds_pass_through_the_true_instrument(more, sky):
     maps = fastcast.Sky.from_maps(np.stack([turned.real, turned.imag], 1), mask=setup.sky.mask)
     wanted = fastcast.forecast(dataclasses.replace(setup, sky=maps))
     got = fastcast.forecast(dataclasses.replace(setup, systematics=offsets))
-    assert_same(dataclasses.replace(got, cosmology=wanted.cosmology), wanted)
+    assert_same(dataclasses.replace(got, cosmology={}), dataclasses.replace(wanted, cosmology={}))
+    if not more:  # the maps lack only the CMB's leakage, which then stands in for more lensing
+        table = fastcast.CMBSpectra.built_in()
+        leaked = fastcast.CMBSpectra(table.lensing[:17] + np.r_[0, 0, got.spectra.leakage], table.tensor)
+        true = fastcast.forecast(fastcast.override(dataclasses.replace(setup, sky=maps), {"cosmology.spectra": leaked}))
+        r, shift = true.cosmology["r"], got.cosmology["r"].value - wanted.cosmology["r"].value
+        weights = (
+            (2 * got.spectra.ell + 1) * table.tensor[2:17] / (r.value * table.tensor[2:17] + true.spectra.noise) ** 2
+        )
+        assert shift == pytest.approx(weights @ got.spectra.leakage / (weights @ table.tensor[2:17]), rel=0.2)
 
 
 def test_a_sky_of_spectra_has_the_residual_of_maps_with_those_spectra(random):

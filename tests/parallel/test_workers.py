@@ -13,6 +13,7 @@ from fastcast.parallel.shipping import Shared
 from tests.helpers import UNIFORM, small
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["scheduler", "executor"])
 def test_a_point_that_always_kills_its_dask_worker_is_one_failed_row(route, tmp_path):
     distributed = pytest.importorskip("distributed")
@@ -37,6 +38,7 @@ def test_a_point_that_always_kills_its_dask_worker_is_one_failed_row(route, tmp_
     assert np.isfinite(table["r"]).sum() == 24
 
 
+@pytest.mark.slow
 def test_a_local_worker_may_hold_large_maps():
     held = Shared([])
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import fastcast
 from tests import naive
-from tests.helpers import DEPTH, FREQUENCY, UNIFORM, assert_same, in_patches, small
+from tests.helpers import DEPTH, FREQUENCY, UNIFORM, assert_same, in_patches, slow, small
 
 FIXED = {"model.dust.beta": 1.56, "model.dust.temp": 20.0, "model.synchrotron.beta": -3.0}
 SETTINGS = [{}, {"options.partial_sky": "coupled"}, {"options.domain": "harmonic"}]
@@ -80,7 +80,7 @@ def test_a_template_is_the_recovered_components_spectrum():
     assert result.cosmology["a_dust"].true == 0
 
 
-@pytest.mark.parametrize("more", [*SETTINGS, in_patches(0, 0, 1), in_patches(0, 0, 1) | SETTINGS[1]])
+@pytest.mark.parametrize("more", [*SETTINGS, in_patches(0, 0, 1), slow(in_patches(0, 0, 1) | SETTINGS[1])])
 def test_a_template_absorbs_a_residual_of_its_own_shape(more):
     """A wrong, fixed β leaves a multiple of the dust map."""
     changes = UNIFORM | {"sky.nside": 16, "cosmology.lmax": 40, "cosmology.r": 0.02, "instrument.depth_scale": 0.03}

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import fastcast
+from fastcast.pipeline import run_steps
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, FWHM, KINDS, UNIFORM, assert_same, in_patches, small, tables
 
@@ -109,6 +110,25 @@ def test_coupled_with_white_noise_and_fixed_parameters_is_the_pixel_route(uneven
     pixel, harmonic = (fastcast.forecast(small(changes | more)) for more in ({}, HARMONIC))
     assert pixel.cosmology["r"].bias > pixel.cosmology["r"].sigma / 10
     assert_same(dataclasses.replace(harmonic, chi2=pixel.chi2), pixel)
+    if not uneven:  # the harmonic χ² lacks only the multipoles above ℓmax
+        assert 0.8 < harmonic.chi2 / pixel.chi2 < 1
+
+
+def test_the_noise_follows_the_hits_of_the_channels_that_make_it():
+    x, y, _ = hp.pix2vec(8, np.arange(768))
+    hits = np.array([1.1 + x] * 4 + [1.1 + y] * 4)
+    setup = small(HARMONIC | WHITE | FIXED | {"instrument.hits": hits, "sky.f_sky": 1.0})
+    relative = hits / hits.mean(axis=1, keepdims=True)
+    variance = (np.array(DEPTH) * naive.ARCMIN)[:, None] ** 2 / relative
+    w = naive.weights(naive.mixing(FREQUENCY, 0, 1.56, 20, -3.02), 1 / variance.mean(axis=1))[0][0]
+    noise = run_steps(setup).cleaned.noise
+    assert_allclose(noise.level * noise.shape(np.array([9])), w**2 @ variance, rtol=1e-6)
+
+
+def test_the_residual_map_is_that_of_the_pixel_domain():
+    setup, _ = band_limited(WHITE | FIXED)
+    pixel, harmonic = (fastcast.forecast(fastcast.override(setup, more)).residual_map() for more in ({}, HARMONIC))
+    assert_allclose(harmonic, pixel, atol=2e-3 * abs(pixel).max())
 
 
 def test_coupled_on_an_even_full_sky_is_the_papers_rule():

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcast
-from tests.helpers import KINDS, PRIORS, UNIFORM, assert_same, in_patches, run, small
+from tests.helpers import KINDS, PRIORS, UNIFORM, assert_same, in_patches, run, slow, small
 
 FINER = {"sky.nside": 16, "cosmology.lmax": 32}
 STRIPES = (hp.pix2ang(16, np.arange(3072))[1] // 0.3).astype(int)
@@ -42,8 +42,8 @@ def test_sparse_and_streamed_paths_are_the_dense_one(layout, covariance, monkeyp
     monkeypatch.setattr("fastcast.observation.layout.DENSE", 0)
     monkeypatch.setattr("fastcast.residuals.memory.mode_budget", lambda reserved: 2e5)
     assert_same(run(changes), dense, 1e-7)
-    monkeypatch.setattr("fastcast.residuals.patch_spectra.STREAM_ABOVE", 0)
-    monkeypatch.setattr("fastcast.residuals.patch_columns.COLUMN_BYTES", 200_000)
+    monkeypatch.setattr("fastcast.residuals.patches.streaming.STREAM_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patches.streaming.BATCH_BYTES", 200_000)
     assert_same(run(changes), dense, 1e-7)
 
 
@@ -54,8 +54,8 @@ def test_single_precision_keeps_six_figures_at_any_depth(options, scale, monkeyp
         FINER | in_patches(4, 2, 1) | options | {"options.likelihood": "diagonal", "instrument.depth_scale": scale}
     )
     wanted = run(changes).spectra
-    monkeypatch.setattr("fastcast.residuals.patch_spectra.STREAM_ABOVE", 0)
-    monkeypatch.setattr("fastcast.residuals.patch_modes._SINGLE_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patches.streaming.STREAM_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patches.modes._SINGLE_ABOVE", 0)
     got = run(changes).spectra
     assert_allclose([got.stat, got.variance], [wanted.stat, wanted.variance], rtol=1e-6)
     assert not np.allclose(got.stat, wanted.stat, rtol=1e-10, atol=0)
@@ -63,7 +63,7 @@ def test_single_precision_keeps_six_figures_at_any_depth(options, scale, monkeyp
 
 def test_tiles_and_ranges_of_multipoles_change_nothing(monkeypatch):
     wanted = run(FINER | in_patches(2, 1, 0))
-    monkeypatch.setattr("fastcast.residuals.patch_spectra._TILE", 11)
+    monkeypatch.setattr("fastcast.residuals.patches.gram_sums._TILE", 11)
     monkeypatch.setattr("fastcast.residuals.memory.mode_budget", lambda reserved: 1e5)
     assert_same(run(FINER | in_patches(2, 1, 0)), wanted, 1e-7)
 
@@ -137,7 +137,7 @@ def test_a_prior_that_pulls_against_the_second_order_term_leaves_no_negative_pow
     [
         {},
         {"instrument.depth_scale": 1e-4, "cosmology.a_lens": 0.0, "cosmology.r": 0.0} | UNIFORM,
-        {"instrument.depth_scale": 1e-3, "cosmology.fit": ["r", "a_lens"]},
+        slow({"instrument.depth_scale": 1e-3, "cosmology.fit": ["r", "a_lens"]}),
         {"options.beta_covariance": "sandwich", "options.partial_sky": "coupled", "sky.nside": 8, "cosmology.lmax": 23},
         {f"model.{kind}.prior": None for kind in KINDS},
     ],
@@ -145,7 +145,7 @@ def test_a_prior_that_pulls_against_the_second_order_term_leaves_no_negative_pow
 def test_sums_of_g_in_single_precision_move_no_result(more, monkeypatch):
     changes = FINER | in_patches(2, 2, 1) | more
     wanted = run(changes)
-    monkeypatch.setattr("fastcast.residuals.patch_modes._SINGLE_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patches.modes._SINGLE_ABOVE", 0)
     got = run(changes)
     assert_same(got, wanted, 1e-5)
     assert not np.allclose(got.spectra.variance, wanted.spectra.variance, rtol=1e-10, atol=0)

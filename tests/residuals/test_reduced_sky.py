@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import fastcast
 from fastcast.residuals import reduced_sky
-from tests.helpers import UNIFORM, assert_same, from_pixels, run, small
+from tests.helpers import UNIFORM, assert_same, from_pixels, in_patches, run, small
 
 TERMS = {
     "sky.components.dust": {
@@ -38,9 +38,9 @@ SEPARABLE = TERMS | {"sky.components.synchrotron.beta": -3.1}
     ],
 )
 def test_a_reduction_is_reused_just_where_it_serves(base, change, reused, monkeypatch):
-    cache, calls, reduce = fastcast.SkyCache(), [], reduced_sky.field_alm
+    cache, calls, reduce = fastcast.SkyCache(), [], reduced_sky.channel_alm
     fastcast.forecast(small(base), cache=cache)
-    monkeypatch.setattr(reduced_sky, "field_alm", lambda *arguments: calls.append(1) or reduce(*arguments))
+    monkeypatch.setattr(reduced_sky, "channel_alm", lambda *arguments: calls.append(1) or reduce(*arguments))
     got = fastcast.forecast(small(base | change), cache=cache)
     assert (not calls) == reused
     assert_same(got, from_pixels(small(base | change)))
@@ -109,10 +109,10 @@ def test_a_cache_tells_frequency_maps_apart():
         assert_same(fastcast.forecast(setup, cache=cache), fastcast.forecast(setup))
 
 
-def test_a_cache_changes_nothing_for_patches():
-    setup, cache = small(UNIFORM | {"model.dust.beta.nside": 1}), fastcast.SkyCache()
-    for _ in range(2):
-        assert_same(fastcast.forecast(setup, cache=cache), fastcast.forecast(setup), 1e-12)
+def test_a_cache_serves_patches_at_another_r_but_not_with_another_prior():
+    cache, first = fastcast.SkyCache(), in_patches(2, 1, 0)
+    for more in ({}, {"cosmology.r": 0.05}, {"model.dust.beta.prior": [1.4, 0.01]}):
+        assert_same(fastcast.forecast(small(first | more), cache=cache), run(first | more), 1e-9)
 
 
 @pytest.mark.parametrize("weights", [(1, 1e3), (1e3, 1)])

@@ -65,3 +65,13 @@ def test_the_simons_observatorys_hits_need_no_preparation():
     changes = {"instrument": instrument, "sky.mask": None, "cosmology.a_lens": 1.0}
     result = fastcast.forecast(fastcast.load(SHARED / "realism" / "coupled_field.toml", changes))
     assert 1.5e-3 < result.cosmology["r"].sigma < 4e-3 and any("from equatorial" in x for x in result.warnings)
+
+
+def test_missing_pixels_turn_with_the_map():
+    values = np.where(THETA < 0.5, np.nan, polarised_along(np.array([0.6, 0.0, 0.8])))
+    template = {"values": values, "frame": "equatorial", "unit": "uK_CMB"}
+    keys = {"sky.nside": NSIDE, "sky.components.synchrotron.template": template, "sky.components.synchrotron.nu0": 30}
+    setup = small(UNIFORM | keys)
+    missing = np.flatnonzero(np.isnan(setup.sky.observe(setup.instrument)[0, 0]))
+    centre = np.array(hp.pix2vec(NSIDE, missing)).mean(axis=1)
+    assert_allclose(np.ravel(hp.vec2ang(centre, lonlat=True)), [122.93, 27.13], atol=0.3)  # the celestial pole

@@ -16,6 +16,7 @@ FOUR = UNIFORM | {
 COST = np.array([3.0, 1, 1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["sigma", "total"])
 def test_the_optimiser_matches_a_brute_force_search(objective):
     setup = small(FOUR | {"model.synchrotron.beta": -2.8})
@@ -33,6 +34,7 @@ def test_the_optimiser_matches_a_brute_force_search(objective):
     assert np.sum(COST / found.setup.instrument.depth_p**2) == pytest.approx(COST.sum() / 64, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_bands_move_within_their_limits_to_the_best_place():
     limits = [[40, 40], [60, 140], [150, 150], [250, 310]]
     found = fastcast.optimize(small(FOUR), frequency_limits=limits)

@@ -20,9 +20,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fastcast
-from fastcast.io import setup_file
+from fastcast.io.setups import loading as setup_file
 from fastcast.parallel import backends
-from fastcast.residuals import from_pixels
+from fastcast.residuals.cleanings import pixels as from_pixels
 from fastcast.studies import scanning
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, KINDS, UNIFORM, in_patches, run, small, tables
@@ -83,11 +83,11 @@ def test_an_interrupted_scan_resumes_and_another_is_refused(tmp_path, monkeypatc
     path, calls, forecast = tmp_path / "s.csv", [], scanning.run_steps
     fastcast.scan(small(), DEPTHS, csv=tmp_path / "whole.csv")
 
-    def interrupted(setup, cache):
+    def interrupted(setup):
         calls.append(1)
         if len(calls) == 6:
             raise KeyboardInterrupt
-        return forecast(setup, cache=cache)
+        return forecast(setup)
 
     monkeypatch.setattr(scanning, "run_steps", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -158,14 +158,15 @@ def test_draws_follow_their_laws(law, distribution):
     assert stats.kstest(drawn["sky.components.dust.temp"], distribution.cdf).pvalue > 0.003
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_points(monkeypatch):
     held, calls, forecast = [], itertools.count(), scanning.run_steps
 
-    def watched(setup, cache):
+    def watched(setup):
         if next(calls) in (199, 799):
             gc.collect()  # which also empties the interpreter's free lists
             held.append(tracemalloc.get_traced_memory()[0])
-        return forecast(setup, cache=cache)
+        return forecast(setup)
 
     monkeypatch.setattr(scanning, "run_steps", watched)
     tracemalloc.start()
@@ -196,6 +197,7 @@ def test_workers_give_the_same_rows_and_get_each_sky_once(tmp_path, monkeypatch)
     assert len(sent) == len(set(sent)) == 2 * 3  # maps, mask and cache
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_its_worker_takes_no_other_with_it(monkeypatch):
     monkeypatch.setattr("fastcast.parallel.runner._TRIES", 2)
 
@@ -254,6 +256,7 @@ def check_rows(path, points):
     assert table["r"].iloc[-1] == pytest.approx(run({"cosmology.r": 1}).cosmology["r"].value)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_finished_rows(tmp_path):
     process = start_scan(tmp_path, 2500, "--workers", "2")
     process.send_signal(signal.SIGINT)
@@ -264,6 +267,7 @@ def test_ctrl_c_keeps_finished_rows(tmp_path):
     check_rows(tmp_path / "s.csv", 2500)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_every_row_once(tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
@@ -308,7 +312,7 @@ def test_a_scan_of_patches_redoes_only_what_changed(key, fits, transforms):
     setup, values = small(in_patches(1, 1, 1)), [0.1, 0.2, 0.3] if key != "cosmology.r" else [0, 0.01, 0.3]
     with (
         mock.patch.object(from_pixels, "fit_spectral", wraps=from_pixels.fit_spectral) as fit,
-        mock.patch.object(from_pixels, "with_off_diagonal", wraps=from_pixels.with_off_diagonal) as transform,
+        mock.patch.object(from_pixels, "patch_residuals", wraps=from_pixels.patch_residuals) as transform,
     ):
         table = fastcast.scan(setup, {key: values})
     assert (fit.call_count, transform.call_count) == (fits, transforms)

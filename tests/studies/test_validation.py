@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import fastcast
 from fastcast.fit.expansion import Expansion
 from fastcast.pipeline import run_steps
-from fastcast.studies.samples import MapSums
-from fastcast.studies.simulation import pixel_simulator
+from fastcast.studies.simulations.samples import MapSums
+from fastcast.studies.simulations.simulator import pixel_simulator
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, KINDS, SHARED, UNIFORM, example, in_patches, needs_shared, small
 
@@ -28,6 +28,7 @@ def pulls(found):
     }
 
 
+@pytest.mark.slow
 def test_a_full_sky_with_a_small_bias():
     setup = example("two-terms", {"sky.f_sky": 1.0})
     found = fastcast.validate(setup, 1000, seed=1)
@@ -55,6 +56,7 @@ def test_patches_priors_and_hit_maps(hits, random):
     assert np.median(found.forecast.spectral["dust.temp"].sigma) > 0.07  # so the prior's own scatter is needed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -82,6 +84,7 @@ def check_sandwich(setup, sims):
     assert not any("synchrotron.beta" in each for each in sandwich.disagreements)
 
 
+@pytest.mark.slow
 def test_noisy_pixels_need_the_sandwich():
     check_sandwich(
         small(
@@ -91,6 +94,7 @@ def test_noisy_pixels_need_the_sandwich():
     )
 
 
+@pytest.mark.slow
 @needs_shared
 def test_the_sandwich_case():
     check_sandwich(fastcast.load(SHARED / "cases" / "sandwich.toml"), 150)
@@ -199,9 +203,9 @@ def test_the_two_spectra_of_known_maps(random):
 
 @pytest.mark.parametrize("rule", ["f_sky", "coupled"])
 def test_the_probed_likelihood_of_one_map_is_the_summed_one(rule, monkeypatch, random):
-    setup = small(MANY | {"options.partial_sky": rule})
+    setup = small(MANY | {"options.partial_sky": rule, "model.dust.beta.nside": 4})
     summed = pixel_simulator(setup, run_steps(setup), 0).analysis
-    monkeypatch.setattr("fastcast.studies.analysis._MOST_V_BYTES", 0)
+    monkeypatch.setattr("fastcast.studies.simulations.analysis._MOST_V_BYTES", 0)
     probed = pixel_simulator(setup, run_steps(setup), 0).analysis
     assert probed.v is None and summed.v is not None
     size = summed.modes.sizes.sum()
@@ -216,9 +220,10 @@ def test_the_probed_likelihood_of_one_map_is_the_summed_one(rule, monkeypatch, r
     assert abs(differences[0] - differences[1])[:, 1].max() * sigma < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["f_sky", "coupled"])
 def test_many_parameters_on_a_cut_sky_leave_the_mean_of_r_where_it_is_forecast(rule, monkeypatch):
-    monkeypatch.setattr("fastcast.studies.analysis.MOST_DENSE", 0)
+    monkeypatch.setattr("fastcast.cut_sky.observed_pixels.MOST_DENSE", 0)
     keys = in_patches(16, 0, 0) | {"sky.nside": 16, "sky.f_sky": 0.5, "cosmology.lmax": 32, "instrument.depth_scale": 4}
     keys |= {f"model.{kind}.prior": None for kind in KINDS} | {"model.dust.beta.prior": [1.6, 0.3], "cosmology.r": 0.1}
     found = fastcast.validate(small(MANY | keys | {"options.partial_sky": rule}), 100)

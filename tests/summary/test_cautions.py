@@ -33,7 +33,7 @@ def priors(**means):
 def test_the_pull_is_the_change_in_r_from_a_prior_on_the_truth(more, monkeypatch):
     """The model fits this sky, so with centred priors of the same widths there is no pull, and Σ is the same."""
     if (more := dict(more)).pop("probed", False):
-        monkeypatch.setattr("fastcast.residuals.patch_spectra.MOST_SUMMED", 0)
+        monkeypatch.setattr("fastcast.likelihood.methods.MOST_SUMMED", 0)
     centred, pulled = (run(UNIFORM | SCATTER | more | priors(dust_beta=mean)) for mean in (1.6, 1.66))
     r, unpulled = pulled.cosmology["r"], centred.cosmology["r"]
     assert r.prior_pull == pytest.approx(r.value - unpulled.value, abs=0.03 * r.sigma, rel=0.1)
@@ -68,6 +68,7 @@ def test_the_warning_on_noise_and_stat_comes_where_simulations_differ(scale, hol
     assert any("noise + stat" in line for line in found.disagreements) != holds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nside", "holds"), [(1, True), (16, False)])
 def test_the_warning_on_the_bias_comes_where_simulations_differ(nside, holds):
     keys = {"model.dust.beta": {"start": 1.6, "nside": 16, "bounds": [0.5, 5]}, "model.synchrotron.beta": -3.1}

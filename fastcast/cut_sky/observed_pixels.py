@@ -1,0 +1,165 @@
+"""The likelihood of the observed pixels, S = tr[C⁻¹ E] + ln det C, in two ranges of ℓ.
+
+Up to `DENSE_LMAX` the modes are dense: see `low_multipoles`. Above it the maps are weighted by their noise, and each
+multipole keeps the fraction of its modes that the weights, the edge and the removal of lower multipoles leave.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..descriptions.cosmology import Cosmology, scalar_spectrum
+from ..observation.noise import PixelNoise
+from ..observation.region import Region
+from ..observation.signal import TENSOR_PEAK, Signal
+from ..observation.window import Window
+from ..sphere.coupling import coupling
+from ..sphere.edges import edge_taper
+from ..sphere.resampling import parents
+from ..support import limits, progress
+from ..support.cache import cached
+from ..support.errors import InputError
+from .edge_loss import EdgeLoss, edge_loss
+from .low_multipoles import COUPLED_LMAX, Filter, filter_for, independent_modes, variances_of
+from .modes import NO_DENSE_MODES, NO_INFORMATION, DenseModes, Modes
+
+DENSE_LMAX = 20
+MOST_DENSE = 64  # the ℓmax up to which every mode of a simulation is dense, which then takes 2 GB
+_DENSE_BYTES = 28  # for each entry of the matrix among all E and B modes
+_TAPER_NSIDE = 128  # the taper is smooth, and at this resolution ignores the holes of point sources
+
+
+@cached
+def _is_binary(region: Region) -> bool:
+    return bool(np.isin(region.survey.mask, (0, 1)).all())
+
+
+def _as_row(values: np.ndarray, region: Region) -> np.ndarray:
+    return values.astype(float)[None]
+
+
+@cached
+def _taper(region: Region, degrees: float) -> np.ndarray:
+    """At the survey's pixels, rising from the edge of the mask."""
+    survey, nside = region.survey, region.nside
+    observed = region.mask.whole_map(survey)
+    if nside <= _TAPER_NSIDE or nside & (nside - 1):
+        return edge_taper(observed > 0, nside, degrees)[survey.pixels]
+    coarse = parents(nside, _TAPER_NSIDE, survey.pixels)
+    share = np.bincount(coarse, observed[survey.pixels], 12 * _TAPER_NSIDE**2) * (_TAPER_NSIDE / nside) ** 2
+    return edge_taper(share >= share.max() / 2, _TAPER_NSIDE, degrees)[coarse]
+
+
+def _tapered(weights: Window, degrees: float, region: Region) -> np.ndarray:
+    """For the residuals' spectra. A bright edge would leak power that the true likelihood does not see."""
+    whole = weights.whole_map(region.survey)
+    whole[region.survey.pixels] *= _taper(region, degrees)
+    return whole[None]
+
+
+@cached
+def _coupling(region: Region, window: Window, lmax: int) -> np.ndarray:
+    return coupling(window.whole_map(region.survey), region.nside, lmax)
+
+
+@cached
+def _filter(region: Region, window: Window, signal_ell: np.ndarray, variances: np.ndarray) -> Filter:
+    return filter_for(_coupling(region, window, variances.shape[1] + 1), signal_ell, variances)
+
+
+@cached
+def _edge_loss(region: Region, weights: Window) -> EdgeLoss:
+    return edge_loss(weights.whole_map(region.survey), region.nside)
+
+
+class ObservedPixels:
+    """The rule "coupled". While the noise is even its windows depend on the mask alone, so a scan shares their work."""
+
+    def __init__(self, region: Region, signal: Signal, cosmology: Cosmology) -> None:
+        self.region = region
+        self.cosmology = cosmology
+        self._first_signal = signal  # before any delensing, which needs weights itself
+
+    def _window(self, values: np.ndarray, mask: Window) -> Window:
+        """Values within a mask. Single precision lets weights that differ only by rounding be known as the same."""
+        whole = mask.whole_map(self.region.survey)
+        whole[self.region.survey.pixels] *= values
+        return self.region.window(partial(_as_row, (whole / whole.max()).astype(np.float32)))
+
+    def weights(self, noise: PixelNoise, mask: Window) -> Window:
+        return self._weights(noise, mask, self._first_signal)
+
+    def _weights(self, noise: PixelNoise, mask: Window, signal: Signal) -> Window:
+        """u_p = 1/(N_p + C^BB), at the peak of the tensors."""
+        if not _is_binary(self.region):
+            raise InputError(
+                'partial_sky = "coupled" finds its own weights, so sky.mask must hold only 0 and 1. Say which pixels '
+                "are observed: mask = { file = ..., threshold = 0.001 }."
+            )
+        if noise.is_even:
+            return mask
+        peak = int(np.clip(TENSOR_PEAK, signal.ell[0], signal.ell[-1]))
+        colour = min(noise.shape(np.array([peak]))[0], NO_INFORMATION)
+        cmb = max(signal.true_rows[0][peak - signal.ell[0]], 0.0)
+        return self._window(1 / (np.asarray(noise.level) * colour + cmb), mask)
+
+    def _dense_modes(self, noise: PixelNoise, signal: Signal, dense_lmax: int, exact: bool = False) -> DenseModes:
+        """For the B modes up to `dense_lmax`. If `exact`, the sky has no uncoupled modes, and nothing is rounded."""
+        resolved = 3 * self.region.nside - 1
+        lmax = max(min(COUPLED_LMAX, resolved), min(dense_lmax, int(signal.ell[-1])))
+        ee = scalar_spectrum(self.cosmology, "ee", 2, lmax, "The last multipole that a cut sky couples")[: lmax + 1]
+        leaks = self.region.coverage.f_sky < 1 and lmax < resolved and not exact
+        variances = variances_of(signal, dense_lmax, ee, noise, leaks, rounded=not exact)
+        window = self.region.mask
+        if not noise.is_even:
+            window = self._window(1 / (np.asarray(noise.level) + variances.added_level), window)
+        found = _filter(self.region, window, variances.signal_ell, variances.assumed)
+        return independent_modes(found, variances, window, signal)
+
+    def _fraction(self, noise: PixelNoise, weights: Window, signal: Signal, spectrum: np.ndarray) -> np.ndarray:
+        """f_ℓ = C_ℓ² ⟨1/T²⟩, less the edge's loss. T is a pixel's B modes plus noise, and C_ℓ = ⟨u² T⟩/⟨u²⟩."""
+        ell, f_sky = signal.ell, self.region.coverage.f_sky
+        fraction = np.full(ell.size, f_sky)
+        if not noise.is_even:
+            used = spectrum < NO_INFORMATION
+            total = signal.actual + spectrum
+            fraction[used] *= total[used] ** 2 * noise.mean_inverse_square(signal.actual[used], ell[used])
+        if f_sky < 1 or weights.modes_fraction < 1:
+            fraction *= _edge_loss(self.region, weights).kept(ell)
+        return fraction
+
+    def modes(self, noise: PixelNoise, signal: Signal, fitted_fraction: float) -> Modes:
+        ell = signal.ell
+        window = weights = self._weights(noise, self.region.mask, signal)
+        spectrum = noise.spectrum(weights, ell)
+        if self.region.coverage.f_sky < 1:
+            window = self.region.window(partial(_tapered, weights, 90 / max(DENSE_LMAX + 1, int(ell[0]))))
+        has_dense = ell[0] <= DENSE_LMAX and (spectrum[ell <= DENSE_LMAX] < NO_INFORMATION).all()
+        return Modes(
+            ell,
+            window,
+            spectrum,
+            covariance_scale=1.0,
+            likelihood_scale=1.0,
+            fraction=self._fraction(noise, weights, signal, spectrum),
+            dense=self._dense_modes(noise, signal, DENSE_LMAX) if has_dense else NO_DENSE_MODES,
+            stat_window=None if window is self.region.mask else self.region.mask,
+        )
+
+    def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal) -> Modes:
+        """The dense modes are then exact, since a simulation shows them no CMB that they do not couple."""
+        lmax = int(signal.ell[-1])
+        if lmax > MOST_DENSE and not modes.dense.size:
+            return modes
+        dense_lmax = lmax if lmax <= MOST_DENSE else DENSE_LMAX
+        limits.require_memory(
+            _DENSE_BYTES * (2 * (dense_lmax + 1) ** 2) ** 2,
+            f"The exact likelihood of each simulation, to ℓ = {dense_lmax},",
+            f"Validate with a cosmology.lmax of {COUPLED_LMAX} or less, or above {MOST_DENSE}.",
+        )
+        with progress.track("Preparing the exact likelihood", None):
+            return replace(modes, dense=self._dense_modes(noise, signal, dense_lmax, exact=True))
+
+    def notes(self, noise: PixelNoise, signal: Signal, modes: Modes, best: np.ndarray) -> list[str]:
+        return []

@@ -1,0 +1,41 @@
+"""The rules by which a partial sky is weighed, and the one place where one is chosen."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..descriptions.options import Options
+from ..observation.noise import PixelNoise
+from ..observation.records import Observation
+from ..observation.signal import Signal
+from ..observation.window import Window
+from .modes import Modes
+from .observed_pixels import ObservedPixels
+from .paper_rule import PaperRule
+
+
+class SkyRule(Protocol):
+    """How the mask and uneven noise enter the likelihood."""
+
+    def weights(self, noise: PixelNoise, mask: Window) -> Window:
+        """The weight of each pixel of a mask, in any mean over the sky."""
+        ...
+
+    def modes(self, noise: PixelNoise, signal: Signal, fitted_fraction: float) -> Modes:
+        """The modes that the likelihood counts, after a spectral fit that counted a fraction of the full sky's."""
+        ...
+
+    def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal) -> Modes:
+        """The modes in which a simulated map is analysed, given those of the forecast."""
+        ...
+
+    def notes(self, noise: PixelNoise, signal: Signal, modes: Modes, best: np.ndarray) -> list[str]:
+        """Warnings if the rule does not suit this forecast, whose `best` fit holds every parameter."""
+        ...
+
+
+def choose_rule(observation: Observation, options: Options) -> SkyRule:
+    """By `options.partial_sky`."""
+    if options.partial_sky == "coupled":
+        return ObservedPixels(observation.region, observation.signal, observation.cosmology)
+    return PaperRule(observation.sky, observation.region)

@@ -1,0 +1,1 @@
+"""The experiment: its channels, bands, noise, systematics and delensing."""

@@ -1,0 +1,1 @@
+"""What is fitted to the sky: SEDs, free parameters and their patches."""

@@ -1,0 +1,115 @@
+"""The ways in which a free parameter can be divided over the sky."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...sphere.arrays import as_map
+from ...sphere.maps import SkyMap
+from ...support import limits
+from ...support.errors import InputError, UnknownKeyError, integer, number, suggestion
+
+_BRIGHTNESS_KEYS = ("brightness", "quantiles")
+
+
+@dataclass(frozen=True)
+class Brightness:
+    """Regions between quantiles of a model component's polarised brightness."""
+
+    component: str
+    quantiles: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Regions:
+    """HEALPix patches with an Nside for each region, in ascending order of label or brightness."""
+
+    regions: SkyMap | Brightness
+    nsides: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Compact patches that constrain a model component's SED about equally."""
+
+    component: str
+    count: int
+    seed: int
+
+
+Division = int | SkyMap | Regions | Clusters  # the first two are an Nside, which is 0 if global, and a label map
+
+
+def is_brightness(given: Any) -> bool:
+    """Whether a parameter's `regions` ask for quantiles, and name no map."""
+    return isinstance(given, Mapping) and not {"file", "values"} & set(given)
+
+
+def _nside(given: Any, key: str) -> int:
+    nside = integer(f"{key}.nside", given, 0, limits.NSIDE)
+    if nside & (nside - 1):
+        raise InputError(f"{key} takes either patches, or an nside that is 0 or a power of 2")
+    return nside
+
+
+def _brightness(given: Mapping[str, Any], count: int, key: str) -> dict[str, Any]:
+    for name in given.keys() - _BRIGHTNESS_KEYS:
+        raise UnknownKeyError(f"{key}.{name} is not a known key. {suggestion(name, (*_BRIGHTNESS_KEYS, 'file'))}")
+    quantiles = given.get("quantiles", np.arange(1, count) / count)
+    quantiles = [number(f"{key}.quantiles", each) for each in (quantiles if np.iterable(quantiles) else [quantiles])]
+    if len(quantiles) != count - 1 or (np.diff([0, *quantiles, 1]) <= 0).any():
+        raise InputError(
+            f"{key}.quantiles must be {count - 1} rising numbers between 0 and 1: one fewer than the nsides"
+        )
+    if not isinstance(given.get("brightness"), str):
+        raise InputError(f'{key} must be a label map, or name a component: {{ brightness = "dust" }}')
+    return {"brightness": given["brightness"], "quantiles": quantiles}
+
+
+def checked_patches(given: Mapping[str, Any], key: str) -> dict[str, Any]:
+    """The arguments of a `Parameter` that divide it, checked. `key` is the set-up's."""
+    nside, patches, regions, clusters, seed = (given[x] for x in ("nside", "patches", "regions", "clusters", "seed"))
+    if np.iterable(nside) != (regions is not None):
+        raise InputError(f"{key}: regions and a list of nside, with one for each region, go together")
+    nsides = tuple(_nside(each, key) for each in (nside if regions is not None else [nside]))
+    nside = nsides[0] if regions is None else nsides
+    if bool(nside) + (patches is not None) + (clusters is not None) > 1 or nside == ():
+        raise InputError(f"{key} takes either patches, or clusters, or an nside that is 0 or a power of 2")
+    if seed is not None and clusters is None:
+        raise InputError(f"{key}.seed goes with clusters")
+    if is_brightness(regions):
+        regions = _brightness(regions, len(nsides), f"{key}.regions")
+    elif regions is not None and (regions := as_map(regions, "labels", f"{key}.regions")).labels != len(nsides):
+        raise InputError(f"{key}.nside has {len(nsides)} values, but its regions have {regions.labels} labels")
+    return {
+        "nside": nside,
+        "patches": None if patches is None else as_map(patches, "labels", f"{key}.patches"),
+        "regions": regions,
+        "clusters": None if clusters is None else integer(f"{key}.clusters", clusters, 1, limits.CLUSTERS),
+        "seed": None if seed is None else integer(f"{key}.seed", seed, 0, limits.SEED),
+    }
+
+
+def division_of(parameter: Any, component: str) -> Division:
+    """Of a checked `Parameter` of the model's `component`."""
+    if parameter.clusters is not None:
+        return Clusters(component, parameter.clusters, parameter.seed or 0)
+    if isinstance(regions := parameter.regions, Mapping):
+        return Regions(Brightness(regions["brightness"], tuple(regions["quantiles"])), parameter.nside)
+    return Regions(regions, parameter.nside) if regions else parameter.patches or parameter.nside
+
+
+def finest_nside(division: Division) -> int:
+    """That the sky's maps must reach. It is 0 for a label map, which is resampled."""
+    if isinstance(division, Regions):
+        return max(1, *division.nsides)
+    return division if isinstance(division, int) else int(isinstance(division, Clusters))
+
+
+def most_patches(division: Division) -> int:
+    """If the whole sky were observed."""
+    if isinstance(division, SkyMap | Clusters):
+        return division.labels if isinstance(division, SkyMap) else division.count
+    return max(1, 12 * finest_nside(division) ** 2)

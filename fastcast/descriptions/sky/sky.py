@@ -1,0 +1,354 @@
+"""The true foreground sky, which is components, ready-made frequency maps, PySM's models, or spectra alone."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from ...sphere.arrays import as_map
+from ...sphere.edges import edge_taper
+from ...sphere.frames import frame_of
+from ...sphere.maps import SkyMap, is_missing
+from ...sphere.resampling import check_together, resample
+from ...support import limits
+from ...support.errors import InputError, choice, integer, number
+from ...support.frozen import settle
+from ...support.units import in_unit
+from ..instrument.bands import Band
+from ..instrument.instrument import Instrument, as_instrument, band_of_each, origin_of
+from . import synthetic
+from .foreground import Foreground, Tabulated, checked_foreground, parameter_maps_of
+from .pysm import checked_models, pysm_maps
+
+LEAST_WEIGHT = 1e-3  # below this a pixel is unobserved, or a smoothed mask's tail would let the Galactic plane in
+FitRange = tuple[int | None, int | None]  # the multipoles of the spectral fit, where they are given
+
+
+@dataclass(frozen=True, eq=False)
+class Masks:
+    """Which pixels are used, and with what weight."""
+
+    mask: SkyMap | None = None
+    fit_mask: SkyMap | None = None  # selects the pixels of step I, if they are not those of `mask`
+    apodise: float = 0.0  # degrees over which `mask` is tapered inwards
+
+    @property
+    def maps(self) -> list[SkyMap]:
+        """Those that are given."""
+        return [each for each in (self.mask, self.fit_mask) if each is not None]
+
+
+def masks_from(mask: Any, fit_mask: Any = None, apodise: Any = 0.0) -> Masks:
+    """From what a user gives."""
+    apodise = number("sky.apodise", in_unit(apodise, "deg", "sky.apodise"), least=0)
+    if apodise > 90:
+        raise InputError(f"sky.apodise must be in degrees, and at most 90, not {apodise:g}")
+    if mask is None and (apodise or fit_mask is not None):
+        raise InputError("sky.apodise and sky.fit_mask need a sky.mask or a sky.f_sky")
+    mask = None if mask is None else as_map(mask, "mask", "sky.mask")
+    return Masks(mask, None if fit_mask is None else as_map(fit_mask, "mask", "sky.fit_mask"), apodise)
+
+
+def mask_weights(values: np.ndarray, nside: int, apodise: float) -> np.ndarray:
+    """A mask's row with 0 where it is missing, tapered over `apodise` degrees from the edge of its observed pixels."""
+    weights = np.where(is_missing(values), 0.0, values)
+    return weights * edge_taper(weights >= LEAST_WEIGHT, nside, apodise) if apodise else weights
+
+
+def fit_range(lmin: Any, lmax: Any) -> FitRange:
+    """From what a user gives."""
+    lmin = None if lmin is None else integer("sky.lmin", lmin, 2, limits.LMAX)
+    return lmin, None if lmax is None else integer("sky.lmax", lmax, lmin or 2, limits.LMAX)
+
+
+class _OfItsKind(type):
+    """Makes `Sky(...)`, and so `dataclasses.replace`, give the kind of sky that the arguments describe."""
+
+    def __call__(cls, nside: Any = None, components: Any = None, **_of_kind: Any) -> Any:
+        components = components or {}
+        if bool(components) + bool(_of_kind.get("maps")) + ("models" in _of_kind) != 1:
+            raise InputError("sky needs components or maps, and not both")
+        by_spectra = {each.spectrum is not None for each in components.values()}
+        if len(by_spectra) > 1:
+            raise InputError("sky.components must all have templates, or all have spectra")
+        kind: type[Sky] = SpectraSky if any(by_spectra) else ComponentSky if components else MapSky
+        kind = PysmSky if "models" in _of_kind else kind
+        left_behind = vars(cls)["__dataclass_fields__"].keys() - kind.__dataclass_fields__.keys()
+        return type.__call__(
+            kind, nside, components, **{key: x for key, x in _of_kind.items() if key not in left_behind}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Sky(metaclass=_OfItsKind):
+    """Foregrounds without the CMB. Make one with a `from_...` method or with `synthetic`.
+
+    Args:
+        nside: The resolution to which every map is brought. The default is that of the Q/U maps.
+        components: A `Foreground` for each component, by name.
+    """
+
+    nside: int | None = None
+    components: Mapping[str, Foreground] = field(default_factory=dict)
+    _masks: Masks = field(default=Masks(), repr=False, kw_only=True)
+    _range: FitRange = field(default=(None, None), repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        found = {name: checked_foreground(each, f"sky.components.{name}") for name, each in self.components.items()}
+        settle(self, components=found)
+        nside = self._default_nside() if self.nside is None else self.nside
+        if nside is not None:
+            nside = integer("sky.nside", nside, 1, limits.NSIDE)
+            settle(self, nside=nside)
+            check_together(maps_of_sky(self), nside)
+
+    def _default_nside(self) -> int | None:
+        sizes = {each.nside for each in maps_of_sky(self) if each.kind == "polarisation"}
+        if len(sizes) > 1 or None in sizes:
+            raise InputError("sky.nside is needed, since the sky's maps do not settle it")
+        return sizes.pop()
+
+    @classmethod
+    def from_maps(
+        cls,
+        maps: Any,
+        mask: Any = None,
+        *,
+        unit: str | None = None,
+        nside: int | None = None,
+        fit_mask: Any = None,
+        apodise: float = 0.0,
+        lmin: int | None = None,
+        lmax: int | None = None,
+    ) -> "Sky":
+        """A sky of ready-made frequency maps.
+
+        Args:
+            maps: RING maps as (channel, Q/U or I/Q/U, pixel). A C-contiguous float64 array of 16 MiB or more
+                is read in place. None is ever written to.
+            mask: A RING map from 0 to 1.
+            unit: Of the maps, unless they are Quantities. The default is µK_CMB.
+            nside: The resolution to which they are brought. The default is their own.
+            fit_mask: A mask that contains `mask`, and selects the pixels of the spectral fit in its place.
+            apodise: Degrees over which `mask` is tapered inwards.
+            lmin: The lowest multipole of the fit in the harmonic domain. The default is the cosmology's.
+            lmax: The highest, likewise.
+        """
+        if isinstance(maps, list | tuple) and maps:
+            found = [as_map(each, "polarisation", f"sky.maps.{k}", unit, "uK_CMB") for k, each in enumerate(maps)]
+        else:
+            found = [as_map(maps, "polarisation", "sky.maps", unit, "uK_CMB")]
+        return MapSky(
+            nside, maps=tuple(found), _masks=masks_from(mask, fit_mask, apodise), _range=fit_range(lmin, lmax)
+        )
+
+    @classmethod
+    def from_components(
+        cls,
+        components: Mapping[str, Foreground],
+        mask: Any = None,
+        *,
+        nside: int | None = None,
+        fit_mask: Any = None,
+        apodise: float = 0.0,
+        lmin: int | None = None,
+        lmax: int | None = None,
+    ) -> "Sky":
+        """A sky of templates times SEDs.
+
+        Args:
+            components: A `Foreground` with a template for each component, by name.
+            mask: A RING map from 0 to 1.
+            nside: The resolution to which every map is brought. The default is that of the templates.
+            fit_mask: A mask that contains `mask`, and selects the pixels of the spectral fit in its place.
+            apodise: Degrees over which `mask` is tapered inwards.
+            lmin: The lowest multipole of the fit in the harmonic domain. The default is the cosmology's.
+            lmax: The highest, likewise.
+        """
+        if any(each.spectrum is not None for each in components.values()):
+            raise InputError("Components given by spectra go to Sky.from_spectra, with an f_sky or a mask")
+        return ComponentSky(nside, components, _masks=masks_from(mask, fit_mask, apodise), _range=fit_range(lmin, lmax))
+
+    @classmethod
+    def from_spectra(
+        cls,
+        components: Mapping[str, Foreground],
+        f_sky: float = 1.0,
+        *,
+        correlation: float | Mapping[tuple[str, str], float | Tabulated] = 0.0,
+        lmin: int | None = None,
+        lmax: int | None = None,
+        nside: int | None = None,
+        mask: Any = None,
+    ) -> "Sky":
+        """A sky of angular spectra alone, which needs no maps.
+
+        Args:
+            components: A `Foreground` with a spectrum for each component, by name.
+            f_sky: The fraction of the sky that has these spectra.
+            correlation: One coefficient, or for pairs of names a coefficient or a `Tabulated` cross-spectrum.
+            lmin: The lowest multipole whose power constrains the spectral parameters. The default is 2.
+            lmax: The highest. The default is the end of the tables, or the cosmology's `lmax`. In the harmonic
+                domain, both default to the cosmology's.
+            nside: Sets the count of pixels. The default is one for each mode.
+            mask: In place of `f_sky`, a RING map of the sky that has these spectra.
+        """
+        if any(each.spectrum is None for each in components.values()):
+            raise InputError("sky.components must all have templates, or all have spectra")
+        names = list(components)
+        if not isinstance(correlation, Mapping):
+            correlation = {(a, b): correlation for i, a in enumerate(names) for b in names[:i]}
+        pairs = {pair: _checked_correlation(pair, correlation, names) for pair in correlation}
+        if (f_sky := fraction(f_sky)) < 1 and mask is not None:
+            raise InputError("sky takes a mask or an f_sky, and not both")
+        own: dict[str, Any] = {"f_sky": f_sky, "_range": fit_range(lmin, lmax), "correlation": pairs}
+        return SpectraSky(nside, components, _masks=masks_from(mask), **own)
+
+    @classmethod
+    def synthetic(cls, nside: int = 32, f_sky: float = 0.7, seed: int = 0) -> "Sky":
+        """The built-in synthetic dust and synchrotron at `nside`, drawn from `seed`.
+
+        The mask keeps the fraction `f_sky` that lies furthest from the Galactic plane.
+        """
+        seed = integer("sky.seed", seed, 0, limits.SEED)
+        dust, synchrotron = (synthetic.template(name, seed) for name in synthetic.TEMPLATES)
+        components = {  # the paper's one-term scaling laws
+            "dust": Foreground("modified_blackbody", 353.0, dust, {"beta": 1.59, "temp": 19.6}),
+            "synchrotron": Foreground("power_law", 30.0, synchrotron, {"beta": -3.1}),
+        }
+        return ComponentSky(nside, components, _masks=Masks(synthetic.galactic_mask(fraction(f_sky))))
+
+    @classmethod
+    def from_pysm(cls, sky: Any, instrument: Any, mask: Any = None) -> "Sky":
+        """A sky of Galactic frequency maps from PySM, which needs the `pysm` extra.
+
+        Args:
+            sky: A `pysm3.Sky` without a CMB, or one of its components.
+            instrument: The `Instrument` over whose bands it is integrated.
+            mask: A RING map from 0 to 1.
+        """
+        bands = band_of_each(as_instrument(instrument))
+        maps = (as_map(x, "polarisation", f"sky.maps.{k}", "uK_CMB") for k, x in enumerate(pysm_maps(sky, bands)))
+        galactic = tuple(replace(each, frame="G") for each in maps)
+        return MapSky(maps=galactic, made_for=bands, _masks=masks_from(mask))
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """A copy of the mask in the sky's frame and at its Nside, as a RING map; or None."""
+        mask = self._masks.mask
+        if mask is None or (nside := self.nside or mask.nside) is None:
+            return None
+        values = resample([mask], nside, [], sky_frame(self, maps_of_sky(self)))[mask][0]
+        return mask_weights(values, nside, self._masks.apodise)
+
+    def observe(self, instrument: Any) -> np.ndarray:
+        """The whole sky in the bands of `instrument`, as (channel, Q or U, pixel).
+
+        The maps are in µK_CMB and RING order, with NaN for missing pixels.
+        """
+        from ...observation.foregrounds import frequency_maps  # an import that points up the layers
+
+        return frequency_maps(self, as_instrument(instrument))
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentSky(Sky):
+    """Templates times SEDs."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MapSky(Sky):
+    """Ready-made frequency maps."""
+
+    maps: tuple[SkyMap, ...]
+    made_for: tuple[Band, ...] | None = field(default=None, repr=False)  # their bands, where known
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PysmSky(Sky):
+    """PySM's models by name. Its maps are made for whatever bands observe it."""
+
+    models: tuple[str, ...]
+    seed: int = 0  # of the models that draw their own scatter
+
+    def __post_init__(self) -> None:
+        settle(self, models=checked_models(self.models))
+        super().__post_init__()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpectraSky(Sky):
+    """Angular spectra times SEDs. `nside`, if given, only sets the count of pixels."""
+
+    f_sky: float = 1.0
+    correlation: Mapping[tuple[str, str], float | Tabulated] = field(default_factory=dict)
+
+    def _default_nside(self) -> int | None:
+        return None
+
+
+masks_of: Callable[[Sky], Masks] = attrgetter("_masks")
+range_of: Callable[[Sky], FitRange] = attrgetter("_range")
+
+
+def _checked_correlation(pair: tuple[str, str], given: Mapping[Any, Any], names: list[str]) -> float | Tabulated:
+    if len({choice("sky.correlation", name, names) for name in pair}) != 2 or pair[::-1] in given:
+        raise InputError(f"sky.correlation: give each pair of different components once, unlike {pair}")
+    if isinstance(value := given[pair], Tabulated):
+        return value
+    if abs(coefficient := number("sky.correlation", value)) > 1:
+        raise InputError(f"sky.correlation must lie from -1 to 1, not {value}")
+    return value if isinstance(value, int) else coefficient  # a saved scan's hash tells 0 from 0.0
+
+
+def fraction(f_sky: Any) -> float:
+    """A checked fraction of the sky."""
+    if not 0 < (value := number("sky.f_sky", f_sky)) <= 1:
+        raise InputError(f"sky.f_sky must be above 0 and at most 1, not {f_sky}")
+    return value
+
+
+def maps_of_sky(sky: Sky) -> list[SkyMap]:
+    """Every map that a sky holds, once each."""
+    maps = [*(sky.maps if isinstance(sky, MapSky) else ()), *masks_of(sky).maps]
+    for each in sky.components.values():
+        maps += [each.template, *parameter_maps_of(each)]
+    return [each for each in dict.fromkeys(maps) if each is not None]
+
+
+def sky_frame(sky: Sky, maps: Iterable[SkyMap]) -> str | None:
+    """The frame in which a sky is used with these maps, which include its own."""
+    return "G" if isinstance(sky, PysmSky) else frame_of(maps)
+
+
+def follows_bands(sky: Sky) -> bool:
+    """Whether it can be observed in any bands."""
+    return not isinstance(sky, MapSky)
+
+
+def is_synthetic(sky: Sky) -> bool:
+    """Whether any of its foregrounds is the built-in synthetic one."""
+    return any(each.values is None and each.kind != "mask" for each in maps_of_sky(sky))
+
+
+def matched(sky: Sky, instrument: Instrument) -> Sky:
+    """The sky, checked against an instrument, and without maps for the channels that its table dropped."""
+    if not isinstance(sky, MapSky):
+        return sky
+    if sky.made_for not in (None, band_of_each(instrument)):
+        raise InputError("The sky's maps were made for other bands. Make them again for this instrument.")
+    count = sum(each.rows for each in sky.maps) // 2
+    if count == instrument.frequency.size:
+        return sky
+    kept = origin_of(instrument).kept
+    if count != len(kept):
+        raise InputError(f"sky.maps has {count} maps, but the instrument has {instrument.frequency.size} channels")
+    single = [
+        each if each.values is None or each.rows == 2 else replace(each, values=each.values[row : row + 2])
+        for each in sky.maps
+        for row in range(0, each.rows, 2)
+    ]
+    return replace(sky, maps=tuple(itertools.compress(single, kept)))

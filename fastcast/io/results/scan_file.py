@@ -1,0 +1,250 @@
+"""A scan's CSV file: appended to as rows finish, resumed, and put in order at the end.
+
+Beside `NAME.csv` stands `NAME.csv.scan.json`, with the format version, hashes of the scan, and its warnings.
+"""
+
+import contextlib
+import csv
+import fcntl
+import io
+import json
+import re
+import shutil
+import tempfile
+import weakref
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...support.errors import InputError
+from ...version import __version__
+from ..atomic import check_writable, replacing
+from .forecasts import write_json
+
+FORMAT_VERSION = 1
+RESULT_COLUMNS = ["r", "sigma_r", "upper_95"]
+_FORMULA = ("=", "+", "-", "@", "'")
+_FOR_WANT_OF_MEMORY = re.compile("MemoryError|GB of memory|worker died|No worker was left")  # worth another try
+_WARNINGS_KEPT = 100
+_NUMBERS = re.compile(r"\d[\d.,e+-]*")
+_FROM_FIRST_RELEASE = (
+    "Some rows were saved by fastcast 0.1, and are kept as they are. Name a new file if your own SED or B-mode model "
+    "has changed since, or if the scan has an apodised mask, a bound that pins a parameter, or lists beside a "
+    "scanned preset or table: 0.1 got those wrong."
+)
+_FROM_OLDER_VERSION = (
+    "Some rows came from an older version of fastcast, and are kept as they are. Before 0.3, the bias was wrong "
+    "where spectral parameters are fitted in small patches: name a new file to forecast those rows again."
+)
+
+
+def cell(value: Any) -> str:
+    """Numbers in full. Text goes on one line, behind an apostrophe if a spreadsheet would evaluate it."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return str(int(value)) if isinstance(value, Integral) else repr(float(value))
+    text = " ".join(str(value).split())
+    return "'" + text if text.startswith(_FORMULA) else text
+
+
+def parse_cell(text: str) -> float | str:
+    """Undo `cell`."""
+    try:
+        return float(text)
+    except ValueError:
+        return text.removeprefix("'")
+
+
+def _line(cells: list[str]) -> bytes:
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cells)
+    return text.getvalue().encode("utf-8", "replace")
+
+
+def _cells(line: bytes) -> list[str]:
+    return next(csv.reader([line.decode("utf-8-sig")]), [])
+
+
+class Rows:
+    """A private copy of a finished scan's file, which lasts as long as this object and travels with it."""
+
+    def __init__(self, source: Path | bytes) -> None:
+        folder = tempfile.mkdtemp(prefix="fastcast-scan-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        self.path = Path(folder, "scan.csv")
+        if isinstance(source, bytes):
+            self.path.write_bytes(source)
+        else:
+            shutil.copyfile(source, self.path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Rows, (self.path.read_bytes(),)
+
+    def __iter__(self) -> Iterator[list[str]]:
+        """The cells of each row, without the header."""
+        with open(self.path, "rb") as file:
+            file.readline()
+            yield from map(_cells, file)
+
+
+class Identity(NamedTuple):
+    """Hashes of a scan. `identity` is fixed by format 1; `functions` covers users' code, which that barely does."""
+
+    identity: str
+    functions: str
+
+
+class ScanFile:
+    """`index_of` finds a row's point from its labelling cells. Memory is eight bytes a point."""
+
+    def __init__(self, path: Path, labels: list[str], identity: Identity, index_of: Callable[[list[str]], int]) -> None:
+        check_writable(path)
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a regular file. For standard output, give -.")
+        self.path, self.labels, self._index_of = path, labels, index_of
+        self.columns, self.rows = [*labels, *RESULT_COLUMNS, "error"], 0
+        self._identity = identity
+        self._beside = path.with_name(path.name + ".scan.json")
+        self._warnings: dict[str, str] = {}
+        self._offsets = array("q")  # of each point's row, or 0
+        self._file = self._locked()
+        try:
+            self._claim()
+        except BaseException:
+            self._file.close()
+            raise
+
+    def _locked(self) -> io.BufferedRandom:
+        file = open(self.path, "ab+")  # noqa: SIM115  (held until `close`)
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            raise InputError(f"Another scan is writing to {self.path}") from None
+        except OSError:  # a file system without locks
+            pass
+        return file
+
+    def _describe(self) -> None:
+        heading = {"format": "fastcast-scan", "format_version": FORMAT_VERSION, "version": __version__}
+        write_json(heading | self._identity._asdict() | {"warnings": self.warnings}, self._beside)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The first of each kind, from this run and earlier ones."""
+        return tuple(self._warnings.values())
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Keep the warnings that differ from all earlier ones in more than their numbers."""
+        known = len(self._warnings)
+        for warning in warnings if known < _WARNINGS_KEPT else ():
+            self._warnings.setdefault(_NUMBERS.sub("", warning), warning)
+        if len(self._warnings) > known:
+            self._describe()
+
+    def _claim(self) -> None:
+        """Start an empty file, or take up one that this same scan wrote."""
+        if not self.path.stat().st_size:
+            self._describe()
+            self._write(_line(self.columns))
+            return
+        found = {}
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            found = dict(json.loads(self._beside.read_bytes()))
+        if (version := found.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise InputError(f"{self._beside} has format version {version}. Upgrade fastcast to resume it.")
+        why = ""
+        if not found:
+            why = f"exists, with no {self._beside.name} to show its set-up"
+        elif found.get("identity") != self._identity.identity:
+            why = "came from another set-up or scan"
+        elif found.get("functions", self._identity.functions) != self._identity.functions:
+            why = "came from another set-up: an SED, a B-mode model or a file has changed"
+        if why:
+            raise InputError(f"{self.path} {why}. It was left as it is: name a new file, or remove it.")
+        if self._read(retry=True):
+            self._rewrite([])
+        self.warn(map(str, found.get("warnings", [_FROM_FIRST_RELEASE] if self.rows else [])))
+        if "version" not in found:  # which 0.3 was the first to save
+            self.warn([_FROM_OLDER_VERSION] if self.rows else [])
+            self._describe()
+
+    def _read(self, retry: bool = False) -> int:
+        """Index the rows. With `retry`, leave out and count those that failed for want of memory."""
+        self._file.seek(0)
+        self._offsets = array("q")
+        self.rows = 0
+        offset = 0
+        left_out = 0
+        for number, line in enumerate(self._file, 1):
+            if number > 1 and not line.endswith(b"\n"):  # cut short as the last run died
+                self._file.truncate(offset)
+                break
+            try:
+                cells = _cells(line)
+                if number == 1:
+                    self.columns = cells
+                    valid = cells[: len(self.labels) + 3] == self.labels + RESULT_COLUMNS and cells[-1] == "error"
+                elif valid := len(cells) == len(self.columns) and (index := self._index_of(cells)) not in self:
+                    if retry and _FOR_WANT_OF_MEMORY.search(cells[-1]):
+                        left_out += 1
+                    else:
+                        self._note(index, offset)
+            except (ValueError, KeyError, csv.Error):
+                valid = False
+            if not valid:
+                raise InputError(f"{self.path}, line {number}, is not as this scan wrote it. Name a new file.")
+            if not line.endswith(b"\n"):  # a header alone, as an editor may leave it
+                self._write(b"\n")
+                break
+            offset += len(line)
+        return left_out
+
+    def __contains__(self, index: Any) -> bool:
+        return index < len(self._offsets) and self._offsets[index] > 0
+
+    def _note(self, index: int, offset: int) -> None:
+        self._offsets.extend([0] * (index + 1 - len(self._offsets)))
+        self._offsets[index] = offset
+        self.rows += 1
+
+    def _write(self, line: bytes) -> int:
+        try:
+            offset = self._file.seek(0, io.SEEK_END)
+            self._file.write(line)
+            self._file.flush()
+        except OSError as error:
+            raise InputError(f"Cannot write {self.path}: {error.strerror}. Run again to resume.") from None
+        return offset
+
+    def append(self, index: int, labels: list[str], values: Mapping[str, Any]) -> None:
+        """Write one point's row. A value that has no column yet gets one."""
+        if new := [name for name in values if name not in self.columns[len(labels) :]]:
+            self._rewrite(new)
+        rest = [cell(values.get(name, "")) for name in self.columns[len(labels) :]]
+        self._note(index, self._write(_line(labels + rest)))
+
+    def _rewrite(self, new: list[str]) -> None:
+        """Put the rows in the order of their points, with any new columns before `error`."""
+        with replacing(self.path) as out:
+            out.write(_line([*self.columns[:-1], *new, "error"]))
+            for offset in filter(None, self._offsets):
+                self._file.seek(offset)
+                cells = _cells(self._file.readline())
+                out.write(_line(cells[:-1] + [""] * len(new) + cells[-1:]))
+        self._file.close()
+        self._file = self._locked()
+        self._read()
+
+    def finish(self) -> None:
+        """Put the rows in order, if they are not."""
+        latest = 0
+        for offset in filter(None, self._offsets):
+            if offset < latest:
+                return self._rewrite([])
+            latest = offset
+
+    def close(self) -> None:
+        """Release the file and its lock."""
+        with contextlib.suppress(OSError):
+            self._file.close()

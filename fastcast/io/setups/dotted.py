@@ -1,0 +1,105 @@
+"""Dotted keys, such as `instrument.depth_p.3`, applied to the tables of a set-up."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...descriptions.describe import TABLES
+from ...descriptions.instrument.instrument import PER_CHANNEL
+from ...support.errors import InputError, UnknownKeyError, suggestion
+from . import schema
+
+STUDIES = ("scan", "family", "optimize")
+
+_ABOUT_FILES = {key for kind in schema.FILE_TABLES for key in kind.model_fields} - {"file", "unit", "r"}
+# Setting a key removes those that it is an alternative to.
+_ALTERNATIVES: dict[str, tuple[str, ...]] = {
+    "mask": ("f_sky",),
+    "f_sky": ("mask",),
+    "maps": ("components", "pysm"),
+    "pysm": ("components", "maps", "unit", "correlation"),
+    "preset": ("table",),
+    "table": ("preset",),
+    "patches": ("nside", "regions", "clusters"),
+    "clusters": ("nside", "regions", "patches"),
+    "nside": ("patches", "clusters"),
+    "radius": ("size",),
+    "size": ("radius",),
+}
+
+
+def table_name(key: str) -> str:
+    """The table that a dotted key starts with."""
+    if (name := str(key).split(".")[0]) not in TABLES + STUDIES:
+        raise UnknownKeyError(f"{key} is not a known key. {suggestion(name, TABLES + STUDIES)}")
+    return name
+
+
+def in_order(changes: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Wholes before their parts, so that neither undoes the other."""
+    return sorted(changes.items(), key=lambda item: (item[0].count("."), not item[0].endswith((".preset", ".table"))))
+
+
+def _own_channels(instrument: Mapping[str, Any]) -> tuple[str, ...]:
+    """The keys that describe an instrument's own channels, and so must not outlive them.
+
+    One number beside a preset or table, such as `bandwidth = 0`, holds for any channels. A depth never does.
+    """
+    lists = (key for key in PER_CHANNEL if "frequency" in instrument or np.iterable(instrument.get(key)))
+    return ("depth_p", "bandpass", "noise", *lists)
+
+
+def _parts(key: str) -> list[str]:
+    """The names along a dotted key. The keys of [scan] hold dots themselves."""
+    return ["scan", key.removeprefix("scan.")] if key.startswith("scan.") else key.split(".")
+
+
+def has_key(table: Any, key: str) -> bool:
+    """Whether the table that a dotted key starts with holds that key."""
+    for part in _parts(key)[1:]:
+        if isinstance(table, list) and part.isdecimal() and int(part) < len(table):
+            table = table[int(part)]
+        elif isinstance(table, Mapping) and part in table:
+            table = table[part]
+        else:
+            return False
+    return True
+
+
+def with_key(node: Any, key: str, value: Any, depth: int = 1) -> Any:
+    """A copy of a table with one key set, or removed if the value is None. The table is not changed."""
+    parts = _parts(key)
+    if depth == len(parts):
+        return value
+    part = parts[depth]
+    last = depth == len(parts) - 1
+    where = ".".join(parts[:depth])
+    if isinstance(node, list):
+        if not part.isdecimal() or int(part) >= len(node):
+            raise UnknownKeyError(f"{key}: {where} is a list, so '{part}' must be an index below {len(node)}")
+        return [with_key(x, key, value, depth + 1) if i == int(part) else x for i, x in enumerate(node)]
+    if isinstance(node, str | os.PathLike) and part in _ABOUT_FILES:
+        node = {"file": node}
+    if not isinstance(node, Mapping):
+        raise InputError(f"{key}: {where} is {node!r:.40}, not a table. Set {where} itself, as {{ {part} = ... }}.")
+    if (not last or value is None) and part not in node and where in ("model", "sky.components"):
+        raise UnknownKeyError(f"{key}: there is no component '{part}'. {suggestion(part, node)}")
+    dropped = _ALTERNATIVES.get(part, ()) if last and value is not None else ()
+    if last and value is not None and where == "instrument" and part in ("preset", "table"):
+        dropped += _own_channels(node)
+    copy = {name: each for name, each in node.items() if name not in dropped}
+    copy[part] = with_key(node.get(part, {}), key, value, depth + 1)
+    return {name: each for name, each in copy.items() if each is not None}
+
+
+def flattened(table: Mapping[str, Any], is_leaf: Any = lambda value: False, prefix: str = "") -> dict[str, Any]:
+    """TOML makes nested tables of dotted keys that are not quoted."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value and not is_leaf(value):
+            flat |= flattened(value, is_leaf, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat

@@ -1,0 +1,206 @@
+"""Load and change set-ups."""
+
+import os
+import tomllib
+import weakref
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...descriptions import describe
+from ...descriptions.examples import example
+from ...descriptions.instrument.instrument import PER_CHANNEL
+from ...descriptions.instrument.systematics import OFFSETS
+from ...descriptions.setup import Setup, Studies, studies_of
+from ...descriptions.sky.sky import MapSky
+from ...support.errors import InputError, UnknownKeyError, suggestion
+from ..text import read_text
+from . import schema
+from .build import BUILDERS
+from .dotted import STUDIES, has_key, in_order, table_name, with_key
+from .files import Files
+from .snapshot import snapshot
+
+Source = Setup | Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+@cache
+def _demonstration() -> dict[str, Any]:
+    return tomllib.loads(example("one-term"))
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        hint = " A component or key is a duplicate." if "twice" in str(error) or "overwrite" in str(error) else ""
+        hint = " In a path, write / in place of \\." if "\\" in str(error) or "hex value" in str(error) else hint
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+
+
+def _check_removable(name: str, table: Any, key: str, files: Files) -> None:
+    """Removing a key that is absent is harmless, unless no such key exists: then it was mistyped."""
+    if name in STUDIES:
+        known = {"family": schema.FamilyTable.model_fields, "optimize": schema.OptimizeTable.model_fields}.get(name, {})
+        if (own := key.partition(".")[2]) not in known:
+            raise UnknownKeyError(f"{key} is not there to remove. {suggestion(own, [*table, *known])}")
+        return
+    try:
+        with_key(table, key, None)
+        BUILDERS[name](with_key(table, key, 0), files)
+    except UnknownKeyError:
+        raise
+    except InputError:  # the key is known, and 0 does not suit it
+        pass
+
+
+def _for_each_channel(name: str, table: Any, key: str, files: Files, channels: int) -> list[float] | None:
+    """The list that `key` stands for, if it has a value for each channel: that of a preset, say, or one number."""
+    if name == "instrument" and key in PER_CHANNEL:
+        if isinstance(given := table.get(key), list) and "frequency" in table:
+            return given
+        return getattr(BUILDERS[name](table, files), key).tolist()
+    if name == "systematics" and key in OFFSETS and not (given := getattr(BUILDERS[name](table, files), key)).ndim:
+        return [float(given)] * channels
+    return None
+
+
+def _changed(name: str, table: Any, changes: Mapping[str, Any], files: Files, channels: int = 0) -> Any:
+    """The table called `name`, with those of the dotted `changes` that belong to it. None is no table."""
+    for key, value in in_order(changes):
+        if table_name(key) != name:
+            continue
+        parts = key.split(".")
+        if value is None and not has_key(table, key):
+            _check_removable(name, table or {}, key, files)
+            continue
+        table = {} if table is None else table
+        if len(parts) == 3 and (values := _for_each_channel(name, table, parts[1], files, channels)):
+            table = {**table, parts[1]: values}
+        files.release(value)
+        table = with_key(table, key, snapshot(value, parts[-1]))
+    if not isinstance(table, Mapping) and not (table is None and name in describe.OPTIONAL_TABLES):
+        raise InputError(f"{name} must be a table, not {table!r:.60}")
+    return table
+
+
+class Written(NamedTuple):
+    """The table from which a part of a set-up was built, where its paths start, and what they held."""
+
+    table: Mapping[str, Any] | None
+    folder: Path
+    held: Mapping[str, Any]
+
+
+# Not a WeakKeyDictionary: that runs Python as each point of a scan is dropped, where a Ctrl-C would be swallowed.
+_WRITTEN: dict[weakref.ref[Any], Written] = {}
+
+
+def written_of(part: Any) -> Written | None:
+    """None for a part that `dataclasses.replace` made, or that came from another process."""
+    return None if part is None else _WRITTEN.get(weakref.ref(part))
+
+
+def _build(name: str, table: Mapping[str, Any] | None, files: Files) -> Any:
+    """One part of a set-up, with a record of how it was written."""
+    if table is None:
+        return None
+    files.take_used()
+    part = BUILDERS[name](table, files)
+    if name != "options":
+        _WRITTEN[weakref.ref(part, _WRITTEN.pop)] = Written(table, files.folder, files.take_used())
+    return part
+
+
+def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Setup:
+    """Read a set-up.
+
+    Args:
+        source: A TOML file, its tables as a dict, or a `Setup`. The default is the paper's demonstration. In a
+            dict, an array may stand for a map's file.
+        changes: Dotted keys and their values, as `--set` takes them. None removes a key.
+    """
+    if isinstance(source, Setup):
+        return override(source, changes) if changes else source
+    if not isinstance(source, Mapping | str | os.PathLike | None):
+        raise InputError(f"A set-up is a Setup, a file name or a dict, not {type(source).__name__}")
+    path = None if source is None or isinstance(source, Mapping) else Path(source)
+    files = Files(Path.cwd() if path is None else path.absolute().parent)
+    document = _parse(path) if path else snapshot(source) if isinstance(source, Mapping) else {}
+    try:
+        if document.get("format_version", schema.FORMAT_VERSION) != schema.FORMAT_VERSION:
+            raise InputError(
+                f"format_version {document['format_version']!r} is not known. Upgrade fastcast to read it."
+            )
+        given = schema.validate(schema.Document, document, "").given()
+        tables = {"options": {}, **_demonstration(), **given}
+        if not {"components", "maps", "pysm"} & set(tables["sky"]):
+            tables["sky"] = {**tables["sky"], "components": _demonstration()["sky"]["components"]}
+        parts: dict[str, Any] = {}
+        for name in BUILDERS:
+            channels = parts["instrument"].frequency.size if parts else 0
+            parts[name] = _build(name, _changed(name, tables.get(name), changes or {}, files, channels), files)
+        tables = {name: _changed(name, tables.get(name, {}), changes or {}, files) for name in STUDIES}
+        studies = Studies({name: table for name, table in tables.items() if table}, files.folder)
+        return Setup(**parts, _studies=studies)
+    except InputError as error:
+        raise error if path is None else type(error)(f"{path}: {error}") from None
+
+
+class Overrider:
+    """Makes many variations of one set-up, and reads no file twice."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self._tables = dict[str, tuple[Mapping[str, Any] | None, Files]]()
+
+    def _table(self, name: str) -> tuple[Mapping[str, Any] | None, Files]:
+        """As it was written if it has not been replaced since, so that presets and defaults still apply."""
+        if name not in self._tables:
+            folder = studies_of(self.setup).folder or Path.cwd()
+            if name in STUDIES:
+                written = Written(studies_of(self.setup).tables.get(name, {}), folder, {})
+            else:
+                part = getattr(self.setup, name)
+                written = written_of(part) or Written(describe.table_of(self.setup, name), folder, {})
+            self._tables[name] = written.table, Files(written.folder, written.held)
+        return self._tables[name]
+
+    def part(self, name: str, changes: Mapping[str, Any], channels: int = 0) -> Any:
+        """One part of the set-up, or the table of one study, after those of the `changes` that belong to it."""
+        table, files = self._table(name)
+        table = _changed(name, table, changes, files, channels)
+        return table if name in STUDIES else _build(name, table, files)
+
+    def __call__(self, changes: Mapping[str, Any]) -> Setup:
+        """The set-up after some dotted changes. Only the parts that they touch are built again."""
+        parts: dict[str, Any] = {}
+        for name in sorted(set(map(table_name, changes)), key=(*describe.TABLES, *STUDIES).index):
+            channels = parts.get("instrument", self.setup.instrument).frequency.size
+            parts[name] = self.part(name, changes, channels)
+        studies = studies_of(self.setup)
+        tables = {**studies.tables, **{name: parts.pop(name) for name in STUDIES if name in parts}}
+        studies = replace(studies, tables={name: table for name, table in tables.items() if table})
+        old = self.setup.sky
+        new = parts.get("sky", self.setup.sky)
+        if isinstance(old, MapSky) and isinstance(new, MapSky) and new.maps == old.maps:
+            if old.made_for != new.made_for:
+                parts["sky"] = replace(new, made_for=old.made_for)
+            if (
+                "instrument" in parts
+                and parts["instrument"].frequency.tolist() != self.setup.instrument.frequency.tolist()
+            ):
+                raise InputError("sky.maps were made for other frequencies. To move bands, give sky.components.")
+        return replace(self.setup, **parts, _studies=studies)
+
+
+def override(setup: Setup, changes: Mapping[str, Any]) -> Setup:
+    """A copy of `setup` with `changes` to its dotted keys, such as {"model.dust.beta.nside": 4}.
+
+    None removes a key.
+    """
+    return Overrider(setup)(changes)

@@ -1,0 +1,1 @@
+"""Channels, bandpasses and spectra from tables."""

@@ -1,0 +1,164 @@
+"""Tables as lines of cells, and a reader for those that people type, with any delimiter, decimal mark and title."""
+
+import csv
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...support.errors import InputError
+
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WORD = re.compile(r"""(?:"[^"]*"|\[[^\]]*\]|\([^)]*\)|[^\s"])+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?""")
+_BLANK = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-", "--", "—", "–", "inf"}
+_SPACE = " "
+# A # starts a remark, unless it is a spreadsheet's error value or the heading of a column of counts.
+_REMARK = re.compile(r"(?<!\S)#(?![,;]|N/A|DIV/0!|(?:REF|VALUE|NUM|NULL|SPILL|CALC)!|NAME\?|#{2,}[,;\t])")
+
+
+@dataclass(frozen=True)
+class Line:
+    """One line of a table, with its number in the file."""
+
+    number: int
+    cells: list[str]
+    comment: bool
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == _SPACE:
+        cells = [cell.strip('"') for cell in (_WORD.findall(line) if re.search(r'["\[(]', line) else line.split())]
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        except csv.Error:
+            cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def is_blank(cell: str) -> bool:
+    """Empty, or any usual mark for a missing value."""
+    return cell.lower() in _BLANK
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that gives the most whole numbers and the fewest broken ones."""
+
+    def score(delimiter: str) -> int:
+        cells = (cell for line in lines for cell in _split(line, delimiter))
+        return sum(1 if is_number(cell) else -cell.lstrip("+-")[:1].isdigit() for cell in cells)
+
+    return max(("\t", ";", "|", ",", _SPACE), key=score)
+
+
+def _is_aligned_by_tabs(lines: list[Line]) -> bool:
+    """Whether repeated tabs are padding: the rows differ in length until the empty cells are dropped."""
+    rows = [line.cells for line in lines if not line.comment and sum(map(bool, line.cells)) > 1]
+    return len({len(row) for row in rows}) > 1 and len({sum(map(bool, row)) for row in rows}) == 1
+
+
+def normalised(text: str) -> str:
+    """With plain minus signs, and no look-alike characters."""
+    return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
+
+
+def delimited_table(text: str, name: object) -> "Table":
+    """From text that follows no standard."""
+    numbered = [(i, line) for i, line in enumerate(normalised(text).split("\n"), 1) if line.strip()]
+    delimiter = _delimiter([body for _, line in numbered if (body := _REMARK.split(line)[0]).strip()][:60])
+    lines = []
+    for number, line in numbered:
+        comment = _REMARK.match(line.lstrip()) is not None
+        cells = _split(line.lstrip().lstrip("#") if comment else _REMARK.split(line)[0], delimiter)
+        if any(cell.strip("-=:+ ") for cell in cells):
+            lines.append(Line(number, cells, comment))
+    if delimiter == "\t" and _is_aligned_by_tabs(lines):
+        lines = [Line(x.number, [cell for cell in x.cells if cell], x.comment) for x in lines]
+    return Table(lines, name, delimiter)
+
+
+class Table:
+    """`start` is the first line of data; titles and headers come before it."""
+
+    def __init__(self, lines: list[Line], name: object, delimiter: str = "") -> None:
+        self.lines = lines
+        self.name = name
+        self.delimiter = delimiter
+        least = 2 if delimiter else 1  # a typed title may hold a number
+        data = (i for i, line in enumerate(lines) if not line.comment and sum(map(is_number, line.cells)) >= least)
+        self.start = next(data, len(lines))
+        if self.start == len(lines):
+            raise InputError(f"{name} has no row with two or more numbers")
+
+    @property
+    def preamble(self) -> str:
+        return "\n".join(" ".join(line.cells) for line in self.lines[: self.start])
+
+    def numbers(self, lines: list[Line], columns: list[int], blank: int | None = None) -> np.ndarray:
+        """[line, column]. Only column `blank` may have empty cells, which become NaN."""
+        out = np.empty((len(lines), len(columns)))
+        marks = dict[str, list[tuple[int, str]]]()
+        for i, line in enumerate(lines):
+            for j, column in enumerate(columns):
+                cell = line.cells[column] if column < len(line.cells) else ""
+                if column == blank and is_blank(cell):
+                    out[i, j] = np.nan
+                    continue
+                if not is_number(cell):
+                    found = f"'{cell:.40}' is not a number" if cell else "the value is missing"
+                    found += ". Remove any thousands separator." if re.search(r"\d[,. ']\d{3}\b", cell) else ""
+                    raise InputError(f"{self.name}, line {line.number}, column {column + 1}: {found}")
+                out[i, j] = float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
+                if math.isinf(out[i, j]):
+                    raise InputError(f"{self.name}, line {line.number}, column {column + 1}: '{cell:.40}' is too large")
+                if mark := "," if "," in cell else "." if "." in cell else "":
+                    marks.setdefault(mark, []).append((line.number, cell))
+        self._check_marks(marks)
+        return out
+
+    def _check_marks(self, marks: dict[str, list[tuple[int, str]]]) -> None:
+        """Refuse a mark that may be a thousands separator."""
+        for mark, cells in sorted(marks.items(), key=lambda item: len(item[1])):
+            doubtful = (mark == "," or self.delimiter == ";") and all(_THOUSANDS.fullmatch(x) for _, x in cells)
+            if doubtful or len(marks) > 1:
+                raise InputError(
+                    f"{self.name}, line {cells[0][0]}: '{cells[0][1]}' is ambiguous. Use one decimal mark "
+                    "throughout, and no thousands separator."
+                )
+
+    def matrix(self, columns: list[int] | None = None) -> np.ndarray:
+        """The chosen columns of a table that holds only numbers, or all of them."""
+        lines = [line for line in self.lines[self.start :] if not line.comment]
+        for line in lines:
+            if _width(line.cells) != self.width:
+                raise InputError(
+                    f"{self.name}, line {line.number}: {_width(line.cells)} values, but earlier rows have {self.width}"
+                )
+        for line in self.lines[: self.start]:
+            if not line.comment and any(map(is_number, line.cells)) and _width(line.cells) <= self.width:
+                lines.insert(0, line)  # a damaged first row, which is reported and not taken for a title
+        return self.numbers(lines, list(range(self.width)) if columns is None else columns)
+
+    @property
+    def width(self) -> int:
+        return _width(self.lines[self.start].cells)
+
+    def headings(self) -> list[str]:
+        """The last line before the data that has a word for every column, or none."""
+        for line in reversed(self.lines[: self.start]):
+            for cells in (line.cells, _split(" ".join(line.cells), _SPACE)):
+                if _width(cells) == self.width:
+                    return cells[: self.width]
+        return []
+
+
+def _width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)

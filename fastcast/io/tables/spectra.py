@@ -1,0 +1,129 @@
+"""The CMB's and the foregrounds' spectra, from the files of CAMB, CLASS, Planck, healpy and others."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...descriptions.cosmology import CMBSpectra, with_source
+from ...descriptions.sky.foreground import Tabulated
+from ...support.errors import InputError, listing
+from .spectrum_table import SpectrumTable, spectra_named, stated_kinds
+
+_NAMES = {"lensing": {"bb"}, "tensor": {"bb"}, "bb": {"bb"}, "ee": {"ee"}, "potential": {"pp", "dd", "phiphi"}}
+_WORDS = {"lensing": "(?<!un)lens", "tensor": "tens", "potential": "potential"}
+_ERROR = re.compile(r"err|unc|sigma|std|noise|(?<![a-z])(n_?l|var)(?![a-z])")
+
+
+def _possible(table: SpectrumTable, role: str) -> list[int]:
+    """The columns that may hold a spectrum, less those that say they hold another."""
+    rival = {"lensing": "tensor", "tensor": "lensing"}.get(role)
+    places = []
+    for i in range(1, table.width):
+        heading = table.heading(i)
+        named = spectra_named(heading) or (spectra_named(table.remarks) if table.width == 2 else set())
+        is_rival = rival and re.search(_WORDS[rival], heading) and not re.search(_WORDS[role], heading)
+        if not _ERROR.search(heading) and not is_rival and (not named or named & _NAMES[role]):
+            places.append(i)
+    return places
+
+
+def _twice_given(table: SpectrumTable, first: int, second: int) -> int | None:
+    """If two columns are one spectrum as C_ℓ and as D_ℓ, one whose heading says which it is."""
+    for c, d in ((first, second), (second, first)):
+        if np.allclose(table.at_rows(c, "Cl")[table.ell > 1], table.at_rows(d, "Dl")[table.ell > 1], rtol=0.01, atol=0):
+            return c if stated_kinds(table.heading(c)) else d
+    return None
+
+
+def _column(table: SpectrumTable, role: str) -> int:
+    """The one that the set-up names, or else the only one that can be meant."""
+    if "column" in table.spec:
+        return table.place(table.spec["column"])
+    places = _possible(table, role)
+    named = [i for i in places if spectra_named(table.heading(i))]
+    worded = [i for i in named or places if role in _WORDS and re.search(_WORDS[role], table.heading(i))]
+    places = worded or named or (places if table.width == 2 else [])
+    if len(places) == 2 and (either := _twice_given(table, *places)):
+        return either
+    if len(places) != 1:
+        wanted = "BB" if "bb" in _NAMES[role] else role.upper() if role == "ee" else "the potential"
+        found = f" It has {listing(table.headings[1:])}." if table.headings else ""
+        raise InputError(
+            f"{table.name} has no one column known to be {wanted}.{found} Give its heading, or its number with ℓ as 0: "
+            "{ file = ..., column = ... }."
+        )
+    return places[0]
+
+
+def _cmb_spectrum(table: SpectrumTable, column: int, role: str) -> np.ndarray:
+    return table.cmb(column, table.kind(column, like=role), role)
+
+
+def _one_spectrum(spec: Mapping[str, Any], role: str) -> np.ndarray:
+    table = SpectrumTable(spec)
+    column = _column(table, role)
+    if role == "tensor" and "r" not in spec and "tensor_r1" not in table.heading(column):
+        raise InputError(f"{table.name} does not say for which r it was made. Give {{ file = ..., r = ... }}.")
+    values = _cmb_spectrum(table, column, role)
+    if role == "lensing" and not np.nan_to_num(values).any():
+        raise InputError(f"{table.name} has no B modes: give lensed spectra, or a_lens = 0 for no lensing")
+    return values
+
+
+def _potential(spec: Mapping[str, Any]) -> np.ndarray:
+    """As D_ℓ, CAMB's "PP" and CLASS's "dd" are [L(L+1)]² C_L/2π, as is any column but CLASS's "phiphi"."""
+    if "unit" in spec:
+        raise InputError(f"{spec['file']}: the potential has no unit")
+    table = SpectrumTable(spec)
+    column = _column(table, "potential")
+    values = table.spectrum(column, kind := table.kind(column))
+    if kind == "Cl" or table.heading(column) == "phiphi":
+        return values
+    return values / np.maximum(np.arange(values.size) * np.arange(1.0, values.size + 1), 1)
+
+
+def _both_b_spectra(spec: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """From columns that are named for them, or else from the only two, in this order."""
+    table = SpectrumTable(spec)
+    found = {}
+    for place, role in enumerate(("lensing", "tensor"), 1):
+        possible = _possible(table, role)
+        named = [i for i in possible if re.search(_WORDS[role], table.heading(i))]
+        if len(named) != 1 and (table.width != 3 or place not in possible):
+            raise InputError(
+                f"{table.name} does not have the columns ell, lensing and tensor. Name the files of CAMB or "
+                "CLASS in cosmology.lensing and cosmology.tensor."
+            )
+        found[role] = _cmb_spectrum(table, named[0] if len(named) == 1 else place, role)
+    return found
+
+
+def read_cmb(keys: Mapping[str, Mapping[str, Any]]) -> CMBSpectra:
+    """From the set-up's keys. `spectra` gives both B spectra, and each other key replaces one spectrum."""
+    built_in = CMBSpectra.built_in()
+    found = (
+        _both_b_spectra(keys["spectra"])
+        if "spectra" in keys
+        else {"lensing": built_in.lensing, "tensor": built_in.tensor}
+    )
+    found |= {role: _one_spectrum(keys[role], role) for role in ("lensing", "tensor", "ee") if role in keys}
+    if "potential" in keys:
+        found["potential"] = _potential(keys["potential"])
+    return with_source(CMBSpectra(**found), dict(keys))
+
+
+def read_foreground(spec: Mapping[str, Any]) -> Tabulated:
+    """Columns ℓ, EE and BB, in the square of the component's unit."""
+    if extra := {"unit", "r", "column"} & set(spec):
+        raise InputError(f"{spec['file']}: {sorted(extra)} do not apply here. Put unit beside the spectrum.")
+    table = SpectrumTable(spec)
+    is_unnamed = table.width == 3 and not any(map(spectra_named, table.headings))
+    if table.width < 3:
+        raise InputError(f"{table.name} needs columns of both EE and BB")
+    ee, bb = (
+        table.spectrum(i, table.kind(i))
+        for i in ((1, 2) if is_unnamed else (_column(table, "ee"), _column(table, "bb")))
+    )
+    return Tabulated(ee, bb, dict(spec))

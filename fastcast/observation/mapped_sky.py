@@ -1,0 +1,60 @@
+"""Foregrounds that have pixels, within the region that is observed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..support.cache import Digested, cached
+from .emission import Emission
+from .foregrounds import Foregrounds
+from .plausibility import SkySample, sample_of, sky_notes
+from .region import Region
+from .survey import Coverage
+from .window import Window
+
+
+@dataclass(frozen=True, eq=False)
+class MappedSky(Digested):
+    """A sky of templates, of frequency maps or from PySM."""
+
+    region: Region
+    foregrounds: Foregrounds
+
+    @property
+    def mask(self) -> Window:
+        """The region's mask."""
+        return self.region.mask
+
+    @property
+    def coverage(self) -> Coverage:
+        """How much of the sky is observed."""
+        return self.region.coverage
+
+    @cached_property
+    def emission(self) -> Emission:
+        """The sky in each channel."""
+        return self.foregrounds.emission(self.region.values)
+
+    @cached_property
+    def basis(self) -> "MappedSky":
+        """The few maps of which every channel is a fixed combination, as a sky of their own."""
+        return MappedSky(self.region, self.foregrounds.basis)
+
+
+@cached
+def _sample(region: Region) -> SkySample:
+    return sample_of(region.survey)
+
+
+@cached
+def _survey_notes(region: Region) -> tuple[str, ...]:
+    return region.survey.notes
+
+
+@cached
+def map_notes(sky: MappedSky, frequency: np.ndarray) -> tuple[str, ...]:
+    """Warnings about what was done to the sky's maps, and about their amplitudes."""
+    sample, foregrounds = _sample(sky.region), sky.foregrounds
+    parts = foregrounds.parts(dict(zip(sky.region.given.read, sample.arrays, strict=True)))
+    return _survey_notes(sky.region) + sky_notes(parts, sample, frequency, each_channel=bool(foregrounds.channel_maps))

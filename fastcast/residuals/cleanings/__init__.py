@@ -1,0 +1,1 @@
+"""The ways to clean a sky, one to a file."""

@@ -1,0 +1,73 @@
+"""Fit and clean multipole by multipole, so that beams and 1/f noise weigh the channels."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...cut_sky.modes import Modes
+from ...fit.expansion import NO_EXPANSION, Expansion
+from ...fit.multipole_cells import multipole_cells
+from ...fit.objective import Objective, Point
+from ...fit.spectral import SpectralFit, fit_spectral
+from ...observation.layout import global_layout
+from ...sphere import transforms
+from ..field_modes import channel_alm
+from ..reduced_sky import CleanedGlobally, ReducedSky, reduced
+from ..spectra import whitening
+from .multipoles import Clean, InMultipoles, combined, multipole_weights
+
+
+class FromHarmonics(InMultipoles):
+    """χ² = f Σ dᵗ P_ℓ d over the real modes. y and each Y are W_ℓ and its derivatives applied to them."""
+
+    @cached_property
+    def sky(self) -> ReducedSky:
+        """The sky as the spectra of its basis."""
+        return reduced(self.observation, int(max(self.ell[-1], self.fit_ell[-1])), self.options.sht_iterations)
+
+    def _objective(self, power: np.ndarray, seds: np.ndarray) -> Objective:
+        cells = multipole_cells(power, seds, self.counts, self.noise(self.fit_window, self.fit_ell))
+        return Objective(cells, global_layout(self.mixing.kinds), self.mixing)
+
+    def fit(self, near: np.ndarray | None) -> SpectralFit:
+        objective = self._objective(self.sky.power(self.fit_window, self.fit_ell), self.sky.seds)
+        return fit_spectral(objective, self.options, near)
+
+    def _weights(self, table: np.ndarray, expansion: Expansion | None, ell: np.ndarray) -> np.ndarray:
+        """Those of y and each Y or, with no `expansion`, of the components, as [ℓ, field, channel].
+
+        Beyond the cosmology's range they stay as they are at its ends.
+        """
+        noise = self.noise(self.window, np.clip(ell, self.ell[0], self.ell[-1]))
+        weights_for = partial(multipole_weights, self.mixing, table, noise)
+        if expansion is None:
+            return weights_for(NO_EXPANSION)[0]
+        weights = weights_for(expansion.rows())[0]
+        if (unfitted := (ell < self.fit_ell[0]) | (ell > self.fit_ell[-1])).any():
+            weights[unfitted] = weights_for(expansion.of_other_noise().rows())[0][unfitted]
+        return weights
+
+    def _clean(self, table: np.ndarray, expansion: Expansion | None, alm: np.ndarray) -> np.ndarray:
+        return combined(self._weights(table, expansion, np.arange(transforms.lmax_of(alm) + 1))[:, 0], alm)
+
+    def cleaned(self, fit: SpectralFit) -> CleanedGlobally:
+        noise = self.pixel_noise(fit.table, self.window)
+        weights = (partial(self._weights, fit.table, expansion) for expansion in (fit.expansion, None))
+        return CleanedGlobally(self.sky, self.observation.sky.mask, fit, noise, *weights)
+
+    def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
+        table = self.mixing.table(values[global_layout(self.mixing.kinds).index])
+        return self._as_map(partial(self._clean, table, expansion))
+
+    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, Clean]:
+        power = np.sum([transforms.cross_spectra(part, int(self.fit_ell[-1])) for part in alm], axis=0)
+        point = minimise(self._objective(power[self.fit_ell], np.eye(self.channels.size)))
+        return point.values, partial(self._clean, point.table, None)
+
+    def v_modes(self, fit: SpectralFit, modes: Modes) -> np.ndarray:
+        lmin, lmax = int(modes.ell[0]), int(modes.ell[-1])
+        (alm,) = channel_alm(self.observation.maps, modes.window, lmax, self.options.sht_iterations)
+        weights = whitening(fit)[len(fit.shifts) :] @ self._weights(fit.table, fit.expansion, np.arange(lmax + 1))
+        v = [transforms.real_modes(combined(each, alm), lmin, lmax) for each in weights.swapaxes(0, 1)]
+        return np.reshape(v, (len(v), (lmax + 1) ** 2 - lmin**2))

@@ -1,0 +1,70 @@
+"""What every way to clean a sky provides. `choice.choose_cleaning` picks one."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...cut_sky.modes import Modes
+from ...fit.expansion import Expansion
+from ...fit.spectral import SpectralFit
+from ...observation.noise import PixelNoise
+from ...observation.window import Window
+from ..spectra import Residuals, Wanted
+
+Weigh = Callable[[PixelNoise, Window], Window]  # from the cleaned map's noise and a mask to the weights within it
+
+
+class CleanedSky(Protocol):
+    """The CMB map that a fit recovers."""
+
+    @property
+    def noise(self) -> PixelNoise:
+        """The noise that is left in it."""
+        ...
+
+    def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
+        """⊗_ℓ of the B modes of y and of each kind's Y over the whole sky, as [ℓ, field, field]."""
+        ...
+
+    def component_spectra(self, ell: np.ndarray) -> np.ndarray:
+        """C_ℓ^BB of each recovered foreground under the mask, in µK_CMB² at its nu0, as [component, ℓ]."""
+        ...
+
+    def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
+        """The means of Re²γ and Im²γ, where γ = Σ_k W_0k `response[k]` is what cleaning makes of the CMB."""
+        ...
+
+    def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:
+        """The foregrounds that are left in it."""
+        ...
+
+
+class Cleaning(Protocol):
+    """A way to fit the spectral parameters and to weigh the channels."""
+
+    @property
+    def samples(self) -> float:
+        """How many numbers the fit uses, less the amplitudes that are fitted to them."""
+        ...
+
+    @property
+    def fitted_fraction(self) -> float:
+        """The fraction of a full sky's modes that the fit counts."""
+        ...
+
+    def notes(self) -> list[str]:
+        """Warnings, where this way does not suit the set-up."""
+        ...
+
+    def fit(self, near: np.ndarray | None) -> SpectralFit:
+        """Step I. `near` is the best fit of a set-up that is nearly the same."""
+        ...
+
+    def cleaned(self, fit: SpectralFit) -> CleanedSky:
+        """Where step II starts."""
+        ...
+
+    def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
+        """Q and U of the mean residual, for a sky that has pixels. Outside the mask they mean nothing."""
+        ...

@@ -1,0 +1,1 @@
+"""Step II for spectral parameters in patches."""

@@ -1,0 +1,1 @@
+"""End-to-end simulations, and how they compare with a forecast."""

@@ -1,0 +1,140 @@
+"""How the cleaned map of a simulation is analysed, under each rule for a partial sky.
+
+From the forecast it takes only what a real analysis would assume: the noise, V and a fiducial spectrum.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...cut_sky.modes import NO_INFORMATION, Modes
+from ...descriptions.cosmology import scalar_spectrum
+from ...descriptions.options import Options
+from ...likelihood.methods import FEW, choose_method
+from ...likelihood.peak import find_peak
+from ...likelihood.powers import Powers, powers_of
+from ...likelihood.surface import OneMap
+from ...likelihood.target import Target
+from ...residuals.spectra import Mean
+from ...sphere.coupling import b_mode_transfer
+from ...summary.steps import Steps
+from ...support.errors import NumericalError
+
+_MOST_V_BYTES = 2**28  # beyond this, V is not formed
+_MOST_SUMMED = 500  # parameters beyond which one map is solved faster than K is factorised
+
+
+def _levelled(target: Target, tilt: np.ndarray | float, points: np.ndarray, gradient: bool = False) -> np.ndarray:
+    """S less a `tilt` at the truth. It fades as the trial spectrum grows, as a term in C⁻¹ does."""
+    sigma = target.scale(target.start)
+    growth = np.maximum(target.scale(target.start + sigma) / sigma - 1, 0) / sigma  # of ln C, with each parameter
+    offset = points - target.start
+    fading = 1 / (1 + growth * abs(offset))
+    out = target.evaluate(points, gradient)
+    out[:, 0] -= np.sum(tilt * offset * fading, axis=1)
+    if gradient:
+        out[:, 1:] -= tilt * fading**2
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """From a map's value in any dense modes, and its other real B modes, to the fitted cosmology."""
+
+    description: str
+    sky: np.ndarray  # the spectra of the CMB that it is made for, before any systematics, as [B or E, ℓ from 0]
+    modes: Modes
+    powers: Powers
+    likelihood: OneMap
+    v: np.ndarray | None  # V as [parameter, mode], where the likelihood takes sums of G
+    correction: np.ndarray  # multiplies each real mode, from the lowest multipole
+    needs_calibration: bool
+    tilt: np.ndarray | float = 0.0  # the mean ∂S at the truth, over maps that are just as the analysis supposes
+
+    def likelihood_of(self, dense: np.ndarray, real_modes: np.ndarray) -> Target:
+        """dᵗ C⁻¹ d + ln det C for one map (eqn:parLike)."""
+        values = self.modes.weighted(dense, self.correction[: real_modes.size] * real_modes)
+        starts = np.cumsum(self.modes.sizes) - self.modes.sizes
+        powers = self.powers
+        excess = np.add.reduceat(values**2, starts) / powers.counts - powers.signal.actual - powers.noise
+        vy = None if self.v is None else np.add.reduceat(self.v * values, starts, axis=1)
+        target = self.likelihood(Mean(excess, vy, values))
+        return replace(target, evaluate=partial(_levelled, target, self.tilt)) if np.any(self.tilt) else target
+
+    def fitted(self, dense: np.ndarray, real_modes: np.ndarray) -> np.ndarray:
+        """The peak of that likelihood."""
+        target = self.likelihood_of(dense, real_modes)
+        point = find_peak(target)[0]
+        lower, upper = self.powers.signal.bounds[:, self.powers.signal.fitted]
+        if ((point <= target.lower) & (point > lower) | (point >= target.upper) & (point < upper)).any():
+            raise NumericalError("Its best fit lies far beyond the range that the forecast's likelihood covers.")
+        return point
+
+
+def _cmb(steps: Steps, lmax: int) -> np.ndarray:
+    """[B or E, ℓ from 0]. Beyond the likelihood's range the B spectrum stays level."""
+    signal = steps.signal
+    bb = np.pad(signal.true_rows[0], (signal.ell[0], lmax - signal.ell[-1]), mode="edge")
+    ee = scalar_spectrum(steps.observation.cosmology, "ee", 2, lmax, "cosmology.lmax")[: lmax + 1]
+    return np.where(np.arange(lmax + 1) < 2, 0, [bb, ee])
+
+
+def _mask_correction(steps: Steps, bb: np.ndarray) -> np.ndarray:
+    """The likelihood supposes that a window moves no power, so each multipole is scaled to restore what it moves."""
+    modes, signal, region = steps.modes, steps.signal, steps.observation.region
+    if modes.window.w2 == 1:
+        return np.ones(signal.ell.size)
+    true = bb[: signal.ell[-1] + 1].copy()
+    true[signal.ell] = signal.actual
+    masked = b_mode_transfer(modes.window.whole_map(region.survey), region.nside, true)[signal.ell]
+    residual = steps.residuals.spectra.stat + steps.residuals.spectra.bias
+    noise = np.minimum([modes.noise_spectrum, steps.cleaned.noise.spectrum(modes.window, signal.ell)], NO_INFORMATION)
+    return np.sqrt((signal.actual + noise[0] + residual) / (masked + noise[1] + residual))
+
+
+def _sky_and_words(steps: Steps, modes: Modes) -> tuple[np.ndarray, str]:
+    """The spectra of the CMB that suits these modes, and a description of the analysis."""
+    ell, dense = steps.signal.ell, modes.dense
+    sky = _cmb(steps, max(dense.lmax, int(ell[-1])))
+    if dense.size:
+        words = f"The CMB has E and B modes to ℓ = {dense.lmax}, and is fitted by the observed pixels' exact likelihood"
+        if (last := dense.signal_ell[-1]) < ell[-1]:
+            words += f" up to ℓ = {last}. Above that its B modes alone are analysed, with the forecast's weights"
+        return sky, words + "."
+    words = "The CMB's B modes alone are analysed"
+    words += ", corrected for the power that the mask moves." if modes.window.w2 < 1 else "."
+    sky[:, : ell[0]] = 0
+    if steps.observation.response is None:
+        sky[1] = 0
+    else:
+        words += " Its E modes enter the spectral fit, and leak to B by the systematics but not by the mask."
+    return sky, words
+
+
+def analysis_for(steps: Steps, v_modes: Callable[[Modes], np.ndarray], options: Options) -> Analysis:
+    """For the forecast that made `steps`. `v_modes` gives the columns of Y L as [parameter, real mode]."""
+    modes = steps.rule.for_simulations(steps.modes, steps.cleaned.noise, steps.signal)
+    sky, description = _sky_and_words(steps, modes)
+    powers = powers_of(steps.signal, modes)
+    most_summed = min(_MOST_SUMMED, _MOST_V_BYTES / (8 * modes.sizes.sum()))
+    method = choose_method(options, powers, steps.fit.layout, most_summed)
+    residuals = steps.residuals
+    if modes is not steps.modes or method.wanted.as_operator != steps.method.wanted.as_operator:
+        residuals = steps.cleaned.residuals(modes, method.wanted)
+    v = None
+    if residuals.gram is not None:
+        assert residuals.dense is not None
+        dense = residuals.dense.v()
+        above = v_modes(modes) if modes.root_fraction.size else dense[:, :0]
+        v = np.sqrt(modes.covariance_scale) * modes.weighted(dense, above)
+    likelihood = method.for_one_map(replace(residuals, dense=None))
+    correction = np.repeat(_mask_correction(steps, sky[0]), 2 * steps.signal.ell + 1)
+    # Along an edge, masked modes do not have the covariance that is assumed. With many parameters that tilts S.
+    has_edge = modes.window.w2 < 1 and modes.root_fraction.size > 0 and steps.fit.layout.size > FEW
+    needs_calibration = residuals.operator is not None or (has_edge and residuals.is_correlated)
+    if needs_calibration:
+        description += " The likelihood is calibrated on as many more maps, drawn from the covariance that it assumes."
+    modes = replace(modes, window=modes.window.detached, dense=modes.dense.detached(), stat_window=None)
+    return Analysis(description, sky, modes, powers, likelihood, v, correction, needs_calibration)
