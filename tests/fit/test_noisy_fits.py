@@ -67,6 +67,9 @@ def test_a_temperature_between_bounds_has_the_scatter_of_plain_fits(random):
     p = naive.weights(naive.mixing(FREQUENCY, 0, 1.6, grid, -3.1), level**-2)[1].reshape(200, -1)
     d = sky + level[:, None, None] * random.standard_normal((300, *sky.shape))
     fits = grid[np.argmin(np.einsum("nksp,nlsp->npkl", d, d).reshape(300, 192, -1) @ p.T, axis=2)]
+    left = naive.weights(naive.mixing(FREQUENCY, 0, 1.6, fits, -3.1), level**-2)[0][:, :, 0]
+    mean = np.einsum("npk,nksp->sp", left, d) / 300 - np.einsum("pk,ksp->sp", left.mean(axis=0), d.mean(axis=0) - sky)
+    assert np.vdot(result.residual_map(), mean) / np.vdot(mean, mean) == pytest.approx(1, abs=0.25)
     wide = fits.std(axis=0) > 5
     assert wide.sum() > 30
     assert np.median(result.spectral["dust.temp"].sigma[wide] / fits.std(axis=0)[wide]) == pytest.approx(1, abs=0.08)

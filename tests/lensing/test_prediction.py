@@ -17,7 +17,7 @@ DEEP = UNIFORM | {"instrument.depth_scale": 0.05, "model.dust.temp": 19.0, "cosm
 INTERNAL = DEEP | {"delensing": {"lmax": 1000}}
 EXTERNAL = DEEP | {"delensing": {"lmax": 1000, "depth_p": 0.5, "fwhm": 3}}
 TABLE = fastcast.CMBSpectra.built_in()
-HITS = {"instrument.hits": 1.5 + np.sin(np.arange(768))}
+HITS = {"instrument.hits": 1.05 + np.sin(np.arange(768))}
 COUPLED = {"options.partial_sky": "coupled"}
 PATCHES = {key: x for key, x in in_patches(1, 0, 0).items() if "temp" not in key}
 
@@ -155,3 +155,12 @@ def test_a_gain_leaks_only_the_lensing_that_is_left():
     spectra = fastcast.forecast(small(EXTERNAL | {"systematics.gain": 0.05})).spectra
     left = 0.002 * TABLE.tensor[2:17] + 0.8 * TABLE.lensing[2:17] * spectra.lensing_left
     assert_allclose(spectra.leakage, (1.05**2 - 1) * left, rtol=1e-8)
+
+
+def test_delensing_takes_the_noise_of_the_weighted_map():
+    keys = HITS | COUPLED | {"instrument.depth_scale": 0.5, "instrument.fwhm": 0}
+    internal = fastcast.forecast(small(INTERNAL | keys)).spectra
+    white = {"lmax": 1000, "noise": np.full(1001, internal.noise[0])}
+    assert_allclose(
+        internal.lensing_left, fastcast.forecast(small(DEEP | {"delensing": white})).spectra.lensing_left, 0.02
+    )

@@ -230,3 +230,13 @@ def test_an_apodised_mask_and_hits_set_the_noise_and_the_count_of_modes():
     assert_allclose(got.spectral_covariance, wanted.spectral_covariance / f, rtol=1e-4)
     assert_allclose(got.spectra.noise, wanted.spectra.noise, rtol=1e-6)
     assert_allclose(np.diff(got.likelihood(r)), f * np.diff(wanted.likelihood(r)), rtol=1e-4)
+
+
+def test_beyond_the_fitted_multipoles_the_noise_is_independent_of_the_fit():
+    keys = {"model.dust.temp": 19.0, "model.synchrotron.beta": -3.1, "sky.lmax": 4, "instrument.depth_scale": 300}
+    setup = small(HARMONIC | WHITE | UNIFORM | FULL_SKY | keys)
+    steps = run_steps(setup)
+    betas = 1.6 + steps.fit.expansion.drift[0, 0] + steps.fit.sigma[0] * np.array([-1, 1])
+    w = naive.weights(naive.mixing(FREQUENCY, 0, betas, 19, -3.1), np.array(DEPTH) ** -2.0)[0][:, 0].mean(axis=0)
+    q, u = np.tensordot(w, setup.sky.observe(setup.instrument), 1)
+    assert_allclose(steps.residuals.spectra.bias[3:], hp.anafast([0 * q, q, u], lmax=16, iter=0)[2, 5:], rtol=0.02)
