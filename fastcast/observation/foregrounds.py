@@ -17,7 +17,7 @@ from fastcast_kernels import threads
 from ..descriptions.instrument.instrument import Instrument, band_of_each
 from ..descriptions.model.seds import law_of
 from ..descriptions.sky.foreground import Foreground, parameter_maps_of
-from ..descriptions.sky.pysm import PysmMap
+from ..descriptions.sky.pysm import PysmMap, rows_held
 from ..descriptions.sky.sky import MapSky, PysmSky, Sky, SpectraSky, matched
 from ..sphere.frames import frame_of
 from ..sphere.maps import SkyMap, is_missing
@@ -161,11 +161,13 @@ def component_seds(components: Mapping[str, Foreground], bands: Bands) -> np.nda
 
 def _pysm_maps(sky: PysmSky, bands: Bands) -> tuple[SkyMap, ...]:
     """A recipe for each channel. Equal bands share one."""
-    maps = {}
+    maps, scratch = {}, rows_held(sky.models) + 2 * len(bands.each)  # with the maps of other bands that are kept
     for band in bands.each:
         own, factor = (band.band, band.factor) if isinstance(band, Shifted) else (band, 1.0)
         recipe = PysmMap(sky.models, sky.seed, own, factor, kept=2 * len(bands.each))
-        maps[band] = SkyMap("polarisation", "sky.pysm", None, MICROKELVIN_CMB, "G", None, recipe)
+        maps[band] = SkyMap(
+            "polarisation", "sky.pysm", None, MICROKELVIN_CMB, "G", None, recipe, scratch, recipe.upsampled
+        )
     return tuple(maps[band] for band in bands.each)
 
 
@@ -205,6 +207,7 @@ def frequency_maps(sky: Sky, instrument: Instrument) -> np.ndarray:
     require_compiler()
     foregrounds = foregrounds_of(matched(sky, instrument), bands_of(band_of_each(instrument)))
     rows = 2 * instrument.frequency.size + sum(each.rows for each in foregrounds.maps if each.nside != sky.nside)
+    rows += max(each.scratch_rows * (each.values is None) for each in foregrounds.maps)
     limits.require_memory(96 * sky.nside**2 * rows, f"The sky at Nside {sky.nside}", "Lower sky.nside.")
     values = resample(foregrounds.maps, sky.nside, [], frame_of(foregrounds.maps))
     return whole_sky(foregrounds, values, sky.nside)

@@ -102,6 +102,10 @@ def survey_of(given: SurveyMaps) -> Survey:
     maps = [*given.channel_maps, *masks.maps, *given.sky, *given.hits, *given.labels]  # as warnings name them
     values = resample(maps, nside, notes, frame_of(maps))
     mask = fit_mask = _mask_row(masks.mask, "sky.mask", values, nside, masks.apodise)
+    if 0 < masks.apodise < (pixel := np.degrees(np.sqrt(4 * np.pi / size))):
+        notes.append(
+            f"sky.apodise is {masks.apodise:g}°, within one pixel of {pixel:.2g}°, so it tapers almost nothing."
+        )
     if masks.fit_mask is not None:
         fit_mask = _mask_row(masks.fit_mask, "sky.fit_mask", values, nside)
         if outside := np.count_nonzero((mask > 0) & (fit_mask == 0)):
@@ -135,7 +139,7 @@ def _hit_rows(given: SurveyMaps, values: Values) -> tuple[np.ndarray, np.ndarray
         return ONES, np.zeros(len(given.band), np.int64)
     distinct = list(dict.fromkeys(given.hits))
     hits = np.concatenate([values[each] for each in distinct])
-    hits[is_missing(hits)] = 0
+    hits[is_missing(hits) | (hits < 0)] = 0
     rows = [distinct.index(each) for each in given.hits]
     return hits, np.resize(rows, len(given.band))
 

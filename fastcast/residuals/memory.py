@@ -41,7 +41,7 @@ def sizes_of(region: Region, mixing: Mixing, lmax: int, iterations: int) -> Size
     hits = set(given.hits)
     maps = {*given.read, *given.masks.maps, *hits}
     rows = sum(each.rows for each in maps if each.nside != region.nside) + 2 + 2 * len(hits)
-    rows += 10 * any(each.values is None for each in given.read)  # while synthesising
+    rows += max((each.scratch_rows for each in given.read if each.values is None), default=0)
     patches = [most_patches(free.division) for free in mixing.kinds]
     return Sizes(
         nside=region.nside,

@@ -16,6 +16,8 @@ from ..support.errors import InputError
 from ..support.units import Unit
 
 UNSEEN = -1.6375e30
+_ROUNDING = 1e-5  # within this of 0 or 1, a mask is taken to be so
+_OVERSHOOT = 1e-3  # by which a mask may pass them
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class SkyMap:
     frame: str | None = None
     source: Any = None  # how a set-up file names it
     generate: Callable[[int], np.ndarray] | None = field(default=None, repr=False)
+    scratch_rows: int = 10  # whole maps that its recipe holds while it runs
+    upsampled: Callable[[int], list[str]] | None = field(default=None, repr=False)  # its recipe's coarser inputs
 
     @property
     def nside(self) -> int | None:
@@ -73,6 +77,11 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return ~(abs(values) < HUGE)
 
 
+def snapped(mask: np.ndarray) -> np.ndarray:
+    """A mask with 0 where it is missing, and exactly 0 or 1 where only rounding parts it from them."""
+    return np.where(is_missing(mask) | (mask < _ROUNDING), 0.0, np.where(mask > 1 - _ROUNDING, 1.0, mask))
+
+
 def checked(sky_map: SkyMap) -> SkyMap:
     """Refuse values that a map of its kind cannot hold."""
     values = sky_map.values
@@ -82,11 +91,11 @@ def checked(sky_map: SkyMap) -> SkyMap:
         values = values[~is_missing(values)]
     low = values.min(initial=0)
     high = values.max(initial=0)
-    if sky_map.kind == "mask" and (low < 0 or high > 1 + 1e-6):
+    if sky_map.kind == "mask" and (low < -_OVERSHOOT or high > 1 + _OVERSHOOT):
         raise InputError(
             f"{sky_map.name} runs from {low:g} to {high:g}; a mask lies from 0 to 1. Clip it, or give a threshold."
         )
-    if sky_map.kind == "hits" and low < 0:
+    if sky_map.kind == "hits" and low < -_ROUNDING * high:
         raise InputError(f"{sky_map.name} has negative hits, down to {low:g}")
     if sky_map.kind == "labels" and ((values != np.round(values)).any() or max(-low, high) >= 2**53):
         raise InputError(f"{sky_map.name} must hold whole numbers below 2**53, one label per patch")

@@ -10,7 +10,7 @@ from fastcast_kernels import threads
 from ..support.errors import InputError, listing
 from .footprints import Footprint
 from .frames import FRAME_NAMES, rotated
-from .maps import UNSEEN, SkyMap, is_missing
+from .maps import UNSEEN, SkyMap, is_missing, snapped
 from .transforms import grid
 
 
@@ -58,7 +58,7 @@ def _degrade(sky_map: SkyMap, values: np.ndarray, nside: int, notes: list[str]) 
     for row in values:
         children = healpy.reorder(row, r2n=True).reshape(12 * nside**2, -1)
         valid = ~is_missing(children)
-        filled = np.where(valid, children, 0)
+        filled = snapped(children) if sky_map.kind == "mask" else np.where(valid, children, 0)
         if sky_map.kind == "labels":
             coarse = _commonest(children, sky_map.name, notes)
         elif sky_map.kind == "mask" and ((filled == 0) | (filled == 1)).all():
@@ -100,6 +100,7 @@ def resample(
             done[each] = each.generate(nside, frame)
             continue
         values = each.rows_at(nside)
+        upsampled += each.upsampled(nside) if each.upsampled else []
         if frame and each.frame and each.frame != frame:
             values = rotated(each, values, frame)
             turned.append(f"{each.name} from {FRAME_NAMES[each.frame]}")
@@ -123,5 +124,7 @@ def resample(
             f'{FRAME_NAMES.get(frame, frame)}. Say which it is: {{ file = ..., frame = "galactic" or "equatorial" }}.'
         )
     if upsampled:
-        notes.append(f"Maps were upsampled to Nside {nside}, which adds no small scales: {listing(upsampled, 3)}.")
+        notes.append(
+            f"Maps were upsampled to Nside {nside}, which adds no small scales: {listing(dict.fromkeys(upsampled), 3)}."
+        )
     return done

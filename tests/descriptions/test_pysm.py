@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
+from fastcast.descriptions.sky.pysm import _decorrelation
 from tests import naive
 from tests.helpers import assert_same, run, small
 
@@ -40,13 +41,70 @@ def test_a_line_is_seen_in_the_bands_that_hold_it():
     assert_allclose(seen(carbon_monoxide(), [120], bandpass=[(nu, np.ones(5001))]), wanted, rtol=1e-3)
 
 
-def test_decorrelation_is_drawn_once_for_a_band():
-    model, state = pysm3.DecorrelatedModifiedBlackBody(**DUST, correlation_length=5), np.random.get_state()
-    np.random.seed(0)
-    wide, narrow = (np.array([seen(model, [100, 100], bandwidth=x) for _ in range(40)]) for x in (0.3, 0))
-    np.random.set_state(state)
-    assert wide.std() / narrow.std() == pytest.approx(1, abs=0.35)
-    assert (wide[:, 0] == wide[:, 1]).all()  # two channels in one band see one sky
+def test_decorrelation_has_the_covariance_of_pysms_own():
+    model, nu = pysm3.DecorrelatedModifiedBlackBody(**DUST, correlation_length=2), np.array([40.0, 100, 220])
+    root, mean = pysm3.models.dust.get_decorrelation_matrix(353 * u.GHz, nu * u.GHz, model.correlation_length)
+    centre = _decorrelation(model, nu, np.zeros(30))
+    response = np.array([_decorrelation(model, nu, draws) - centre for draws in np.eye(30)])
+    assert_allclose(centre, mean.ravel(), rtol=1e-6)
+    assert_allclose(response.T @ response, root @ root.T, atol=1e-6)
+
+
+def test_a_decorrelated_sky_is_one_function_of_frequency(local_templates):
+    def maps(models, frequency, **keys):
+        setup = small({"sky.pysm": models} | keys)
+        return setup.sky.observe(fastcast.Instrument(frequency, 1.0, bandwidth=[0, 0.01, 0]))
+
+    state = np.random.get_state()[1].copy()
+    first = maps(["d6", "s1"], [100, 100, 353])
+    assert_allclose(maps(["s1", "d6"], [100 + 2e-10, 100, 353]), first, rtol=1e-6, atol=1e-9)
+    assert_allclose(first[1], first[0], atol=1e-3 * abs(first[0]).max())
+    plain, other = maps(["d1", "s1"], [100, 100, 353]), maps(["d6", "s1"], [100, 100, 353], **{"sky.seed": 1})
+    assert_allclose(first[2], plain[2], rtol=1e-5)
+    assert min(np.std(first[0] - plain[0]), np.std(first[0] - other[0])) > 1e-3 * first[0].std()
+    assert (np.random.get_state()[1] == state).all()
+
+
+@pytest.mark.parametrize(("name", "kind"), [("s6", "PowerLawRealization"), ("d11", "ModifiedBlackBodyRealization")])
+def test_a_realisation_follows_the_seed(name, kind, monkeypatch):
+    """Their templates are large, so a stand-in draws as they do."""
+
+    def realisation(seeds=None, **keys):
+        np.random.seed(seeds and seeds[0])
+        return pysm3.ModifiedBlackBody(**DUST | {"map_Q": np.random.randn(48) * u.uK_RJ})
+
+    monkeypatch.setattr(pysm3.sky, kind, realisation)
+    monkeypatch.setattr("fastcast.support.limits.available_memory", lambda: 1e11)
+    state, keys = np.random.get_state()[1].copy(), {"sky.pysm": name, "sky.nside": 2, "cosmology.lmax": 5}
+    first, other, again = (small(keys | {"sky.seed": x}).sky.observe(small().instrument) for x in (0, 1, 0))
+    assert (first == again).all() and not np.allclose(first, other) and (np.random.get_state()[1] == state).all()
+
+
+@pytest.mark.parametrize("name", ["d1", "d6", "s1"])
+@pytest.mark.parametrize("nu", [0.408, 23.0, 353.0, 545.0])
+def test_a_channel_at_a_templates_frequency_is_like_its_neighbours(name, nu, local_templates):
+    instrument = fastcast.Instrument(nu * np.array([1 - 1e-5, 1, 1 + 1e-5]), 1.0)
+    below, at, above = small({"sky.pysm": name}).sky.observe(instrument)
+    assert_allclose(at, (below + above) / 2, rtol=1e-4)
+
+
+def test_upsampled_templates_and_memory(local_templates, monkeypatch):
+    assert not any("upsampled" in note for note in run({"sky.pysm": ["d1", "s1"]}).warnings)
+    assert any("PySM's d1, PySM's s1" in note for note in run({"sky.pysm": ["d1", "s1"], "sky.nside": 16}).warnings)
+    monkeypatch.setattr("fastcast.support.limits.available_memory", lambda: 1e9)
+    with pytest.raises(fastcast.InputError, match=r"templates of PySM's d10 needs"):
+        run({"sky.pysm": ["d10"]})
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [({"sky.pysm": name}, "could not get the templates") for name in ("rg3", "cib1")]
+    + [({"sky.pysm": "dip1"}, "is a CMB"), ({"sky.pysm": "d1", "sky.nside": 24}, "power of 2")],
+)
+def test_what_pysm_cannot_make_is_refused(keys, words, local_templates, monkeypatch):
+    monkeypatch.setattr("fastcast.support.limits.available_memory", lambda: 1e11)
+    with pytest.raises(fastcast.InputError, match=words):
+        run(keys)
 
 
 @pytest.mark.parametrize("unit", [u.uK_RJ, u.K_CMB, u.MJy / u.sr])
@@ -92,13 +150,15 @@ def test_presets_by_name_are_their_templates_times_their_seds(more, local_templa
 
 def test_a_scan_remakes_maps_only_for_new_bands(local_templates):
     grid = {"instrument.frequency.0": [28, 30], "sky.f_sky": [0.5, 0.7], "instrument.depth_scale": [1, 2]}
-    with mock.patch.object(pysm3.Sky, "get_emission", autospec=True, side_effect=pysm3.Sky.get_emission) as emission:
+    with mock.patch.object(
+        law := pysm3.PowerLaw, "get_emission", autospec=True, side_effect=law.get_emission
+    ) as emission:
         table = fastcast.scan(small(PYSM), grid)
     assert emission.call_count == 9 and len(set(table["r"])) == 8
 
 
 def test_missing_templates_offline_and_bad_names(local_templates):
-    with pytest.raises(fastcast.InputError, match=r"could not get the templates of d1, a1.*PYSM_LOCAL_DATA"):
+    with pytest.raises(fastcast.InputError, match=r"could not get the templates of a1.*PYSM_LOCAL_DATA"):
         run({"sky.pysm": ["d1", "a1"]})
     for names, words in ((["d99"], "not known"), (["d1", "c1"], "is a CMB"), (["d1", "d1"], "once"), ([], "once")):
         with pytest.raises(fastcast.InputError, match=words):

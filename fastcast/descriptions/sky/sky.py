@@ -11,7 +11,7 @@ import numpy as np
 from ...sphere.arrays import as_map
 from ...sphere.edges import edge_taper
 from ...sphere.frames import frame_of
-from ...sphere.maps import SkyMap, is_missing
+from ...sphere.maps import SkyMap, snapped
 from ...sphere.resampling import check_together, resample
 from ...support import limits
 from ...support.errors import InputError, choice, integer, number
@@ -54,7 +54,7 @@ def masks_from(mask: Any, fit_mask: Any = None, apodise: Any = 0.0) -> Masks:
 
 def mask_weights(values: np.ndarray, nside: int, apodise: float) -> np.ndarray:
     """A mask's row with 0 where it is missing, tapered over `apodise` degrees from the edge of its observed pixels."""
-    weights = np.where(is_missing(values), 0.0, values)
+    weights = snapped(values)
     return weights * edge_taper(weights >= LEAST_WEIGHT, nside, apodise) if apodise else weights
 
 
@@ -277,6 +277,8 @@ class PysmSky(Sky):
     def __post_init__(self) -> None:
         settle(self, models=checked_models(self.models))
         super().__post_init__()
+        if self.nside and self.nside & (self.nside - 1):
+            raise InputError(f"sky.nside is {self.nside}, but PySM needs a power of 2")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
