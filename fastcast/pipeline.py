@@ -84,7 +84,7 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestF
 
     # III. The likelihood of the cosmology, averaged over CMB and noise: its peak gives the bias, its width the error.
     surface = method.surface(residuals, mode_correlations(signal, modes, residuals))
-    peak = Peak.of(surface.target, surface.exact, None if near is None else near.cosmology)
+    peak = Peak.of(surface.target, surface.exact, None if near is None or signal.model else near.cosmology)
     return Steps(
         observation,
         rule,

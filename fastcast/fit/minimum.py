@@ -4,10 +4,14 @@ import contextlib
 
 import numpy as np
 
+from ..observation.mixing import Mixing
 from ..support.errors import NumericalError
 from ..support.inverse_root import NotPositiveError, inverse_root
 from . import solvers
 from .objective import Objective, Point
+
+_RIVAL_STARTS = 8
+_NEARLY_EQUAL = 4.0  # a difference in χ² that noise could reverse
 
 
 def best_fit(objective: Objective, solver: str, start: np.ndarray | None = None) -> Point:
@@ -35,6 +39,11 @@ def _typical(objective: Objective) -> np.ndarray:
     return np.clip(np.array(values)[objective.layout.kind], objective.lower, objective.upper)
 
 
+def _has_strayed(objective: Objective, point: Point) -> bool:
+    typical = _typical(objective)
+    return bool((abs(point.values - typical) > 0.5 * np.where(objective.positive, typical, objective.e_fold)).any())
+
+
 def _lowest(objective: Objective, solver: str, notes: list[str]) -> Point:
     """A poor start can run away, or let two components swap roles. Either calls for a second, typical start."""
     typical = _typical(objective)
@@ -42,8 +51,7 @@ def _lowest(objective: Objective, solver: str, notes: list[str]) -> Point:
     failure = None
     try:
         first = best_fit(objective, solver)
-        strayed = abs(first.values - typical) > 0.5 * np.where(objective.positive, typical, objective.e_fold)
-        if not strayed.any() or (abs(objective.start - typical) <= 0.1 * objective.e_fold).all():
+        if not _has_strayed(objective, first) or (abs(objective.start - typical) <= 0.1 * objective.e_fold).all():
             return first
     except NumericalError as error:
         failure = error
@@ -57,6 +65,13 @@ def _lowest(objective: Objective, solver: str, notes: list[str]) -> Point:
     return first
 
 
+def has_one_minimum(mixing: Mixing) -> bool:
+    """Whether a fit may start from a neighbour's. Patches, bounds, moments and like components make several minima."""
+    is_plain = not any(free.moment_columns or free.parameter.bounds for free in mixing.kinds)
+    laws = [law.law for law in mixing.laws]
+    return mixing.is_global and is_plain and None not in laws and len(set(laws)) == len(laws)
+
+
 def plain_minimum(objective: Objective) -> np.ndarray | None:
     """The best fit, if the given start leads straight to it. The fits of like data may then start from there."""
     notes: list[str] = []
@@ -65,6 +80,36 @@ def plain_minimum(objective: Objective) -> np.ndarray | None:
     except NumericalError:
         return None
     return None if notes else point.values
+
+
+def _from_neighbour(objective: Objective, near: np.ndarray | None) -> Point | None:
+    """The minimum beside `near`, if it is surely the one that the given start leads to."""
+    if near is None or not near.size or not has_one_minimum(objective.mixing):
+        return None
+    point = solvers.refine(objective, near)
+    return None if point is None or _has_strayed(objective, point) else point
+
+
+def _rival_notes(objective: Objective, point: Point) -> list[str]:
+    """A warning if seeded starts find another minimum that is as good. Two components of one law often allow it."""
+    laws = objective.mixing.laws
+    if objective.layout.groups > 1 or len(set(laws)) == len(laws) or not point.values.size:
+        return []
+    step = 0.4 * np.where(objective.positive, objective.start, objective.e_fold)
+    for shift in np.random.default_rng(0).uniform(-1, 1, (_RIVAL_STARTS, step.size)):
+        with contextlib.suppress(NumericalError):
+            rival = best_fit(
+                objective, "newton", np.clip(objective.start + step * shift, objective.lower, objective.upper)
+            )
+            apart = abs(rival.values - point.values) / objective.e_fold
+            if apart.max() > 0.02 and (gap := rival.chi2.sum() - point.chi2.sum()) < _NEARLY_EQUAL:
+                i = int(np.argmax(apart))
+                return [
+                    f"The spectral fit has several minima. Another has {objective.layout.kinds[i].label} = "
+                    f"{rival.values[i]:.4g} in place of {point.values[i]:.4g}, and a χ² that differs by {gap:+.2g}. "
+                    "This forecast is for the one that the given start leads to. Choose with priors or bounds."
+                ]
+    return []
 
 
 def _off_saddle(objective: Objective, point: Point) -> Point:
@@ -86,11 +131,9 @@ def _off_saddle(objective: Objective, point: Point) -> Point:
 
 def minimum(objective: Objective, solver: str, near: np.ndarray | None, notes: list[str]) -> Point:
     """The best fit. `near` is that of a set-up that is nearly the same. Warnings are added to `notes`."""
-    if near is None or not near.size:
-        point = _lowest(objective, solver, notes)
-    else:
-        point = solvers.refine(objective, near) or best_fit(objective, "newton", near)
+    point = _from_neighbour(objective, near) or _lowest(objective, solver, notes)
     if any(free.moment_columns for free in objective.layout.kinds):
         point = _off_saddle(objective, point)
+    notes += _rival_notes(objective, point)
     objective.mixing.check_differences(point.values[objective.layout.index], point.table)
     return point

@@ -122,9 +122,7 @@ def newton(objective: Objective, point: Point, tolerance: np.ndarray | float = _
 
 
 def refine(objective: Objective, values: np.ndarray) -> Point | None:
-    """Undamped Newton steps from close to the minimum, for one group. None if they need more care than that."""
-    if objective.layout.groups > 1 or objective.bounded:
-        return None
+    """Undamped Newton steps from close to the minimum, for one group without bounds. None if they need more care."""
     previous = np.inf
     for _ in range(_REFINEMENTS):
         point = objective.at(values)

@@ -347,3 +347,13 @@ def test_dropping_a_point_runs_no_python_that_could_swallow_a_ctrl_c():
     points.clear()
     sys.setprofile(None)
     assert calls == [] and len(setup_file._WRITTEN) == before
+
+
+def test_a_row_is_the_forecast_alone_where_the_fit_has_several_minima():
+    second = {"sed": "modified_blackbody", "beta": {"start": 2.2}, "temp": 10}
+    setup, scales = small({"model.dust.temp": 19.6, "model.cold": second}), [0.1, 0.3, 1, 3]
+    alone = [fastcast.forecast(fastcast.override(setup, {"instrument.depth_scale": x})) for x in scales]
+    table = fastcast.scan(setup, {"instrument.depth_scale": scales})
+    assert table["cold.beta"] == pytest.approx([each.spectral["cold.beta"].value for each in alone], rel=1e-9)
+    assert any("several minima" in note for note in alone[-1].warnings)
+    assert not any("several minima" in note for note in fastcast.forecast(small()).warnings)

@@ -12,7 +12,7 @@ from ...cut_sky.modes import DenseModes, Modes
 from ...descriptions.options import Options
 from ...fit.cells import Engine, Noise, cells_from_vectors, engine_for
 from ...fit.expansion import NO_EXPANSION, Expansion
-from ...fit.minimum import plain_minimum
+from ...fit.minimum import has_one_minimum, plain_minimum
 from ...fit.objective import Objective
 from ...fit.spectral import SpectralFit, fit_spectral
 from ...observation.channels import Channels, root_weights
@@ -200,8 +200,7 @@ class FromReducedSky(_WithWhiteNoise):
     def fit(self, near: np.ndarray | None) -> SpectralFit:
         """In a study it starts from the fit for weights rounded to powers of 2, which many points share."""
         data = self.sky.seds @ self.sky.vectors()[:, :, 0], self.coverage.pixels
-        has_one_minimum = not any(free.moment_columns or free.parameter.bounds for free in self.mixing.kinds)
-        if near is None and self.options.solver == "auto" and is_caching() and has_one_minimum:
+        if near is None and self.options.solver == "auto" and is_caching() and has_one_minimum(self.mixing):
             near = _shared_start(*data, np.exp2(np.round(np.log2(self.root_weight))), self.mixing)
         return fit_spectral(_one_cell(*data, self.root_weight, self.mixing), self.options, near)
 
