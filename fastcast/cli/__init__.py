@@ -1,6 +1,7 @@
 """The `fastcast` command: its arguments, its terminal and its exit codes. `--help` imports nothing heavy."""
 
 import argparse
+import contextlib
 import logging
 import os
 import sys
@@ -105,6 +106,12 @@ def _dispatch(arguments: argparse.Namespace) -> None:
     sys.stdout.flush()
 
 
+def _drop_output() -> None:
+    """So that Python does not try to flush it again as it exits."""
+    with contextlib.suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv`, or with the arguments of this process. Returns its exit code."""
     for stream in (sys.stdout, sys.stderr):
@@ -112,6 +119,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     arguments = _parser().parse_args(argv)
     try:
+        if sys.stdout is None:
+            raise InputError("standard output is closed. To discard it, send it to /dev/null.")
         _dispatch(arguments)
     except FastcastError as error:
         print(f"fastcast: error: {error}", file=sys.stderr)
@@ -124,6 +133,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("\nfastcast: interrupted." + " Finished rows are saved; run again to resume." * kept, file=sys.stderr)
         return 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return 141
+    except OSError as error:
+        _drop_output()
+        print(f"fastcast: error: cannot write {error.filename or 'the output'}: {error.strerror}", file=sys.stderr)
+        return 2
     return 0

@@ -18,7 +18,7 @@ from ..descriptions.setup import Setup, studies_of
 from ..descriptions.sky.sky import SpectraSky
 from ..io.atomic import check_writable, write_text
 from ..io.results.forecasts import write_fits, write_json
-from ..io.setups.loading import load
+from ..io.setups.loading import load, parse_toml
 from ..io.setups.saving import save_setup, setup_text
 from ..studies.scan_table import details_of
 from ..support.errors import InputError
@@ -39,7 +39,7 @@ def _value(text: str) -> Any:
     """What follows the = of --set: nothing, TOML, or else plain text."""
     for attempt in (text, _NUMBER.sub(_as_toml, text)) if text else ():
         with contextlib.suppress(tomllib.TOMLDecodeError):
-            return tomllib.loads(f"value = {attempt}")["value"]
+            return parse_toml(f"value = {attempt}", "A value of --set")["value"]
     return text or None
 
 

@@ -54,7 +54,8 @@ def _note(values: np.ndarray, key: str, lmin: int, lmax: int) -> str | None:
         return f"goes as ℓ^{slope:.1f} times the built-in one. Check its kind: whether it is C_ℓ or D_ℓ."
     ell, log_ratio = _log_ratio(values, key, min(lmax, max(_JUDGED, lmin), CMBSpectra.built_in().lensing.size - 1))
     peak = np.exp(log_ratio[ell >= lmin].max()) if (ell >= lmin).any() else 1.0
-    if not 1e-3 < peak < 10:
+    low, high = (1e-3, 10) if other else (0.7, 1.4)  # B modes may be scaled on purpose
+    if not low < peak < high:
         return f"peaks at {peak:.2g} times the built-in one. Check its unit, its r, and whether it is C_ℓ or D_ℓ."
     if (zero := values[lmin : lmax + 1] == 0).any():
         return f"is cut to zero at ℓ = {lmin + zero.argmax()}, inside the ℓ range. Extend it, or lower cosmology.lmax."

@@ -42,8 +42,8 @@ def decode(data: bytes, name: object) -> str:
     raise InputError(f"{name} is not a text file, or is damaged. Save it as UTF-8.")
 
 
-def read_text(path: Path) -> str:
-    """A whole text file, with \\n ending each line."""
-    if len(data := read_bytes(path)) == _MOST_BYTES:
-        raise InputError(f"{path} is over {_MOST_BYTES // 2**20} MiB, which is too large for a text file")
+def read_text(path: Path, most: int = _MOST_BYTES) -> str:
+    """A whole text file of `most` bytes at most, with \\n ending each line."""
+    if len(data := read_bytes(path, most + 1)) > most:
+        raise InputError(f"{path} holds over {most // 2**20} MiB of text, which is the limit for a file of its kind")
     return decode(data, path)

@@ -8,7 +8,9 @@ import numpy as np
 from fastcast_kernels.seds import KELVIN_PER_GHZ
 
 from ..descriptions.examples import presets
+from ..descriptions.instrument.delensing import Delensing
 from ..descriptions.instrument.instrument import Instrument
+from ..descriptions.instrument.noise_curves import white_depths
 from ..sphere.maps import is_missing
 from ..support.errors import InputError, listing
 from ..support.units import rj_per_cmb
@@ -87,22 +89,34 @@ def sky_notes(
     return tuple(notes)
 
 
-def instrument_notes(instrument: Instrument) -> list[str]:
-    """Warnings for depths and beams that no instrument has."""
-    notes = []
-    depth, fwhm, frequency = instrument.depth_p, instrument.fwhm, instrument.frequency
-    if depth.min() < _DEEPEST or depth.min() > _SHALLOWEST:
-        notes.append(
-            f"instrument.depth_p is {depth.min():.3g} µK·arcmin in the deepest channel, which no instrument has. "
-            "Check its unit: mK or K for µK, or degrees for arcminutes."
-        )
+def _depth_notes(key: str, depth: float) -> list[str]:
+    if _DEEPEST <= depth <= _SHALLOWEST:
+        return []
+    return [
+        f"{key} is {depth:.3g} µK·arcmin in the deepest channel, which no instrument has. "
+        "Check its unit: mK or K for µK, or degrees for arcminutes."
+    ]
+
+
+def _beam_notes(key: str, fwhm: np.ndarray, frequency: np.ndarray) -> list[str]:
     limit = 1.2 * 0.2998 / frequency / _WIDEST_DISH * 10800 / np.pi  # of diffraction, in arcmin
-    if (odd := (fwhm > 0) & ((fwhm < limit) | (fwhm > _WIDEST_BEAM))).any():
-        k = np.argmax(odd)
-        notes.append(
-            f"instrument.fwhm is {fwhm[k]:.3g} arcmin at {frequency[k]:g} GHz, which no instrument has. "
-            "Check its unit: radians, degrees or arcseconds for arcminutes."
-        )
+    odd = np.flatnonzero((fwhm > 0) & ((fwhm < limit) | (fwhm > _WIDEST_BEAM)))
+    return [
+        f"{key} is {fwhm[k]:.3g} arcmin at {frequency[k]:g} GHz, which no instrument has. "
+        "Check its unit: radians, degrees or arcseconds for arcminutes."
+        for k in odd[:1]
+    ]
+
+
+def instrument_notes(instrument: Instrument, delensing: Delensing | None) -> list[str]:
+    """Warnings for depths, noise curves and beams that no instrument has."""
+    notes = _depth_notes("instrument." + ("noise" if instrument.noise else "depth_p"), instrument.depth_p.min())
+    notes += _beam_notes("instrument.fwhm", instrument.fwhm, instrument.frequency)
+    if delensing is not None and delensing.noise is not None:
+        notes += _depth_notes("delensing.noise", white_depths(delensing.noise)[0])
+    elif delensing is not None and delensing.depth_p is not None:
+        notes += _depth_notes("delensing.depth_p", delensing.depth_p)
+        notes += _beam_notes("delensing.fwhm", np.array([delensing.fwhm or 0.0]), np.array([150.0]))
     return notes
 
 

@@ -15,7 +15,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
-import numba
+
+from fastcast_kernels import threads
 
 from ..descriptions.cosmology import CMBSpectra, digest_of_spectra
 from ..sphere.maps import SkyMap
@@ -105,6 +106,6 @@ def work(
         while len(_store) > len(tokens) and (len(_store) > _KEPT or _held_bytes() > _KEPT_BYTES):
             _store.popitem(last=False)
     function, items = unpacker.load()
-    with limited(numba.config.NUMBA_NUM_THREADS // neighbours):
+    with limited(threads.available() // neighbours):
         start = time.perf_counter()
         return [function(item) for item in items], time.perf_counter() - start

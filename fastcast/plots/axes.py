@@ -15,3 +15,8 @@ def plain_log_ticks(axis: Any) -> None:
 def legend_below(axes: Any, columns: int = 2) -> None:
     """Beneath the axes, where it hides no curve."""
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=columns, fontsize="small", frameon=False)
+
+
+def literal(name: str) -> str:
+    """A user's name as a label. Matplotlib would take what lies between dollar signs for TeX."""
+    return name.replace("$", r"\$")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..descriptions.result import Estimate, Result
 from ..likelihood.function import target_behind
-from .axes import legend_below
+from .axes import legend_below, literal
 
 _POINTS = 150_000  # at which the likelihood is evaluated, at most
 _SIDE = 56
@@ -34,7 +34,7 @@ def joint_likelihood(result: Result, first: str, second: str) -> tuple[np.ndarra
 
 def draw_contours(axes: Any, result: Result, first: str, second: str) -> None:
     """The regions that hold 68 and 95% of the likelihood."""
-    axes.set(xlabel=first, ylabel=second, title="68% and 95% regions")
+    axes.set(xlabel=literal(first), ylabel=literal(second), title="68% and 95% regions")
     x, y, likelihood = joint_likelihood(result, first, second)
     falling = np.sort(likelihood, axis=None)[::-1]
     levels = np.interp([0.95, 0.68, 0], np.cumsum(falling) / falling.sum(), falling)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..descriptions.options import DOMAINS
 from ..descriptions.result import Result, has_likelihood, headline
-from .axes import legend_below, plain_log_ticks
+from .axes import legend_below, literal, plain_log_ticks
 from .contours import draw_contours
 
 _FORECAST, _SIMULATED = "tab:orange", "0.45"
@@ -51,7 +51,9 @@ def _likelihood_axes(axes: Any, result: Result, normalised: bool) -> str:
     visible = fit.grid[fit.likelihood > 1e-3]
     low = min(visible[0], fit.true)
     high = max(visible[-1], fit.true)
-    axes.set(xlabel=name, xlim=(low - 0.03 * (high - low), high + 0.03 * (high - low)), ylim=(0, 1.08 * curve.max()))
+    axes.set(
+        xlabel=literal(name), xlim=(low - 0.03 * (high - low), high + 0.03 * (high - low)), ylim=(0, 1.08 * curve.max())
+    )
     axes.locator_params(axis="x", nbins=4)
     return name
 
@@ -84,7 +86,7 @@ def draw_result(figure: Any, result: Result) -> None:
     fit = result.cosmology[name := _likelihood_axes(right, result, False)]
     right.axvspan(*fit.interval_68, color=_FORECAST, alpha=0.15, label="68% interval")
     right.axvline(fit.upper_95, color=_FORECAST, ls="--", label="95% upper limit")
-    right.set(ylabel="relative likelihood", title=headline(name, fit))
+    right.set(ylabel="relative likelihood", title=literal(headline(name, fit)))
     legend_below(right)
     for axes, other in zip(rest, (each for each in result.cosmology if each != name), strict=False):
         draw_contours(axes, result, name, other)
@@ -99,7 +101,7 @@ def _draw_parameters(axes: Any, validation: Any) -> None:
         return
     chosen = [result.spectral[name] for name in (names[0], names[-1])]
     labels = [
-        name + ("" if x.patch is None else f", patch {x.patch[0]}")
+        literal(name) + ("" if x.patch is None else f", patch {x.patch[0]}")
         for name, x in zip((names[0], names[-1]), chosen, strict=True)
     ]
     centre, sigma = (np.array([np.ravel(getattr(x, key))[0] for x in chosen]) for key in ("value", "sigma"))

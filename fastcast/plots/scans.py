@@ -6,7 +6,7 @@ import numpy as np
 
 from ..studies.scan_table import details_of, over_family
 from . import check_scanned
-from .axes import legend_below
+from .axes import legend_below, literal
 
 _LABELS = {"r": "fitted r", "sigma_r": "σ(r)", "upper_95": "95% upper limit on r", "bias": "bias on r"}
 
@@ -20,9 +20,7 @@ def _axis(column: np.ndarray) -> tuple[list[Any], bool]:
 def _ticks(axis: Any, values: list[Any]) -> None:
     """Label about ten of the values."""
     places = range(0, len(values), len(values) // 10 + 1)
-    axis.set_ticks(
-        places, [f"{x:.4g}" if isinstance(x := values[i], float) else x.replace("$", "")[-24:] for i in places]
-    )
+    axis.set_ticks(places, [f"{x:.4g}" if isinstance(x := values[i], float) else literal(x[-24:]) for i in places])
 
 
 def _wide(values: np.ndarray) -> bool:
@@ -47,7 +45,11 @@ def _line(axes: Any, table: Any, values: np.ndarray) -> None:
     if details_of(table).draws:
         axes.fill_between(x[order], low[order], high[order], alpha=0.25, label="68% of skies")
         legend_below(axes)
-    axes.set(xlabel=table.scanned[0], xscale="log" if _wide(x) else "linear", yscale="log" if _wide(low) else "linear")
+    axes.set(
+        xlabel=literal(table.scanned[0]),
+        xscale="log" if _wide(x) else "linear",
+        yscale="log" if _wide(low) else "linear",
+    )
     if not numeric:
         _ticks(axes.xaxis, points)
 
@@ -57,7 +59,7 @@ def _heat_map(axes: Any, table: Any, values: np.ndarray) -> None:
     grid = (_percentiles(values)[1] if details_of(table).draws else values).reshape(len(rows), len(columns))
     image = axes.imshow(grid.T, origin="lower", aspect="auto", norm="log" if _wide(grid) else None)
     axes.figure.colorbar(image, ax=axes, label="median over skies" if details_of(table).draws else None)
-    axes.set(xlabel=table.scanned[0], ylabel=table.scanned[1])
+    axes.set(xlabel=literal(table.scanned[0]), ylabel=literal(table.scanned[1]))
     _ticks(axes.xaxis, rows)
     _ticks(axes.yaxis, columns)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..descriptions.result import Result
 from ..sphere.maps import is_missing
+from .axes import literal
 
 
 def draw_maps(figure: Any, result: Result) -> None:
@@ -19,7 +20,7 @@ def draw_maps(figure: Any, result: Result) -> None:
     ]
     for name, estimate in result.spectral.items():
         if estimate.patch is not None:
-            panels += zip((name, f"error on {name}"), result.parameter_maps(name), strict=True)
+            panels += zip((literal(name), literal(f"error on {name}")), result.parameter_maps(name), strict=True)
     longitude = np.linspace(-np.pi, np.pi, 600)
     latitude = np.linspace(-np.pi / 2, np.pi / 2, 300)
     pixel = healpy.ang2pix(math.isqrt(residual.shape[1] // 12), np.pi / 2 - latitude[:, None], -longitude)

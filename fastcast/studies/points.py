@@ -16,6 +16,7 @@ from ..descriptions.setup import Setup, studies_of, without_studies
 from ..io.results.scan_file import Identity, cell
 from ..io.setups.dotted import STUDIES, flattened, table_name
 from ..io.setups.loading import Overrider, load
+from ..io.setups.snapshot import snapshot
 from ..support import limits
 from ..support.errors import FastcastError, InputError, UnknownKeyError
 from ..support.units import in_unit
@@ -51,6 +52,7 @@ class Grid:
             if hasattr(values, "unit"):
                 values = in_unit(values, "", f"scan: {key}")
             self.axes[key] = list(values)
+            snapshot([each for each in self.axes[key] if isinstance(each, list | dict)])  # refuses deep nesting
             self.labels.append([_label(value, i) for i, value in enumerate(self.axes[key])])
             if not self.axes[key] or len(set(self.labels[-1])) < len(self.axes[key]):
                 raise InputError(f"scan: {key} needs at least one value, and each only once")

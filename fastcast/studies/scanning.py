@@ -124,4 +124,5 @@ def scan(
         details = replace(details, synthetic=is_synthetic(points.setup.sky))
         if points.family:
             details = replace(details, draws=points.family.draws, true_r=points.true_r())
-    return ScanTable(tuple(file.columns), scanned, file.warnings, resumed, details)
+    columns = tuple(points.columns) + tuple(name.removeprefix("'") for name in file.columns[len(points.columns) :])
+    return ScanTable(columns, scanned, file.warnings, resumed, details)

@@ -3,7 +3,8 @@
 import contextlib
 import resource
 from collections.abc import Iterator
-from pathlib import Path
+
+from fastcast_kernels import cgroups
 
 from .errors import InputError
 
@@ -18,33 +19,30 @@ PARAMETERS = 5_000_000
 SCAN_POINTS = 100_000_000
 SIMULATIONS = 1_000_000
 WORKERS = 4096
+TABLE_ROWS, CHANNEL_ROWS = 250_000, 10_000
+TABLE_BYTES, YAML_BYTES = 2**26, 2**20
+YAML_VALUES = 200_000  # once its aliases are expanded
+NESTING = 32  # the parts of a key, and the depth of a value
 SEED = 2**63 - 1
 
 _SMALL = 2**26  # bytes that are not worth asking the system about
 
 
-_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For cgroups of version 2 and 1: the limit, the use, and the statistics that count file pages that can be dropped.
 _CGROUP_FILES = {
-    "": ("memory.max", "memory.current", ("inactive_file", "active_file")),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")),
+    2: ("memory.max", "memory.current", ("inactive_file", "active_file")),
+    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")),
 }
 
 
 def _room_in_cgroups() -> Iterator[int]:
     """Bytes left in each container or batch job that holds this process, after all its processes' use."""
-    with contextlib.suppress(OSError):
-        for line in _MEMBERSHIP.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if controllers not in _CGROUP_FILES:
-                continue
-            limit, used, cached = _CGROUP_FILES[controllers]
-            group = Path(path.lstrip("/"))
-            for folder in (_CGROUPS / controllers / place for place in (group, *group.parents)):
-                with contextlib.suppress(OSError, ValueError):
-                    room = int((folder / limit).read_text()) - int((folder / used).read_text())
-                    statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                    yield room + sum(int(statistics.get(name, 0)) for name in cached)
+    for version, folder in cgroups.folders("memory"):
+        limit, used, cached = _CGROUP_FILES[version]
+        with contextlib.suppress(OSError, ValueError):
+            room = int((folder / limit).read_text()) - int((folder / used).read_text())
+            statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+            yield room + sum(int(statistics.get(name, 0)) for name in cached)
 
 
 def available_memory() -> int:

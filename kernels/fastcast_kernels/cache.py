@@ -65,3 +65,11 @@ def exclusive(name: str) -> Iterator[None]:
             with contextlib.suppress(OSError):  # without locks, each process compiles the same code
                 fcntl.flock(stack.enter_context(open(place / f"{name}.lock", "w")), fcntl.LOCK_EX)
         yield
+
+
+def discard(name: str) -> None:
+    """Remove a kernel's files."""
+    if (place := folder()) is not None:
+        with contextlib.suppress(OSError):
+            for path in place.rglob(f"*.{name}-*.nb[ic]"):
+                path.unlink()

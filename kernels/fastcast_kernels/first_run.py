@@ -9,6 +9,7 @@ import functools
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numba
@@ -37,14 +38,24 @@ def _start_second_process(folder: Path) -> None:
     settings = {"NUMBA_CACHE_DIR": str(folder.parents[1])} if numba.config.CACHE_DIR else {}
     silent = subprocess.DEVNULL
     process = subprocess.Popen(
-        [sys.executable, "-c", code, *search], stdin=silent, stdout=silent, stderr=silent, env=os.environ | settings
+        [sys.executable, "-c", code, *search],
+        stdin=subprocess.PIPE,
+        stdout=silent,
+        stderr=silent,
+        env=os.environ | settings,
     )
-    atexit.register(process.wait)
+    atexit.register(process.communicate)
     atexit.register(process.kill)
 
 
 def compile_theirs() -> None:
     """The whole work of the second process."""
+
+    def end_with_parent() -> None:
+        os.read(0, 1)  # which returns once the parent is gone, however it ended
+        os._exit(0)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
     for kernel in _THEIRS:
         kernel.load()
 

@@ -104,9 +104,14 @@ class Kernel:
         """Make it ready to call."""
         with _compiling:
             if self._compiled is None:
-                try:
-                    with cache.exclusive(self._function.__name__):
-                        self._compiled = self._compile(cache.folder())
-                except (OSError, EOFError, pickle.UnpicklingError):  # a full disk, or a file cut short
-                    self._compiled = self._compile(None)
+                with cache.exclusive(self._function.__name__):
+                    self._compiled = self._from_cache() or self._from_cache() or self._compile(None)
             return self._compiled
+
+    def _from_cache(self) -> Callable[..., Any] | None:
+        """None if its files are damaged, as by a full disk. They are then removed, so that they can be made again."""
+        try:
+            return self._compile(cache.folder())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            cache.discard(self._function.__name__)
+            return None

@@ -7,6 +7,7 @@ and a user's Python SED. Callers fix the chunks, so results do not depend on the
 
 import contextlib
 import ctypes
+import math
 import os
 import sys
 import threading
@@ -16,6 +17,8 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
+
+from . import cgroups
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -46,13 +49,20 @@ class _ThreadState(threading.local):
 _state = _ThreadState()
 
 
+@cache
+def available() -> int:
+    """`NUMBA_NUM_THREADS` if it is set, and otherwise the cores within any CPU quota."""
+    cores = numba.config.NUMBA_NUM_THREADS
+    return cores if "NUMBA_NUM_THREADS" in os.environ else math.ceil(min(cores, cgroups.cpu_quota()))
+
+
 def count() -> int:
-    """Threads to use here: `NUMBA_NUM_THREADS` or `numba.set_num_threads`, within any `limited` block."""
+    """Threads to use here: those `available` or `numba.set_num_threads`, within any `limited` block."""
     if _state.limit is not None:
         return _state.limit
     # Asking Numba would start its threading layer. If that has not started, no one has set a number.
     started = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
-    return numba.get_num_threads() if started else numba.config.NUMBA_NUM_THREADS
+    return min(numba.get_num_threads(), available()) if started else available()
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ import pytest
 
 import fastcast
 from fastcast.support import limits
+from fastcast_kernels import cgroups, threads
 from tests.helpers import PRIORS, python, small
 
 UNDER_A_LIMIT = """
@@ -37,8 +38,8 @@ def test_other_processes_in_the_cgroup_count(membership, folder, names, tmp_path
     (place / names[0]).write_text("9000000\n")
     (place / names[1]).write_text("7000000\n")
     (place / "memory.stat").write_text(f"anon 6000000\n{names[2]} 1000000\n")
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "cgroup")
     assert limits.available_memory() == 3_000_000
 
 
@@ -57,3 +58,26 @@ def test_labels_count(layout, monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: 0.7 * used)
     with pytest.raises(fastcast.InputError, match="GB of memory"):
         fastcast.forecast(setup)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/job/step", {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}, 2),
+        (
+            "3:cpu,cpuacct:/job",
+            {"cpu,cpuacct/job/cpu.cfs_quota_us": "50", "cpu,cpuacct/job/cpu.cfs_period_us": "50"},
+            1,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "50"}, 64),
+    ],
+)
+def test_threads_follow_a_cpu_quota(membership, files, cores, tmp_path, monkeypatch):
+    for name, text in (files | {"cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 64)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    assert threads.available.__wrapped__() == cores

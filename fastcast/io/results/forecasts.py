@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -34,7 +35,7 @@ def _map_table(name: str, columns: dict[str, np.ndarray], unit: str | None, fram
     )
     nside = round((len(table.data) / 12) ** 0.5)
     table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, INDXSCHM="IMPLICIT", OBJECT="FULLSKY")
-    table.header.update({"EXTNAME": name.encode("ascii", "replace").decode()} | ({"COORDSYS": frame} if frame else {}))
+    table.header.update({"EXTNAME": re.sub("[^ -~]", "?", name)[:60]} | ({"COORDSYS": frame} if frame else {}))
     return table
 
 

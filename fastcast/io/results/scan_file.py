@@ -101,8 +101,8 @@ class ScanFile:
         check_writable(path)
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file. For standard output, give -.")
-        self.path, self.labels, self._index_of = path, labels, index_of
-        self.columns, self.rows = [*labels, *RESULT_COLUMNS, "error"], 0
+        self.path, self.labels, self._index_of = path, list(map(cell, labels)), index_of
+        self.columns, self.rows = [*self.labels, *RESULT_COLUMNS, "error"], 0
         self._identity = identity
         self._beside = path.with_name(path.name + ".scan.json")
         self._warnings: dict[str, str] = {}
@@ -183,7 +183,7 @@ class ScanFile:
             try:
                 cells = _cells(line)
                 if number == 1:
-                    self.columns = cells
+                    self.columns = [cell(name.removeprefix("'")) for name in cells]
                     valid = cells[: len(self.labels) + 3] == self.labels + RESULT_COLUMNS and cells[-1] == "error"
                 elif valid := len(cells) == len(self.columns) and (index := self._index_of(cells)) not in self:
                     if retry and _FOR_WANT_OF_MEMORY.search(cells[-1]):
@@ -219,6 +219,7 @@ class ScanFile:
 
     def append(self, index: int, labels: list[str], values: Mapping[str, Any]) -> None:
         """Write one point's row. A value that has no column yet gets one."""
+        values = {cell(name): value for name, value in values.items()}
         if new := [name for name in values if name not in self.columns[len(labels) :]]:
             self._rewrite(new)
         rest = [cell(values.get(name, "")) for name in self.columns[len(labels) :]]

@@ -8,8 +8,10 @@ import numpy as np
 
 from ...descriptions.describe import TABLES
 from ...descriptions.instrument.instrument import PER_CHANNEL
+from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, suggestion
 from . import schema
+from .snapshot import too_deep
 
 STUDIES = ("scan", "family", "optimize")
 
@@ -32,6 +34,8 @@ _ALTERNATIVES: dict[str, tuple[str, ...]] = {
 
 def table_name(key: str) -> str:
     """The table that a dotted key starts with."""
+    if str(key).count(".") >= limits.NESTING:
+        raise too_deep(f"The key {key}")
     if (name := str(key).split(".")[0]) not in TABLES + STUDIES:
         raise UnknownKeyError(f"{key} is not a known key. {suggestion(name, TABLES + STUDIES)}")
     return name
@@ -96,6 +100,8 @@ def with_key(node: Any, key: str, value: Any, depth: int = 1) -> Any:
 
 def flattened(table: Mapping[str, Any], is_leaf: Any = lambda value: False, prefix: str = "") -> dict[str, Any]:
     """TOML makes nested tables of dotted keys that are not quoted."""
+    if prefix.count(".") >= limits.NESTING:
+        raise too_deep(f"The key {prefix}")
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and value and not is_leaf(value):

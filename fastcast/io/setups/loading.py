@@ -1,6 +1,8 @@
 """Load and change set-ups."""
 
+import contextlib
 import os
+import re
 import tomllib
 import weakref
 from collections.abc import Mapping
@@ -15,15 +17,18 @@ from ...descriptions.instrument.instrument import PER_CHANNEL
 from ...descriptions.instrument.systematics import OFFSETS
 from ...descriptions.setup import Setup, Studies, studies_of
 from ...descriptions.sky.sky import MapSky
+from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, suggestion
 from ..text import read_text
 from . import schema
 from .build import BUILDERS
 from .dotted import STUDIES, has_key, in_order, table_name, with_key
 from .files import Files
-from .snapshot import snapshot
+from .snapshot import snapshot, too_deep
 
 Source = Setup | Mapping[str, Any] | str | os.PathLike[str] | None
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(rf"(?<![\w-])(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{limits.NESTING}}}")
 
 
 @cache
@@ -31,12 +36,24 @@ def _demonstration() -> dict[str, Any]:
     return tomllib.loads(example("one-term"))
 
 
+def parse_toml(text: str, where: str) -> dict[str, Any]:
+    """As `tomllib.loads`, within the limit on nesting. Its parser would take minutes over a very long key."""
+    with contextlib.suppress(RecursionError):
+        if not _LONG_KEY.search(text):
+            try:
+                return snapshot(tomllib.loads(text))
+            except InputError:
+                pass
+            except ValueError as error:  # such as an integer of thousands of digits
+                raise tomllib.TOMLDecodeError(str(error)) from None
+    raise too_deep(where)
+
+
 def _parse(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
-    text = read_text(path)
     try:
-        return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        return parse_toml(read_text(path, limits.TABLE_BYTES), str(path))
+    except tomllib.TOMLDecodeError as error:
         hint = " A component or key is a duplicate." if "twice" in str(error) or "overwrite" in str(error) else ""
         hint = " In a path, write / in place of \\." if "\\" in str(error) or "hex value" in str(error) else hint
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None

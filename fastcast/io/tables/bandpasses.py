@@ -95,7 +95,7 @@ def bandpass_of(table: Table, spec: Mapping[str, Any]) -> Bandpass:
     headings = [each.lower() for each in table.headings()] or [""] * table.width
     axis = _axis(headings)
     column = _transmission(headings, axis, spec)
-    frequency, transmission = table.matrix([axis, column]).T
+    frequency, transmission = table.matrix([axis, column], per_cent=[column]).T
     remarks = _TITLE.sub("", table.preamble.lower())
     remarks = remarks if _WAVELENGTH.search(remarks) else " ".join(_UNIT.findall(remarks))
     own = _TITLE.sub("", headings[axis])

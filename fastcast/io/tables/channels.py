@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...support import limits
 from ...support.errors import InputError, listing, suggestion
 from .experiments import is_document, read_experiment
 from .formats import read_table
-from .headings import KEYS, identify, identify_all, is_total, squeeze
+from .headings import KEYS, identify, identify_all, is_total, squeeze, unit_in_remarks, with_unit
 from .lines import Line, Table, is_blank, is_number
 
 
@@ -70,6 +71,8 @@ def _header(table: Table, mapping: Mapping[str, str]) -> int:
     mapped = {_name_of(heading): re.split(r"\s*[\[(]", key)[0] for key, heading in mapping.items()}
     found = None
     for i, line in enumerate(table.lines):
+        if line.cells[0].startswith("# "):  # a remark from the end of a line
+            continue
         if found is not None and not line.comment and any(map(is_number, line.cells)):
             break
         names = [mapped.get(_name_of(cell), _name_of(cell)) for cell in line.cells]
@@ -106,7 +109,7 @@ def _is_unit_row(line: Line, headings: list[str], table: Table) -> bool:
 
 def _headings_and_rows(table: Table, mapping: Mapping[str, str]) -> tuple[list[str], list[Line]]:
     at = _header(table, mapping)
-    header, lines = table.lines[at], table.lines[at + 1 :]
+    header, lines = table.lines[at], [x for x in table.lines[at + 1 :] if not x.cells[0].startswith("# ")]
     headings = list(header.cells)
     if _is_unit_row(lines[0], headings, table):
         units = lines[0].cells + [""] * len(headings)
@@ -143,17 +146,25 @@ def _selected(headings: list[str], rows: list[list[Any]], spec: Mapping[str, Any
 def columns_of(table: Table, spec: Mapping[str, Any], where: str) -> tuple[dict[str, Any], list[str]]:
     """Columns by heading, and warnings. Those that mean nothing to a forecast stay as text."""
     headings, rows = _headings_and_rows(table, _mapping(spec))
+    header = table.lines[_header(table, _mapping(spec))]
     totals = [line for line in rows if any(map(is_total, line.cells))]
     totals = totals if len(totals) < len(rows) / 2 else []
     notes = [f"{where}: the row '{' '.join(x.cells).strip():.40}' is no channel, and was left out." for x in totals]
-    rows = [line for line in rows if line not in totals]
+    rows = [line for line in rows if not (totals and any(map(is_total, line.cells)))]
     _check_lengths(table, headings, rows)
     rows = [line for line, keep in zip(rows, _selected(headings, [x.cells for x in rows], spec), strict=True) if keep]
     headings = _renamed(headings, _mapping(spec), table.name)
     cells = {i: ["" if is_blank(x.cells[i]) else x.cells[i] for x in rows] for i, name in enumerate(headings) if name}
     numeric = [i for i, own in cells.items() if any(cell.lstrip("+-.")[:1].isdigit() for cell in own)]
+    remarks = "\n".join(" ".join(x.cells) for x in table.lines if (x.comment or _is_note(x)) and x is not header)
+    for i in numeric:
+        if all(cell.endswith("%") for cell in cells[i]):
+            headings[i] = with_unit(headings[i], "%")
+        headings[i] = with_unit(headings[i], unit_in_remarks(headings[i], remarks))
     found = identify_all([headings[i] for i in numeric], [""] * len(numeric), str(table.name))
     keys = {numeric[place]: key for place, (key, _) in found.items()}
+    in_per_cent = [numeric[place] for place, meaning in found.items() if meaning == ("bandwidth", 0.01)]
+    rows = [replace(x, cells=[c.rstrip("% ") if i in in_per_cent else c for i, c in enumerate(x.cells)]) for x in rows]
     depth = next((i for i, key in keys.items() if key == "depth_p"), None)
     values = dict(zip(keys, table.numbers(rows, list(keys), blank=depth).T, strict=True))
     return {headings[i]: values.get(i, own) for i, own in cells.items()}, notes
@@ -176,5 +187,5 @@ def read_channels(spec: Mapping[str, Any], key: str) -> ChannelTable:
         return ChannelTable(_from_document(spec), where, path.parent)
     if "experiment" in spec:
         raise InputError(f"{path} is no YAML or JSON file, so experiment does not apply. See the key rows.")
-    columns, notes = columns_of(read_table(spec, "channel"), spec, where)
+    columns, notes = columns_of(read_table(spec, "channel", most=limits.CHANNEL_ROWS), spec, where)
     return ChannelTable(columns, where, path.parent, tuple(notes))

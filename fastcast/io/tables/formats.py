@@ -3,15 +3,18 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from ...support import limits
 from ...support.errors import InputError, choice, listing
 from ..fits import choose_table, is_fits, opened
 from ..text import read_bytes, read_text
-from .lines import Line, Table, delimited_table, normalised
+from .lines import Line, Table, check_rows, delimited_table, normalised
 
 _TEX_WORDS = {
     r"\mu": "u",
@@ -24,7 +27,14 @@ _TEX_WORDS = {
     "~": " ",
 }
 _IPAC = re.compile(r"(\\.*\n|[ \t]*\n)*(\|.*\n){1,4}[^|\n+#=]*\d[^|\n]*$", re.MULTILINE)  # bars in the header alone
-_TEX_STYLE = re.compile(r"\\(?:(?:text|math)(?:rm|bf|it|sf|tt)?|rm|bf|it|emph|mbox|colhead|left|right|nodata)\b|[${}^]")
+_TEX_STYLE = re.compile(r"\\(?:(?:text|math)(?:rm|bf|it|sf|tt)?|rm|bf|it|emph|mbox|colhead|left|right|nodata)\b|[${}]")
+_TEX_RAISED = re.compile(r"\^(?![+-]?\d)")  # before a digit it stays, so that a footnote's mark joins no number
+_GROUP = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"
+_TEX_TABULAR = re.compile(rf"\\begin\{{tabular[x*]?\}}(?:\s*\[.\])?(?:\s*{_GROUP})*(.*)\\end\{{tabular", re.DOTALL)
+_TEX_DELUXE = re.compile(r"\\tablehead\s*\{(.*)\}\s*\\startdata(.*)\\enddata", re.DOTALL)
+_TEX_RULES = re.compile(rf"\\(?:hline|tableline|(?:top|mid|bottom)rule|(?:cline|cmidrule(?:\(\w*\))?|noalign){_GROUP})")
+_TEX_SPAN = re.compile(rf"\\(?:multicolumn\s*\{{(\d\d?)\}}|multirow\s*{_GROUP})\s*{_GROUP}\s*({_GROUP})")
+_TEX_CAPTION = re.compile(rf"\\(?:caption|tablecaption|tablecomments)\s*({_GROUP})")
 
 
 def _cell(value: Any) -> str:
@@ -52,19 +62,15 @@ def _of_columns(columns: Mapping[str, tuple[Any, Any]], remarks: Iterable[str], 
     return Table(lines, name)
 
 
-def _astropy(text: str, form: str, name: object, **options: Any) -> Any:
+def _standard(text: str, form: str, name: object) -> Table:
     from astropy.table import Table as AstropyTable
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return AstropyTable.read(text.split("\n"), format=f"ascii.{form}", guess=False, **options)
+            table = AstropyTable.read(text.split("\n"), format=f"ascii.{form}", guess=False)
     except Exception as error:  # its parsers raise many kinds
         raise InputError(f"{name} looks like a table in {form.upper()} format, but is damaged: {error}") from None
-
-
-def _standard(text: str, form: str, name: object) -> Table:
-    table = _astropy(text, form, name)
     remarks = [*table.meta.get("comments", []), *(f"{k} {x}" for k, x in table.meta.items() if isinstance(x, str))]
     columns = {
         key: (getattr(table[key], "unit", None), getattr(table[key], "value", table[key])) for key in table.colnames
@@ -72,71 +78,108 @@ def _standard(text: str, form: str, name: object) -> Table:
     return _of_columns(columns, map(str, remarks), name)
 
 
-def _without_tex(cell: Any) -> str:
+def _without_tex(cell: str) -> str:
     text = _cell(cell)
     for command, plain in _TEX_WORDS.items():
         text = text.replace(command, plain)
-    return _TEX_STYLE.sub("", text).replace("\\", "").strip()
+    return _TEX_RAISED.sub("", _TEX_STYLE.sub("", text)).replace("\\", "").strip()
 
 
 def _latex(text: str, name: object) -> Table:
+    """astropy's readers take neither a row of units nor a cell that spans others."""
+    text = re.sub(r"(?<!\\)%.*", "", text)
     if len(re.findall(r"\\begin\{(?:tabular|deluxetable)", text)) > 1:
         raise InputError(f"{name} holds several tables. Put the one that is meant in a file of its own.")
-    if deluxe := re.search(r"\\tablehead\s*\{(.*)\}\s*\\startdata(.*)\\enddata", text, re.DOTALL):
-        head = " ".join(deluxe[1].split())  # astropy's reader of AASTeX takes no row of units
-        text = f"\\begin{{tabular}}{{c}}\n{head}\\\\{deluxe[2]}\n\\end{{tabular}}"
-    text = re.sub(r"\\\\(\[[^\]]*\])?", r"\\\\\n", text)  # astropy wants each row and rule on a line of its own
-    table = _astropy(text, "latex", name, converters={"*": str}, fill_values=[])
-    return _of_rows(([_without_tex(cell) for cell in row] for row in (table.colnames, *table)), name, "&")
+    found = _TEX_DELUXE.search(text) or _TEX_TABULAR.search(text)
+    if found is None:
+        raise InputError(f"{name} looks like a table in LATEX format, but is damaged: it has no end")
+    body = _TEX_RULES.sub("", "\\\\".join(found.groups()))
+    body = _TEX_SPAN.sub(lambda span: span[2] + "&" * (int(span[1] or 1) - 1), body)
+    rows = (re.split(r"(?<!\\)&", row) for row in re.split(r"\\\\(?:\[[^\]]*\])?|\\tabularnewline", body))
+    table = _of_rows(([_without_tex(" ".join(cell.split())) for cell in row] for row in rows), name, "&")
+    captions = [Line(0, [_without_tex(each)], True) for each in _TEX_CAPTION.findall(text)]
+    return Table(captions + table.lines, name, "&")
 
 
-def _workbook(data: bytes, spec: Mapping[str, Any]) -> Table:
+def _as_shown(cell: Any) -> Any:
+    """A spreadsheet's value with its per cent sign, and with any raised text set apart."""
+    if isinstance(cell.value, list):
+        return "".join(
+            "^" * bool(getattr(getattr(run, "font", None), "vertAlign", None) == "superscript") + str(run)
+            for run in cell.value
+        )
+    if isinstance(cell.value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+        return f"{100 * cell.value:.15g}%"
+    return cell.value
+
+
+def _filled_rows(sheet: Any) -> Iterator[tuple[int, Any]]:
+    """A stray format can stretch a sheet to a million empty rows."""
+    sheet.reset_dimensions()
+    return ((i, row) for i, row in enumerate(sheet.iter_rows(), 1) if any(x.value is not None for x in row))
+
+
+def _workbook(data: bytes, spec: Mapping[str, Any], most: int) -> Table:
     import openpyxl
 
     name = spec["file"]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            book, formulas = (openpyxl.load_workbook(io.BytesIO(data), data_only=only) for only in (True, False))
+            if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist()) > limits.TABLE_BYTES:
+                raise InputError(f"{name} unpacks to over {limits.TABLE_BYTES // 2**20} MiB, the limit for a table")
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
+            filled = [sheet.title for sheet in formulas.worksheets if any(_filled_rows(sheet))]
+            if "sheet" not in spec and len(filled) != 1:
+                raise InputError(
+                    f"{name} has {len(filled)} sheets: {listing(filled)}. Choose one: {{ file = ..., sheet = ... }}."
+                )
+            title = choice(f"{name}: sheet", spec["sheet"], filled) if "sheet" in spec else filled[0]
+            rows = dict(islice(_filled_rows(formulas[title]), most + 1))
+            check_rows(len(rows), most, name)
+            sheet = openpyxl.load_workbook(io.BytesIO(data), data_only=True, rich_text=True)[title]
+    except (InputError, MemoryError):
+        raise
     except Exception as error:  # the zip and XML parsers raise many kinds
         raise InputError(
             f"{name} is an archive but no xlsx workbook, or is damaged ({error}). Save it as CSV."
         ) from None
-    filled = [sheet.title for sheet in book.worksheets if any(any(x is not None for x in row) for row in sheet.values)]
-    if "sheet" not in spec and len(filled) != 1:
-        raise InputError(
-            f"{name} has {len(filled)} sheets: {listing(filled)}. Choose one: {{ file = ..., sheet = ... }}."
-        )
-    title = choice(f"{name}: sheet", spec["sheet"], filled) if "sheet" in spec else filled[0]
-    for row in formulas[title].iter_rows():
-        for cell in row:
-            if cell.data_type == "f" and book[title][cell.coordinate].value is None:
-                raise InputError(
-                    f"{name}: the formula in {cell.coordinate} has no saved value. Open and save the workbook."
-                )
-    return _of_rows(book[title].values, name, "\t")
+    filled_cells = [cell for row in rows.values() for cell in row if cell.value is not None]
+    for cell in filled_cells:
+        if cell.data_type == "f" and sheet[cell.coordinate].value is None:
+            raise InputError(
+                f"{name}: the formula in {cell.coordinate} has no saved value. Open and save the workbook."
+            )
+    columns = sorted({cell.column for cell in filled_cells})
+    lines = [Line(i, [_cell(_as_shown(sheet.cell(i, j))) for j in columns], False) for i in rows]
+    return Table([line for line in lines if any(line.cells)], name, "\t")
 
 
-def _fits(spec: Mapping[str, Any], what: str, suits: Callable[[list[str]], bool]) -> Table:
+def _fits(spec: Mapping[str, Any], what: str, suits: Callable[[list[str]], bool], most: int) -> Table:
     with opened(spec["file"]) as hdus:
         tables = [each for each in hdus if hasattr(each, "columns")]
         named = [each for each in tables if suits(each.columns.names)]
         table = choose_table(hdus, named or tables, spec.get("hdu"), spec["file"], what)
+        check_rows(table.header["NAXIS2"], most, spec["file"])
         columns = {each.name: (each.unit, np.asarray(table.data[each.name])) for each in table.columns}
+        check_rows(max(values.size for _, values in columns.values()), most, spec["file"])
         remarks = [str(line) for key in ("COMMENT", "HISTORY") for line in table.header.get(key, [])]
         return _of_columns(columns, remarks, spec["file"])
 
 
-def read_table(spec: Mapping[str, Any], what: str, suits: Callable[[list[str]], bool] = bool) -> Table:
-    """`what` it holds is for messages. Of several FITS tables, one is taken if only its headings `suits`."""
+def read_table(
+    spec: Mapping[str, Any], what: str, suits: Callable[[list[str]], bool] = bool, most: int = limits.TABLE_ROWS
+) -> Table:
+    """Of `most` rows at most. `what` it holds is for messages. Among FITS tables, one is taken if only it `suits`."""
     name = spec["file"]
     form = "fits" if is_fits(name) else "xlsx" if read_bytes(name, 4) == b"PK\x03\x04" else "text"
     for key, own in (("hdu", "fits"), ("sheet", "xlsx")):
         if key in spec and form != own:
             raise InputError(f"{name} is no {own} file, so {key} does not apply")
     if form != "text":
-        return _fits(spec, what, suits) if form == "fits" else _workbook(read_bytes(name), spec)
-    text = read_text(name)
+        return _fits(spec, what, suits, most) if form == "fits" else _workbook(read_bytes(name), spec, most)
+    text = read_text(name, limits.TABLE_BYTES)
+    check_rows(text.count("\n"), most, name)
     if text.startswith("# %ECSV"):
         return _standard(text, "ecsv", name)
     if re.search(r"^[^%#\n]*\\begin\{(tabular|deluxetable)", text, re.MULTILINE):

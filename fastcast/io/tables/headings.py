@@ -35,15 +35,21 @@ _FALLBACKS = {  # these give way to a column with one of the names above
     "bandwidth": "fracbw deltanunu dnunu deltanuovernu deltaff",
     "width": "deltanu dnu",
 }
+_NAMES = [*_ALIASES.values(), *_FALLBACKS.values()]
+_KEY_OF = {name: [key] for names in (_FALLBACKS, _ALIASES) for key, own in names.items() for name in own.split()}
+_DEPTH_WORDS = re.compile(
+    r"(?<![^\W\d])(?:[nmuμ]|mu|micro)?K(?:[_ ]?(?:CMB|RJ))?[ .·⋅×*_-]*(?:arcmin|amin|arcsec|deg|'|sqrt\W*s\w*\)?|√s)"
+)
 KEYS = (*_ALIASES, "bandpass")
 _TOTAL = re.compile(
     r"((grand |sub-?)?totals?|sum|combined|combination|overall|aggregate|mean|average)\b.*|all( bands| channels)?"
 )
+_PER_CENT = dict.fromkeys(map(squeeze, ("%", "per cent", "pct", "10**-2", "10^-2", "1e-2", "0.01")), 0.01)
 _UNITS = {
     "frequency": IN_GHZ,
     "depth_p": DEPTH_UNITS,
     "fwhm": IN_ARCMIN | {"rad": 10800 / math.pi},
-    "bandwidth": {"%": 0.01, "percent": 0.01, "fraction": 1.0, "fractional": 1.0, "frac": 1.0},
+    "bandwidth": _PER_CENT | {"fraction": 1.0, "fractional": 1.0, "frac": 1.0},
     "width": IN_GHZ,
     "low": IN_GHZ,
     "high": IN_GHZ,
@@ -98,6 +104,40 @@ def identify_all(headers: Sequence[str], units: Sequence[str], where: str) -> di
             "Choose with { file = ..., columns = { ... } }."
         )
     return found
+
+
+def has_unit(heading: str) -> bool:
+    """Whether a heading that `identify` knows states its own unit."""
+    return bool(re.search(r"[\[(]", heading)) or not any(squeeze(heading) in x.split() for x in _NAMES)
+
+
+def _keys_named(words: list[str]) -> set[str]:
+    found = {key for word in words for name in (word, word.removesuffix("s")) for key in _KEY_OF.get(squeeze(name), ())}
+    return found | ({"bandwidth", "width"} if found & {"bandwidth", "width"} else set())
+
+
+def unit_in_remarks(heading: str, remarks: str) -> str:
+    """The unit that remarks such as "beams in degrees" or "units: GHz, mK arcmin" give a column, if any.
+
+    A unit of depth can mean nothing else, so it needs no name beside it. It is returned even if it is not known.
+    """
+    key = (identify(heading, "") or [""])[0]
+    if key == "depth_p":
+        return found[0] if (found := _DEPTH_WORDS.search(remarks)) else ""
+    known = _UNITS.get(key, {}) | (IN_GHZ if key == "bandwidth" else {})
+    for line in _DEPTH_WORDS.sub("", remarks).splitlines():
+        for clause in re.split(r"[;,]|\. ", line):
+            words = re.findall(r"[^\W\d]+|%", re.sub(r"\d\s*[A-Za-z%]+", "", clause).replace("per cent", "%"))
+            named = _keys_named(words)
+            is_listed = re.match(r"\W*units?\b", line, re.IGNORECASE) and not named and key != "bandwidth"
+            if (key in named or is_listed) and (units := [word for word in words if squeeze(word) in known]):
+                return units[0]
+    return ""
+
+
+def with_unit(heading: str, unit: str) -> str:
+    """A heading with a unit that was stated elsewhere, unless it has its own."""
+    return f"{heading} [{unit}]" if unit and not has_unit(heading) else heading
 
 
 def is_band_files(header: Any) -> bool:

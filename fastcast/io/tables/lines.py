@@ -4,7 +4,9 @@ import csv
 import math
 import re
 import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -15,6 +17,8 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WORD = re.compile(r"""(?:"[^"]*"|\[[^\]]*\]|\([^)]*\)|[^\s"])+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?""")
 _BLANK = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-", "--", "—", "–", "inf"}
 _SPACE = " "
+_MARK = "[\u00b2\u00b3\u00b9\u2070-\u209c\u2460-\u24ff\U0001f100-\U0001f10c]"  # raised, lowered and circled
+_MARKS_ON_NUMBERS = re.compile(rf"(?<=[0-9.]){_MARK}+|{_MARK}+(?=[0-9.])")
 # A # starts a remark, unless it is a spreadsheet's error value or the heading of a column of counts.
 _REMARK = re.compile(r"(?<!\S)#(?![,;]|N/A|DIV/0!|(?:REF|VALUE|NUM|NULL|SPILL|CALC)!|NAME\?|#{2,}[,;\t])")
 
@@ -44,6 +48,11 @@ def is_blank(cell: str) -> bool:
     return cell.lower() in _BLANK
 
 
+def is_not_finite(cell: str) -> bool:
+    """As programs write such a number."""
+    return cell.lower().lstrip("+-") in ("inf", "infinity", "nan")
+
+
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
     return _NUMBER.fullmatch(cell) is not None
@@ -54,7 +63,7 @@ def _delimiter(lines: list[str]) -> str:
 
     def score(delimiter: str) -> int:
         cells = (cell for line in lines for cell in _split(line, delimiter))
-        return sum(1 if is_number(cell) else -cell.lstrip("+-")[:1].isdigit() for cell in cells)
+        return sum(1 if is_number(cell.removesuffix("%")) else -cell.lstrip("+-")[:1].isdigit() for cell in cells)
 
     return max(("\t", ";", "|", ",", _SPACE), key=score)
 
@@ -66,23 +75,39 @@ def _is_aligned_by_tabs(lines: list[Line]) -> bool:
 
 
 def normalised(text: str) -> str:
-    """With plain minus signs, and no look-alike characters."""
-    return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
+    """With plain minus signs, and no look-alike characters. A raised or lowered mark stays apart from its number."""
+    marked = _MARKS_ON_NUMBERS.sub(lambda found: f"^{found[0]}", text)
+    return unicodedata.normalize("NFKC", marked).replace("\u2212", "-").replace("\u200b", "")
+
+
+def check_rows(rows: int, most: int, name: object) -> None:
+    """Refuse a table that is too long."""
+    if rows > most:
+        raise InputError(f"{name} has over {most:,} rows, which is the limit for a table of its kind")
 
 
 def delimited_table(text: str, name: object) -> "Table":
-    """From text that follows no standard."""
+    """From text that follows no standard. A remark at the end of a line becomes a line of its own, above it."""
     numbered = [(i, line) for i, line in enumerate(normalised(text).split("\n"), 1) if line.strip()]
-    delimiter = _delimiter([body for _, line in numbered if (body := _REMARK.split(line)[0]).strip()][:60])
+    bodies = (body for _, line in numbered if (body := _REMARK.split(line)[0]).strip())
+    delimiter = _delimiter(list(islice(bodies, 60)))
     lines = []
     for number, line in numbered:
         comment = _REMARK.match(line.lstrip()) is not None
-        cells = _split(line.lstrip().lstrip("#") if comment else _REMARK.split(line)[0], delimiter)
+        body, *remarks = _REMARK.split(line.lstrip().lstrip("# ") if comment else line)
+        lines += [Line(number, [f"# {remark.strip()}"], True) for remark in remarks]
+        cells = _split(body, delimiter)
         if any(cell.strip("-=:+ ") for cell in cells):
             lines.append(Line(number, cells, comment))
     if delimiter == "\t" and _is_aligned_by_tabs(lines):
         lines = [Line(x.number, [cell for cell in x.cells if cell], x.comment) for x in lines]
     return Table(lines, name, delimiter)
+
+
+def _is_data(cells: list[str], least: int) -> bool:
+    """Whether it has this many numbers. All but one may be infinite or NaN."""
+    numbers = sum(is_number(cell.removesuffix("%")) for cell in cells)
+    return numbers > 0 and numbers + sum(map(is_not_finite, cells)) >= least
 
 
 class Table:
@@ -93,7 +118,7 @@ class Table:
         self.name = name
         self.delimiter = delimiter
         least = 2 if delimiter else 1  # a typed title may hold a number
-        data = (i for i, line in enumerate(lines) if not line.comment and sum(map(is_number, line.cells)) >= least)
+        data = (i for i, line in enumerate(lines) if not line.comment and _is_data(line.cells, least))
         self.start = next(data, len(lines))
         if self.start == len(lines):
             raise InputError(f"{name} has no row with two or more numbers")
@@ -102,8 +127,10 @@ class Table:
     def preamble(self) -> str:
         return "\n".join(" ".join(line.cells) for line in self.lines[: self.start])
 
-    def numbers(self, lines: list[Line], columns: list[int], blank: int | None = None) -> np.ndarray:
-        """[line, column]. Only column `blank` may have empty cells, which become NaN."""
+    def numbers(
+        self, lines: list[Line], columns: list[int], blank: int | None = None, per_cent: Container[int] = ()
+    ) -> np.ndarray:
+        """[line, column]. Only column `blank` may have empty cells, which become NaN. `per_cent` may have a % sign."""
         out = np.empty((len(lines), len(columns)))
         marks = dict[str, list[tuple[int, str]]]()
         for i, line in enumerate(lines):
@@ -112,11 +139,13 @@ class Table:
                 if column == blank and is_blank(cell):
                     out[i, j] = np.nan
                     continue
+                scale = 0.01 if cell.endswith("%") and column in per_cent else 1.0
+                cell = cell if scale == 1 else cell[:-1].rstrip()
                 if not is_number(cell):
                     found = f"'{cell:.40}' is not a number" if cell else "the value is missing"
                     found += ". Remove any thousands separator." if re.search(r"\d[,. ']\d{3}\b", cell) else ""
                     raise InputError(f"{self.name}, line {line.number}, column {column + 1}: {found}")
-                out[i, j] = float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
+                out[i, j] = scale * float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
                 if math.isinf(out[i, j]):
                     raise InputError(f"{self.name}, line {line.number}, column {column + 1}: '{cell:.40}' is too large")
                 if mark := "," if "," in cell else "." if "." in cell else "":
@@ -134,7 +163,7 @@ class Table:
                     "throughout, and no thousands separator."
                 )
 
-    def matrix(self, columns: list[int] | None = None) -> np.ndarray:
+    def matrix(self, columns: list[int] | None = None, per_cent: Container[int] = ()) -> np.ndarray:
         """The chosen columns of a table that holds only numbers, or all of them."""
         lines = [line for line in self.lines[self.start :] if not line.comment]
         for line in lines:
@@ -145,19 +174,28 @@ class Table:
         for line in self.lines[: self.start]:
             if not line.comment and any(map(is_number, line.cells)) and _width(line.cells) <= self.width:
                 lines.insert(0, line)  # a damaged first row, which is reported and not taken for a title
-        return self.numbers(lines, list(range(self.width)) if columns is None else columns)
+        return self.numbers(lines, list(range(self.width)) if columns is None else columns, None, per_cent)
 
     @property
     def width(self) -> int:
         return _width(self.lines[self.start].cells)
 
-    def headings(self) -> list[str]:
-        """The last line before the data that has a word for every column, or none."""
+    def _heading_line(self) -> tuple[Line | None, list[str]]:
         for line in reversed(self.lines[: self.start]):
             for cells in (line.cells, _split(" ".join(line.cells), _SPACE)):
-                if _width(cells) == self.width:
-                    return cells[: self.width]
-        return []
+                if _width(cells) == self.width and cells[0] != "#":
+                    return line, cells[: self.width]
+        return None, []
+
+    def headings(self) -> list[str]:
+        """The last line before the data that has a word for every column, or none."""
+        return self._heading_line()[1]
+
+    def remarks(self) -> str:
+        """All the lines but the data and their headings."""
+        heading = self._heading_line()[0]
+        lines = (x for i, x in enumerate(self.lines) if x is not heading and (x.comment or i < self.start))
+        return "\n".join(" ".join(line.cells) for line in lines)
 
 
 def _width(cells: list[str]) -> int:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from ...descriptions.cosmology import CMBSpectra, with_source
+from ...descriptions.shapes import is_better_read_as
 from ...descriptions.sky.foreground import Tabulated
 from ...support.errors import InputError, listing
 from .spectrum_table import SpectrumTable, spectra_named, stated_kinds
 
-_NAMES = {"lensing": {"bb"}, "tensor": {"bb"}, "bb": {"bb"}, "ee": {"ee"}, "potential": {"pp", "dd", "phiphi"}}
+_NAMES = {"lensing": {"bb"}, "tensor": {"bb"}, "bb": {"bb"}, "ee": {"ee"}, "potential": {"pp", "dd", "kk", "phiphi"}}
 _WORDS = {"lensing": "(?<!un)lens", "tensor": "tens", "potential": "potential"}
+_CONVERGENCE = re.compile(r"(?<![a-z])([cd]l_?)?kk(?![a-z])|kappa|κ|convergence")
 _ERROR = re.compile(r"err|unc|sigma|std|noise|(?<![a-z])(n_?l|var)(?![a-z])")
 
 
@@ -72,12 +74,23 @@ def _one_spectrum(spec: Mapping[str, Any], role: str) -> np.ndarray:
     return values
 
 
+def _from_convergence(table: SpectrumTable, column: int) -> np.ndarray:
+    """C^κκ is [L(L+1)]² C_L/4. Files give it as C_L even beside D_ℓ, so its size tells which unless the set-up does."""
+    ell = np.arange(table.ell[-1] + 1)
+    factor = 4 / np.maximum(ell * (ell + 1), 1) ** 2
+    as_c, as_d = (factor * table.spectrum(column, kind) for kind in ("Cl", "Dl"))
+    is_d = table.kind(column) == "Dl" if "kind" in table.spec else is_better_read_as(as_d, as_c, "potential")
+    return as_d if is_d else as_c
+
+
 def _potential(spec: Mapping[str, Any]) -> np.ndarray:
     """As D_ℓ, CAMB's "PP" and CLASS's "dd" are [L(L+1)]² C_L/2π, as is any column but CLASS's "phiphi"."""
     if "unit" in spec:
         raise InputError(f"{spec['file']}: the potential has no unit")
     table = SpectrumTable(spec)
     column = _column(table, "potential")
+    if _CONVERGENCE.search(table.heading(column) + (table.remarks if table.width == 2 else "")):
+        return _from_convergence(table, column)
     values = table.spectrum(column, kind := table.kind(column))
     if kind == "Cl" or table.heading(column) == "phiphi":
         return values

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,18 @@ import numpy as np
 from ...descriptions.shapes import is_better_read_as
 from ...support import limits
 from ...support.errors import InputError, choice, suggestion
-from ...support.units import T_CMB
+from ...support.units import IN_ARCMIN, T_CMB
 from .formats import read_table
-from .lines import Table
+from .lines import Table, is_not_finite
 
-_UNITS = {"uK2": 1.0, "mK2": 1e6, "K2": 1e12, "dimensionless": (T_CMB * 1e6) ** 2}
+_PREFIXES = {"": 1e12, "m": 1e6, "milli": 1e6, "n": 1e-6, "nano": 1e-6}  # in µK²; any other is micro
+_SQUARE_ARCMIN = (np.pi / 10800) ** 2
+_POWER_UNIT = re.compile(
+    r"(?<![a-zμ\\])(?P<prefix>|m|milli|n|nano|u|μ|\\?mu ?|micro ?)k(?P<scale>[_ ]?\{?(?:cmb|rj)\}?)?"
+    r"(?P<square>\)? ?(?:\^|\*\*)?\{?2\}?)?(?:[_ ]?(?P<late>cmb|rj))?"
+    r"(?:[ .·⋅×*_-]*(?P<angle>arcmin|amin|arcsec|deg)\)?(?P<angle_square> ?(?:\^|\*\*)?\{?2)?)?(?![a-z])"
+)
+_ELL = re.compile(r"(l|ell|multipole)s?\b")
 _FACTOR = r"(?:ell|l)\s*\*?\s*\(\s*\\?(?:ell|l)\s*\+\s*1\s*\)"
 _D = rf"(?<![a-z])d_?[{{\\]*(?:ell|l)s?(?![a-z])|(?<![a-z])dl(?=bb|ee|tt|te)|{_FACTOR}"
 _C = r"(?<![a-z])c_?[{\\]*(?:ell|l)s?(?![a-z])|(?<![a-z])cl(?=bb|ee|tt|te)"
@@ -21,7 +29,7 @@ _TIMES_C = rf"(?:{_FACTOR})[^,;\n]{{0,12}}?(?:{_C})|(?:{_C})[^,;=\n]{{0,8}}?(?:{
 _NOT = r"\b(?:no|not|without|never|nor|instead of|rather than)\b|n't"
 _DENIED = re.compile(rf"(?:{_NOT})[^.,;:\n]{{0,30}}?(?:{_TIMES_C}|{_D}|{_C})")
 _SPECTRA = re.compile(
-    r"(?:(?<![a-z])|(?<=[cd]l))(tt|ee|bb|te|et|eb|be|tb|bt|pp|tp|ep|pt|pe|dd|phiphi|tphi|ephi)(?![a-z])"
+    r"(?:(?<![a-z])|(?<=[cd]l))(tt|ee|bb|te|et|eb|be|tb|bt|pp|tp|ep|pt|pe|dd|kk|phiphi|tphi|ephi)(?![a-z])"
 )
 _HEALPIX = {"temperature": "tt", "gradient": "ee", "curl": "bb", "g-t": "te", "c-t": "tb", "c-g": "eb"}
 _USUALLY_D = (["tt", "ee", "bb", "te"], ["tt", "te", "ee", "bb"])  # the columns of CAMB, and of Planck's theory files
@@ -34,11 +42,27 @@ def stated_kinds(words: str) -> set[str]:
     return kinds or ({"Cl"} if any(re.search(_D, each) for each in _DENIED.findall(words)) else set())
 
 
-def _stated_unit(words: str) -> str | None:
+def _stated_unit(words: str, name: object) -> float | None:
+    """In µK², the first unit of power that some words in lower case give."""
     if "dimensionless" in words:
-        return "dimensionless"
-    found = re.search(r"(?<![a-zμ\\])(|m|u|μ|\\?mu ?|micro ?)k(_?cmb)?(\^|\*\*)?2", words)
-    return found and {"": "K2", "m": "mK2"}.get(found[1], "uK2")
+        return (T_CMB * 1e6) ** 2
+    for found in _POWER_UNIT.finditer(words):
+        if found["square"] or found["angle_square"]:
+            if "rj" in found[0] or (found["angle"] and not found["angle_square"]):
+                raise InputError(f"{name} is in '{found[0]}'. Give it in the square of a CMB temperature, such as uK2.")
+            area = _SQUARE_ARCMIN * IN_ARCMIN[found["angle"]] ** 2 if found["angle"] else 1.0
+            return _PREFIXES.get(found["prefix"], 1.0) * area
+    return None
+
+
+def _without_monopole(table: Table, ell: int | None) -> Table:
+    """With 0 for whatever is not finite below ℓ = 2. With no column for ℓ, the rows count it from 0."""
+    lines = list(table.lines)
+    for i in range(table.start, min(table.start + 2, len(lines))):
+        cells = lines[i].cells
+        if ell is None or re.fullmatch(r"[01]([.,]0*)?([eE][+-]?0+)?", "".join(cells[ell : ell + 1])):
+            lines[i] = replace(lines[i], cells=["0" if is_not_finite(cell) else cell for cell in cells])
+    return Table(lines, table.name, table.delimiter)
 
 
 def spectra_named(words: str) -> set[str]:
@@ -54,9 +78,13 @@ class SpectrumTable:
         table = table or read_table(spec, "spectrum")
         self.spec = spec
         self.name = spec["file"]
-        self._rows = table.matrix().T
         headings = [re.sub(r"^\d+:", "", each.lower()) for each in table.headings()]
-        has_ell = bool(headings and re.match(r"(l|ell|multipole)s?\b", headings[0]))
+        ell = next((i for i, each in enumerate(headings) if _ELL.match(each)), None)
+        has_ell = ell is not None
+        self._rows = _without_monopole(table, ell or 0 if has_ell or table.delimiter else None).matrix().T
+        if ell:  # it goes first, and an index with no heading is dropped
+            order = [ell, *(i for i, each in enumerate(headings) if i != ell and (each or i > ell))]
+            self._rows, headings = self._rows[order], [headings[i] for i in order]
         self._is_healpix = (
             not has_ell and not table.delimiter and not (self._rows[0] == np.arange(self._rows.shape[1])).all()
         )
@@ -66,8 +94,7 @@ class SpectrumTable:
             self._rows = np.vstack([np.arange(self._rows.shape[1]), self._rows])
             headings = ["ell", *headings]
         self.headings = headings if has_ell or self._is_healpix else []
-        lines = table.preamble.lower().split("\n")
-        self.remarks = "\n".join(x for x in lines if not self.headings or not all(h in x for h in self.headings[1:]))
+        self.remarks = (table.remarks() if self.headings else table.preamble).lower()
         self.ell, self.width = self._rows[0], len(self._rows)
         is_valid = (self.ell >= 0) & (self.ell <= 10 * limits.LMAX) & ((self.ell % 1 == 0) | (not whole_multipoles))
         if not is_valid.all() or (np.diff(self.ell) <= 0).any():
@@ -96,10 +123,10 @@ class SpectrumTable:
     def _kinds(self, column: int) -> set[str]:
         return stated_kinds(self.heading(column)) or stated_kinds(self.remarks)
 
-    def _usual_kind(self) -> str | None:
+    def _usual_kind(self, default: str | None) -> str | None:
         """What files that look like this one hold, though they do not say."""
         if [min(spectra_named(each), default="") for each in self.headings[1:5]] in _USUALLY_D and not self._is_healpix:
-            return "Dl"
+            return default or "Dl"
         others = stated_kinds(" ".join(self.headings))
         return others.pop() if len(others) == 1 else "Cl" if self._is_healpix else None
 
@@ -111,7 +138,7 @@ class SpectrumTable:
         if len(kinds) == 1:
             return kinds.pop()
         remedy = 'Give { file = ..., kind = "Cl" or "Dl" }.'
-        kind = ("Dl" if like else None) if kinds else self._usual_kind() or default
+        kind = ("Dl" if like else None) if kinds else self._usual_kind(default) or default
         if kind is None:
             raise InputError(f"{self.name} does not say whether it holds C_ℓ or D_ℓ. {remedy}")
         other = "Cl" if kind == "Dl" else "Dl"
@@ -125,8 +152,13 @@ class SpectrumTable:
 
     def unit(self, column: int) -> float:
         """In µK²."""
-        unit = self.spec.get("unit") or _stated_unit(self.heading(column)) or _stated_unit(self.remarks)
-        return _UNITS[choice(f"{self.name}: unit", unit or _stated_unit(" ".join(self.headings)) or "uK2", _UNITS)]
+        given = self.spec.get("unit") or "".join(
+            re.findall(r"[\[(](.*)[\])]$", re.sub(_FACTOR, "", self.heading(column)))
+        )
+        if _stated_unit(given.lower(), self.name) is None and ("unit" in self.spec or re.search("k|jy", given)):
+            raise InputError(f'{self.name}: the unit \'{given}\' is not known. Give unit = "uK2", "K2" or the like.')
+        places = given.lower(), self.heading(column), self.remarks, " ".join(self.headings)
+        return next((unit for words in places if (unit := _stated_unit(words, self.name))), 1.0)
 
     def at_rows(self, column: int, kind: str) -> np.ndarray:
         """C_ℓ at `ell`, in the file's unit."""
