@@ -62,7 +62,7 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestF
     options = setup.options
     rule = choose_rule(observation, options)
     cleaning = choose_cleaning(observation, options, rule.weights)
-    notes = [*observation.map_notes, *cleaning.notes()]
+    notes = observation.map_notes  # which refuses a sky that is not finite
     clock.lap("sky")
 
     # I. The spectral parameters that best fit the noiseless sky, and their covariance.

@@ -23,6 +23,7 @@ HITS, KNEE = {"instrument.hits": 2 + X}, {"instrument.ell_knee": 5, "instrument.
 IN_PIXELS, PAPER = {"options.domain": "pixel"}, {"options.partial_sky": "f_sky"}
 GLOBAL = {BETA + "nside": 0}
 HARMONIC = GLOBAL | {"options.domain": "harmonic"}
+NEEDLET = KNEE | {"options.domain": "needlet", "instrument.ell_knee": [3, 9] * 4}
 MAPS = {"sky.maps": small(BASE).sky.observe(small().instrument)}
 TEMPLATE = {DUST + "template": {"values": 20 * np.array([X * Y, Z]), "unit": "uK_CMB"}, DUST + "nu0": 353}
 LAW = {"bb": 30, "ee": 60, "slope": -2.5}
@@ -150,6 +151,7 @@ VARIATIONS = {
         "seed": (1, DRAWS),
         "partial_sky": ("coupled", PAPER),
         "domain": ("harmonic", GLOBAL | IN_PIXELS | KNEE),
+        "bands": ([2, 4, 8], NEEDLET | {"options.bands": [2, 8]}),
     },
     ("systematics.", schema.SystematicsTable): {
         key: (np.linspace(0, 0.02, 8), {f"systematics.{key}": 0.01}) for key in ("gain", "band_shift", "angle")

@@ -73,6 +73,8 @@ def forecast_text(result: Result) -> str:
     ]
     lines += ["Spectral parameters", *_table(rows), "", "B-mode C_ℓ in µK_CMB²"]
     lines += _table([["", "CMB", "noise", "statistical", "systematic"], *levels])
+    if result.bands is not None:
+        lines += ["", f"The needlet bands peak at ℓ = {', '.join(map(str, result.bands.peaks))}."]
     if spectra.lensing_left is not None:
         lines += [
             "",

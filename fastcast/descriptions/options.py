@@ -1,8 +1,11 @@
 """Choices of method. Each key is declared here alone: its reading, checking and saving follow from its field."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from ..support import limits
 from ..support.errors import InputError, choice, integer
@@ -21,6 +24,7 @@ class Domain:
 DOMAINS = {
     "pixel": Domain("pixel by pixel", has_multipoles=False, has_patches=True),
     "harmonic": Domain("multipole by multipole", has_multipoles=True, has_patches=False),
+    "needlet": Domain("in needlet bands", has_multipoles=True, has_patches=True),
 }
 
 
@@ -32,6 +36,17 @@ def _word(*known: str) -> Any:
 def _count(most: int) -> Any:
     """A key that takes a whole number. Its default is 0."""
     return field(default=0, metadata={"check": partial(integer, least=0, most=most)})
+
+
+def _peaks(key: str, given: Any) -> tuple[int, ...] | None:
+    if given is None:
+        return None
+    if isinstance(given, str) or not np.iterable(given) or not 1 <= len(list(given)) <= limits.BANDS:
+        raise InputError(f"{key} must list the peaks of 1 to {limits.BANDS} bands")
+    peaks = tuple(integer(key, each, 0, limits.LMAX) for each in given)
+    if any(np.diff(peaks) <= 0):
+        raise InputError(f"{key} must be ascending, unlike {list(peaks)}")
+    return peaks
 
 
 @dataclass(frozen=True)
@@ -49,7 +64,9 @@ class Options:
         seed: Of those draws.
         partial_sky: "f_sky" scales the likelihood of the full sky, as the paper does; "coupled" is that of the
             observed pixels.
-        domain: "pixel" fits and cleans with white noise; "harmonic" with each channel's N_ℓ, beams and knees included.
+        domain: "pixel" fits and cleans with white noise; "harmonic" with each channel's N_ℓ, beams and knees included;
+            "needlet" likewise, in bands of ℓ, which allows patches.
+        bands: The multipoles at which the needlet bands peak, ascending. Without them they are chosen for you.
     """
 
     likelihood: str = _word("woodbury", "diagonal")
@@ -60,10 +77,13 @@ class Options:
     seed: int = _count(limits.SEED)
     partial_sky: str = _word("f_sky", "coupled")
     domain: str = _word(*DOMAINS)
+    bands: Sequence[int] | None = field(default=None, metadata={"check": _peaks})
 
     def __post_init__(self) -> None:
         for key in fields(self):
             settle(self, **{key.name: key.metadata["check"](f"options.{key.name}", getattr(self, key.name))})
+        if self.bands is not None and self.domain != "needlet":
+            raise InputError('options.bands needs options.domain = "needlet"')
         if self.stat_draws and (self.stat_draws < 2 or self.likelihood != "diagonal"):
             raise InputError('options.stat_draws needs at least 2 draws, and likelihood = "diagonal"')
 

@@ -95,6 +95,14 @@ class Reconstruction:
 
 
 @dataclass(frozen=True, eq=False)
+class NeedletBands:
+    """The multipoles at which the bands peak, and the CMB's weights as [band, channel], averaged over the sky."""
+
+    peaks: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Maps:
     """At the sky's Nside: each kind's place among its patches (-1 if unobserved), and the mean residual."""
 
@@ -123,6 +131,7 @@ class Result:
         timings: Seconds in each step.
         version: Of the fastcast that made it.
         reconstruction: With delensing, the `noise` N^φ_L of the lensing potential at each `ell`.
+        bands: In the needlet domain, the bands' `peaks`, and the mean `weights` of the channels in each.
     """
 
     f_sky: float
@@ -139,6 +148,7 @@ class Result:
     timings: Mapping[str, float] = field(repr=False)
     version: str = __version__
     reconstruction: Reconstruction | None = field(default=None, repr=False, kw_only=True)
+    bands: NeedletBands | None = field(default=None, repr=False, kw_only=True)
     _likelihood: Any = field(default=None, repr=False)
     _maps: Callable[[], Maps] | Maps | None = field(default=None, repr=False)
 
@@ -186,6 +196,7 @@ class Result:
                 spectra=Spectra(**arrays(data["spectra"])),
                 warnings=tuple(data["warnings"]),
                 reconstruction=Reconstruction(**arrays(data["reconstruction"])) if "reconstruction" in data else None,
+                bands=NeedletBands(**arrays(data["bands"])) if "bands" in data else None,
             )
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"The result is incomplete or damaged: {error!r}") from None
@@ -221,7 +232,7 @@ class Result:
     def residual_map(self) -> np.ndarray:
         """The mean residual in the cleaned map, as Q and U in µK_CMB: RING, not apodised, UNSEEN outside the mask.
 
-        In the harmonic domain it holds only the cosmology's multipoles.
+        In the harmonic and needlet domains it holds only the cosmology's multipoles.
         """
         return self._held_maps.residual
 

@@ -143,14 +143,17 @@ def _check_domain(setup: Setup) -> None:
     patched = [free.label for free in free_parameters(setup.model) if not free.is_global]
     if patched and not domain.has_patches:
         raise InputError(
-            f'options.domain = "{setup.options.domain}" needs global parameters, but {listing(patched)} is in patches'
+            f'options.domain = "{setup.options.domain}" needs global parameters, but {listing(patched)} is in patches. '
+            'Use "needlet", which takes patches with beams and knees.'
         )
+    if domain.has_multipoles and domain.has_patches and isinstance(setup.sky, SpectraSky):
+        raise InputError('Needlet bands are fitted in pixels, which a sky of spectra lacks. Use domain = "harmonic".')
     if domain.has_multipoles:
         _check_fit_range(setup)
     elif setup.instrument.noise is not None:
-        raise InputError('instrument.noise needs options.domain = "harmonic"')
+        raise InputError('instrument.noise needs options.domain = "harmonic" or "needlet"')
     elif any(range_of(setup.sky)) and not isinstance(setup.sky, SpectraSky):
-        raise InputError('sky.lmin and sky.lmax need a sky of spectra, or options.domain = "harmonic"')
+        raise InputError('sky.lmin and sky.lmax need a sky of spectra, or options.domain = "harmonic" or "needlet"')
 
 
 def _check_fit_range(setup: Setup) -> None:
@@ -158,6 +161,7 @@ def _check_fit_range(setup: Setup) -> None:
     if lmin > lmax:
         raise InputError(f"The spectral fit's range is empty, from ℓ = {lmin} to {lmax}. See sky.lmin and sky.lmax.")
     _check_resolved(setup.sky, lmax, "sky.lmax")
+    _check_resolved(setup.sky, max(setup.options.bands or [0]), "The last of options.bands")
     if (curves := setup.instrument.noise) is not None:
         check_curves_cover(curves, lmin, lmax, "instrument.noise")
         check_curves_cover(curves, setup.cosmology.lmin, setup.cosmology.lmax, "instrument.noise")

@@ -63,6 +63,7 @@ class Cells:
     chunks: list[Chunk]
     noise: Noise
     samples: np.ndarray  # [0, cell]: how many Q and U values each stands for; or one number for all
+    for_variance: "Cells | None" = None  # the cells from which J is taken, if the noise is not as their weights suppose
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The groups and the noise's columns of evenly spaced cells, up to about this many."""
@@ -72,6 +73,13 @@ class Cells:
 
     def terms(self, mixing: Mixing, table: np.ndarray) -> np.ndarray:
         """The rows of `spectral_terms`, with a column per group."""
+        terms = self._terms(mixing, table)
+        if self.for_variance is not None:
+            last = slice(len(terms) - mixing.owner.size * (mixing.owner.size + 1), None)
+            terms[last] = self.for_variance.terms(mixing, table)[last]
+        return terms
+
+    def _terms(self, mixing: Mixing, table: np.ndarray) -> np.ndarray:
         kinds = mixing.owner.size
         shared = self.noise.arguments(mixing, table)
         rows = 2 + kinds + 2 * kinds * (kinds + 1)

@@ -1,6 +1,7 @@
-"""Multipoles as cells, each with its own Σ d dᵗ and its own noise ratios."""
+"""Multipoles, or groups within bands of them, as cells, each with its own Σ d dᵗ and its own noise ratios."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,3 +44,19 @@ def multipole_cells(power: np.ndarray, seds: np.ndarray, counts: np.ndarray, noi
     spans = threads.spans(counts.size, _BLOCK)
     chunks = [Chunk(0 * index[span], index[span], constant(data, index[span])) for span in spans]
     return Cells(chunks, noise.noise, 2 * counts[None])
+
+
+def band_cells(moments: Iterable[np.ndarray], samples: np.ndarray, noise: MultipoleNoise) -> Cells:
+    """A cell for each group in each band, from each band's Σ d dᵗ as [group, channel, channel].
+
+    `samples[band, group]` counts the modes in a cell, and `noise` has a band in place of each multipole.
+    """
+    groups = np.arange(samples.shape[1])
+    chunks = []
+    for band, own in enumerate(moments):
+        vectors = factor_moments(own) * np.exp(noise.log_scale[band] / 2)
+        data = np.ascontiguousarray(vectors).reshape(-1, groups.size)
+        for span in threads.spans(groups.size, _BLOCK):
+            chunks.append(Chunk(groups[span], groups[span] + band * groups.size, constant(data, groups[span])))
+    of_each_cell = replace(noise.noise, root_hits=noise.noise.root_hits.repeat(groups.size, axis=1))
+    return Cells(chunks, of_each_cell, samples.reshape(1, -1))

@@ -128,7 +128,7 @@ def global_layout(kinds: tuple[Free, ...]) -> Layout:
     return Layout(kinds, [np.zeros(1, np.int64)] * len(kinds), _kind_of_slots(kinds)[:, None])
 
 
-def _compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`np.unique` with its inverse, by counting where the labels' range allows."""
     low = labels.min()
     if labels.max() - low > 4 * labels.size:
@@ -151,10 +151,10 @@ def layout_of(sky: MappedSky, mixing: Mixing) -> Layout:
             continue
         finer = max(each for each in patches if isinstance(each, int))
         if isinstance(key, int) and key < finer:  # each group lies within one of its patches already
-            patches[key], local[key] = _compact(parents(finer, key, patches[finer][local[finer]]))
+            patches[key], local[key] = compact(parents(finer, key, patches[finer][local[finer]]))
         else:
-            patches[key], own = _compact(patch_labels(sky, mixing, key))
-            pairs, group = _compact(group * patches[key].size + own)
+            patches[key], own = compact(patch_labels(sky, mixing, key))
+            pairs, group = compact(group * patches[key].size + own)
             local = {other: places[pairs // patches[key].size] for other, places in local.items()}
             local[key] = pairs % patches[key].size
     starts = np.cumsum([0] + [patches[key].size for key in keys])

@@ -157,5 +157,6 @@ def white_fit_notes(channels: Channels, first: int, lmin: int) -> list[str]:
         return []
     return [
         "The errors on the spectral parameters are likely to be several times too small: the fit uses large scales "
-        'that knees or cosmology.lmin say are not measured. Set options.domain = "harmonic", with global parameters.'
+        'that knees or cosmology.lmin say are not measured. Set options.domain = "harmonic", or for patches '
+        '"needlet".'
     ]

@@ -37,6 +37,18 @@ def group_weights(
     return weights, variance[0]
 
 
+def weighted_fields(weights: np.ndarray, engine: Engine, emission: Emission) -> Fields:
+    """The fields that `weights[field * channels + k, group]` make of a sky."""
+
+    def block(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        pixels = engine.survey.pixels[span]
+        out = np.empty((2 * len(weights) // emission.channels, pixels.size))
+        pixel_kernels.combine(weights, engine.layout.groups_in(span), *emission.block(pixels), out)
+        return out, np.arange(pixels.size)
+
+    return block
+
+
 class Cleaner:
     """Makes y and each Y (eqn:resExp) given the rows of an `Expansion`, or else the components W d."""
 
@@ -51,17 +63,13 @@ class Cleaner:
     def fields(self, emission: Emission, count: int | None = None) -> Fields:
         """The first `count` fields of a sky, or all."""
         count = count or self.count
+        if not self.engine.per_pixel:
+            return weighted_fields(self._weights[: count * emission.channels], self.engine, emission)
 
         def block(span: slice) -> tuple[np.ndarray, np.ndarray]:
-            pixels = self.engine.survey.pixels[span]
-            groups = self.engine.layout.groups_in(span)
-            data = emission.block(pixels)
-            out = np.empty((2 * self.count, pixels.size))
-            if self.engine.per_pixel:
-                unused = np.empty((1, pixels.size))
-                cell_kernels.clean(*self._shared, pixels, groups, *data, self.expansion, out, unused)
-            else:
-                pixel_kernels.combine(self._weights[: count * emission.channels], groups, *data, out)
+            pixels, groups = self.engine.survey.pixels[span], self.engine.layout.groups_in(span)
+            out, unused = np.empty((2 * self.count, pixels.size)), np.empty((1, pixels.size))
+            cell_kernels.clean(*self._shared, pixels, groups, *emission.block(pixels), self.expansion, out, unused)
             return out[: 2 * count], np.arange(pixels.size)
 
         return block

@@ -140,6 +140,7 @@ class CleanedGlobally:
     # From multipoles to the weights of y and each Y, or else of the components, as [ℓ or 1, field, channel].
     field_weights: Callable[[np.ndarray], np.ndarray]
     component_weights: Callable[[np.ndarray], np.ndarray]
+    bands = None
 
     def _spectra(self, weights: np.ndarray, window: Window, ell: np.ndarray) -> np.ndarray:
         on_basis = weights @ self.sky.seds

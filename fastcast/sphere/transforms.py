@@ -66,6 +66,11 @@ def lmax_of(alm: np.ndarray) -> int:
     return math.isqrt(2 * alm.shape[-1]) - 1
 
 
+def places_up_to(lmax: int, among: int) -> np.ndarray:
+    """Where the coefficients up to `lmax` lie among those up to a higher multipole."""
+    return np.flatnonzero(multipoles(among) <= lmax)
+
+
 def draw_alm(random: np.random.Generator, lmax: int) -> np.ndarray:
     """Coefficients of a field with C_ℓ = 1. Those up to any ℓ do not depend on `lmax`."""
     ell = multipoles(lmax)

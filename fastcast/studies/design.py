@@ -277,6 +277,8 @@ def optimize(
     if setup.instrument.noise is not None:
         raise InputError("The optimiser sets depths, which instrument.noise replaces. Give depths, beams and knees.")
     family = studies_of(setup).tables.get("family") if family is None else family
+    if setup.options.domain == "needlet" and (bands := forecast(setup).bands):  # which must not follow the design
+        setup = replace(setup, options=replace(setup.options, bands=bands.peaks.tolist()))
     with Runner(workers, scheduler, executor) as runner, one_blas_thread():
         problem = _Problem(setup, table, Family(family, setup.instrument.frequency.size) if family else None, runner)
         forecast(problem.skies[0], cache=problem.cache)  # a set-up that cannot be forecast raises its own error

@@ -1,33 +1,41 @@
 """Parametric component separation of real, noisy frequency maps."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..descriptions.instrument.instrument import as_instrument, origin_of
+from ..cut_sky.rules import choose_rule
+from ..descriptions.cosmology import Cosmology
+from ..descriptions.instrument.instrument import Instrument, as_instrument, origin_of
 from ..descriptions.model.model import Model
 from ..descriptions.options import Options
 from ..descriptions.result import SpectralEstimate, paint
-from ..descriptions.setup import check_separable
-from ..descriptions.sky.sky import MapSky, Sky, matched
+from ..descriptions.setup import Setup, check_separable
+from ..descriptions.sky.sky import MapSky, Sky, matched, range_of
 from ..fit.cells import engine_for
 from ..fit.covariance import Covariance
 from ..fit.errors import errors_of
 from ..fit.minimum import minimum
-from ..fit.objective import Objective
+from ..fit.objective import Objective, Point
 from ..observation.channels import channels_of
 from ..observation.foregrounds import foregrounds_of
 from ..observation.mixing import mixing_of
-from ..observation.records import mapped_sky
+from ..observation.records import mapped_sky, observe
+from ..observation.region import Region
 from ..residuals import memory
+from ..residuals.cleanings.needlets import FromNeedlets
 from ..residuals.fields import Cleaner, whole_maps
+from ..sphere.maps import UNSEEN
 from ..summary.results import places_of, spectral_estimates
 from ..summary.steps import degrees_of_freedom
 from ..support import limits
 from ..support.cores import require_compiler
 from ..support.errors import InputError, choice
+
+_Prepared = tuple[Objective, Callable[[Point], np.ndarray], Region, float]  # with the components' maps, and the samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +86,9 @@ def separate(
         model: The `Model` to fit.
         mask: A RING map from 0 to 1.
         unit: Of the maps, unless they are Quantities. The default is µK_CMB.
-        options: `Options`, of which `solver` and `beta_covariance` apply.
+        options: `Options`, of which `solver`, `beta_covariance`, `domain` and `bands` apply. In the needlet domain
+            the maps must have their beams divided out. They are used from the sky's `lmin` to its `lmax`, by
+            default 2 to 2 Nside.
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a fastcast.Model, such as setup.model, not {type(model).__name__}")
@@ -87,8 +97,43 @@ def separate(
     require_compiler()
     instrument = as_instrument(instrument)
     sky = matched(maps if isinstance(maps, Sky) else Sky.from_maps(maps, mask, unit=unit), instrument)
-    if instrument.noise is not None or (options and options.domain != "pixel"):
-        raise InputError('separate works in pixels: it takes neither instrument.noise nor domain = "harmonic"')
+    options = options or Options()
+    if options.domain == "needlet":
+        objective, component_maps, region, samples = _in_needlets(sky, instrument, model, options)
+    elif options.domain == "pixel" and instrument.noise is None:
+        objective, component_maps, region, samples = _in_pixels(sky, instrument, model)
+    else:
+        raise InputError('separate takes options.domain = "pixel" or "needlet", and instrument.noise needs the second')
+    notes: list[str] = []
+    point = minimum(objective, options.solver, None, notes)
+    errors = errors_of(objective, point, options.beta_covariance, noisy=True)
+    return Separation(
+        spectral_estimates(objective.layout, point.values, errors.sigma),
+        dict(zip(objective.mixing.names, component_maps(point), strict=True)),
+        float(point.chi2.sum()),
+        degrees_of_freedom(samples, objective.layout),
+        (*origin_of(instrument).notes, *region.survey.notes, *notes, *errors.notes),
+        errors.covariance,
+        places_of(region.survey, objective.layout),
+    )
+
+
+def _in_needlets(sky: Sky, instrument: Instrument, model: Model, options: Options) -> _Prepared:
+    lmin, lmax = range_of(sky)
+    cosmology = Cosmology(lmin=lmin or 2, lmax=lmax or 2 * (sky.nside or 1))
+    observation = observe(Setup(instrument, sky, model, cosmology, options))
+    cleaning = FromNeedlets(observation, options, choose_rule(observation, options).weights)
+    alm = cleaning.alm(cleaning.fit_window, cosmology.lmax, options.sht_iterations)
+
+    def component_maps(point: Point) -> np.ndarray:
+        weights = np.split(np.array(cleaning.weights(point.values, None)), observation.mixing.components, axis=1)
+        maps = np.array([cleaning.as_map(partial(cleaning.clean, list(own), lossless=True)) for own in weights])
+        return np.where(observation.region.mask.whole_map(observation.region.survey) > 0, maps, UNSEEN)
+
+    return cleaning.objective(alm), component_maps, observation.region, cleaning.samples
+
+
+def _in_pixels(sky: Sky, instrument: Instrument, model: Model) -> _Prepared:
     check_separable(instrument, sky, model)
     channels = channels_of(instrument)
     mixing = mixing_of(model, channels.bands)
@@ -99,17 +144,13 @@ def separate(
     limits.require_memory(needed, "This separation", "Degrade the maps, or use larger patches.")
 
     engine = engine_for(data, mixing, channels.depth)
-    objective = Objective(engine.cells(data.emission), engine.layout, mixing)
-    options, notes = options or Options(), list[str]()
-    point = minimum(objective, options.solver, None, notes)
-    errors = errors_of(objective, point, options.beta_covariance, noisy=True)
-    fields = Cleaner(engine, mixing, point.table).fields(data.emission)
-    return Separation(
-        spectral_estimates(engine.layout, point.values, errors.sigma),
-        dict(zip(mixing.names, whole_maps(fields, mixing.components, region.survey), strict=True)),
-        float(point.chi2.sum()),
-        degrees_of_freedom(region.coverage.samples, engine.layout),
-        (*origin_of(instrument).notes, *region.survey.notes, *notes, *errors.notes),
-        errors.covariance,
-        places_of(region.survey, engine.layout),
+
+    def component_maps(point: Point) -> np.ndarray:
+        return whole_maps(Cleaner(engine, mixing, point.table).fields(data.emission), mixing.components, region.survey)
+
+    return (
+        Objective(engine.cells(data.emission), engine.layout, mixing),
+        component_maps,
+        region,
+        region.coverage.samples,
     )

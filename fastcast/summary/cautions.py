@@ -65,7 +65,13 @@ def expansion_notes(steps: Steps) -> list[str]:
 def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     """All of them, in the order of the steps."""
     origin = origin_of(setup.instrument)
-    notes = [*origin.notes, *instrument_notes(setup.instrument, setup.delensing), *steps.notes, *steps.fit.notes]
+    notes = [
+        *origin.notes,
+        *instrument_notes(setup.instrument, setup.delensing),
+        *steps.notes,
+        *steps.cleaning.notes(steps.shift_by),
+        *steps.fit.notes,
+    ]
     notes += degeneracy_notes(steps.observation.channels, steps.observation.mixing)
     notes += table_notes(setup.cosmology)
     f_sky = (

@@ -103,6 +103,7 @@ def summarise(setup: Setup, steps: Steps) -> Result:
         warnings=warnings_of(setup, steps),
         timings=steps.clock.laps,
         reconstruction=None if steps.delensed is None else _reconstruction(steps.delensed),
+        bands=steps.cleaned.bands,
         _likelihood=Likelihood(truth, steps.surface.evaluate, steps.surface.target),
         _maps=None if isinstance(setup.sky, SpectraSky) else partial(_maps, setup, fit.values, fit.expansion),
     )

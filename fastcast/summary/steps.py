@@ -51,7 +51,7 @@ class Steps:
     residuals: Residuals
     surface: Surface
     peak: Peak
-    notes: list[str]  # on the sky's maps and on the way to clean
+    notes: tuple[str, ...]  # on the sky's maps
     clock: Stopwatch
 
     @property
@@ -64,6 +64,14 @@ class Steps:
         """The change in the fitted cosmology that each of the spectral fit's shifts would bring, by its name."""
         names = self.fit.shift_names
         return dict(zip(names, peak_moves(self.surface, self.peak, self.signal), strict=True)) if names else {}
+
+    def shift_by(self, change: np.ndarray) -> float:
+        """The shift in the leading parameter, in σ, if the power at each multipole changed by these fractions."""
+        signal = self.signal
+        rows = signal.rows(signal.with_fitted(self.peak.point[None])[0])
+        slope = rows[1 + signal.leading] / (rows[0] + self.modes.noise_spectrum)
+        weights = (2 * signal.ell + 1) * slope
+        return float(weights @ change / (weights @ slope) / self.peak.estimate(list(signal.truth)[signal.leading])[1])
 
     @property
     def dof(self) -> float:

@@ -14,6 +14,7 @@ CHANNELS = 256
 COMPONENTS = 16  # with CHANNELS and the next two, this keeps the kernels' tables within a thread's stack
 SED_PARAMETERS = 6
 PARAMETER_KINDS = 24
+BANDS = 64
 CLUSTERS = 100_000
 PARAMETERS = 5_000_000
 SCAN_POINTS = 100_000_000

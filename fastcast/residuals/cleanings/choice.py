@@ -7,6 +7,7 @@ from ...observation.mapped_sky import MappedSky
 from ...observation.records import Observation
 from ...support.cache import is_caching
 from .harmonics import FromHarmonics
+from .needlets import FromNeedlets
 from .pixels import FromPixels, FromReducedSky
 from .protocols import Cleaning, Weigh
 
@@ -24,6 +25,7 @@ def _with_white_noise(observation: Observation, options: Options, weigh: Weigh) 
 _CLEANINGS: dict[str, Callable[[Observation, Options, Weigh], Cleaning]] = {
     "pixel": _with_white_noise,
     "harmonic": FromHarmonics,
+    "needlet": FromNeedlets,
 }
 
 

@@ -48,7 +48,9 @@ class FromHarmonics(InMultipoles):
             weights[unfitted] = weights_for(expansion.of_other_noise().rows())[0][unfitted]
         return weights
 
-    def _clean(self, table: np.ndarray, expansion: Expansion | None, alm: np.ndarray) -> np.ndarray:
+    def _clean(
+        self, table: np.ndarray, expansion: Expansion | None, alm: np.ndarray, lossless: bool = False
+    ) -> np.ndarray:
         return combined(self._weights(table, expansion, np.arange(transforms.lmax_of(alm) + 1))[:, 0], alm)
 
     def cleaned(self, fit: SpectralFit) -> CleanedGlobally:
@@ -58,7 +60,7 @@ class FromHarmonics(InMultipoles):
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
         table = self.mixing.table(values[global_layout(self.mixing.kinds).index])
-        return self._as_map(partial(self._clean, table, expansion))
+        return self.as_map(partial(self._clean, table, expansion))
 
     def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, Clean]:
         power = np.sum([transforms.cross_spectra(part, int(self.fit_ell[-1])) for part in alm], axis=0)

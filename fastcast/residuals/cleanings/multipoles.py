@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -22,9 +23,15 @@ from ...observation.window import Window
 from ...sphere import transforms
 from ..field_modes import channel_alm
 from ..fields import field_count
-from .protocols import Weigh
+from .protocols import ShiftBy, Weigh
 
-Clean = Callable[[np.ndarray], np.ndarray]  # from coefficients as [B or E, channel, alm] to the CMB's, as [B or E, alm]
+
+class Clean(Protocol):
+    """From the channels' coefficients as [B or E, channel, alm] to the cleaned map's, as [B or E, alm]."""
+
+    def __call__(self, alm: np.ndarray, /, *, lossless: bool = False) -> np.ndarray:
+        """If `lossless`, what a filter spills beyond the observed pixels is kept, as the CMB and the noise need."""
+        ...
 
 
 def multipole_weights(
@@ -66,7 +73,7 @@ class InMultipoles(ABC):
         self.samples = float(2 * self.counts.sum() * (self.mixing.channels - self.mixing.components))
         self.fitted_fraction = mask.modes_fraction
 
-    def notes(self) -> list[str]:
+    def notes(self, shift_by: ShiftBy) -> list[str]:
         return []
 
     def log_noise(self, window: Window, ell: np.ndarray) -> np.ndarray:
@@ -102,7 +109,7 @@ class InMultipoles(ABC):
         pattern = np.bincount(survey.hit_row, shares) @ (1 / survey.hits[:, survey.pixels])
         return PixelNoise(level * pattern / window.mean(pattern, survey), shape, survey)
 
-    def _as_map(self, clean: Clean) -> np.ndarray:
+    def as_map(self, clean: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Q and U of the foregrounds that `clean` leaves in the observed pixels, in the cosmology's multipoles."""
         footprint, lmax = self.region.window(_footprint), int(self.ell[-1])
         alm = clean(channel_alm(self.observation.maps, footprint, lmax, iterations=0, with_e=True))

@@ -34,6 +34,7 @@ from ..patches.modes import PatchModes
 from ..patches.residuals import patch_residuals
 from ..reduced_sky import CleanedGlobally, reduced
 from ..spectra import Residuals, Wanted, global_residuals
+from .protocols import ShiftBy
 
 _KEPT_BYTES = 2**28
 
@@ -81,7 +82,7 @@ class _WithWhiteNoise:
     def fitted_fraction(self) -> float:
         return self.observation.sky.coverage.f_sky
 
-    def notes(self) -> list[str]:
+    def notes(self, shift_by: ShiftBy) -> list[str]:
         ends = self.observation.fit_ell[0], self.observation.signal.ell[0]
         return white_fit_notes(self.channels, *ends) if self.mixing.kinds else []
 
@@ -116,6 +117,7 @@ class CleanedPixels:
     problem: PixelProblem
     fit: SpectralFit
     channels: Channels
+    bands = None
 
     def _cleaner(self, expansion: np.ndarray) -> Cleaner:
         return Cleaner(self.problem.engine, self.problem.mixing, self.fit.table, expansion)

@@ -6,12 +6,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...cut_sky.modes import Modes
+from ...descriptions.result import NeedletBands
 from ...fit.expansion import Expansion
 from ...fit.spectral import SpectralFit
 from ...observation.noise import PixelNoise
 from ...observation.window import Window
 from ..spectra import Residuals, Wanted
 
+# From a fractional change in the cleaned map's power at each multipole to the shift that it gives r, in σ.
+ShiftBy = Callable[[np.ndarray], float]
 Weigh = Callable[[PixelNoise, Window], Window]  # from the cleaned map's noise and a mask to the weights within it
 
 
@@ -21,6 +24,11 @@ class CleanedSky(Protocol):
     @property
     def noise(self) -> PixelNoise:
         """The noise that is left in it."""
+        ...
+
+    @property
+    def bands(self) -> NeedletBands | None:
+        """Any bands in which it was cleaned, for the result."""
         ...
 
     def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
@@ -53,7 +61,7 @@ class Cleaning(Protocol):
         """The fraction of a full sky's modes that the fit counts."""
         ...
 
-    def notes(self) -> list[str]:
+    def notes(self, shift_by: ShiftBy) -> list[str]:
         """Warnings, where this way does not suit the set-up."""
         ...
 

@@ -13,7 +13,7 @@ from ...sphere.transforms import modes_of, spectrum_of
 from ...support import progress
 from ..spectra import ResidualSpectra
 from .gram_sums import GRAM_BATCH
-from .modes import PatchModes, padded_width, precision_for
+from .modes import Patches, padded_width, precision_for
 
 Norms = Callable[
     [slice, list[np.ndarray], float], np.ndarray
@@ -27,7 +27,7 @@ def multipole_ranges(ell: np.ndarray, sizes: np.ndarray, budget: float) -> Itera
 
 
 def _whitened(
-    patches: PatchModes, ell: np.ndarray, covariance: Covariance, dtype: type, budget: float
+    patches: Patches, ell: np.ndarray, covariance: Covariance, dtype: type, budget: float
 ) -> Iterator[tuple[slice, list[np.ndarray], float]]:
     """Batches of V_ℓᵗ for L Lᵗ = Σ: their places in `ell`, each one as [parameter, mode], and their unit."""
     n = patches.size
@@ -63,7 +63,7 @@ def own_norms(places: slice, whitened: list[np.ndarray], unit: float) -> np.ndar
 
 
 def by_multipole(
-    patches: PatchModes, ell: np.ndarray, y: np.ndarray, covariance: Covariance, norms_of: Norms, budget: float
+    patches: Patches, ell: np.ndarray, y: np.ndarray, covariance: Covariance, norms_of: Norms, budget: float
 ) -> tuple[ResidualSpectra, np.ndarray]:
     """Exact spectra (eqn:psResFinal, eqn:varResFinal), then V_ℓᵗ y_ℓ for L Lᵗ = Σ, as [mean, parameter, ℓ].
 

@@ -4,6 +4,7 @@ Compact patches go a band of latitude at a time through one kernel, which shares
 for which FFTs pay, go one at a time through ducc0.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -78,8 +79,50 @@ def _bands(patterns: Any, norths: np.ndarray, souths: np.ndarray) -> Iterator[_B
         start += count
 
 
-class PatchModes:
-    """Transforms Σ_p c_p Y_p for sparse patterns c. A further row of c stands for y."""
+class Patches(ABC):
+    """Transforms Σ_p c_p Y_p for sparse *patterns* c of δβ. A further row of c stands for y."""
+
+    size: int  # how many parameters there are
+    lmax: int
+
+    @abstractmethod
+    def pieces(self) -> list[tuple["PatchModes", np.ndarray]]:
+        """Sets of maps whose modes add up to these, each times its filter, which runs from ℓ = 0."""
+
+    @abstractmethod
+    def order(self, patterns: Any) -> np.ndarray:
+        """An order in which neighbouring patterns have like heights and lie on much the same rings."""
+
+    @abstractmethod
+    def unit_for(self, patterns: Any) -> float:
+        """A power of 2, in which the modes of some patterns suit single precision."""
+
+    @abstractmethod
+    def fill(self, patterns: Any, lmin: int, lmax: int, out: np.ndarray, advance: Advance = _nothing) -> np.ndarray:
+        """Write real modes over √⟨w²⟩ to `out[mode, pattern]`, for a sparse CSC matrix of patterns.
+
+        `out` may be wider, and of single precision. Returns for each ℓ the m beyond which every mode is zero.
+        """
+
+    def of(self, patterns: Any, lmin: int, lmax: int) -> np.ndarray:
+        """The same in a new array."""
+        out = np.empty(((lmax + 1) ** 2 - lmin**2, patterns.shape[1]))
+        self.fill(patterns, lmin, lmax, out)
+        return out
+
+    def means(self, shifts: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
+        """The modes of y + Y δβ for each δβ in `shifts[shift, parameter]`, as [shift, mode]."""
+        return self.of(sparse.csc_array(np.vstack([shifts.T, np.ones(len(shifts))])), lmin, lmax).T.copy()
+
+    def derivatives(self, lmin: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
+        """The modes of every Y_p, and the pattern that holds each parameter."""
+        unit = sparse.eye_array(self.size, format="csc")
+        order = self.order(unit)
+        return self.of(unit[:, order], lmin, lmax), np.argsort(order)
+
+
+class PatchModes(Patches):
+    """Those of one set of maps: y and each slot's Y."""
 
     def __init__(
         self, fields: Fields, survey: Survey, window: Window, layout: Layout, lmax: int, iterations: int
@@ -89,10 +132,13 @@ class PatchModes:
         self.rings = transforms.rings(survey.nside)
         self.maps = turned_maps(fields, 1 + len(layout.index), survey, window, np.arange(self.rings.theta.size))
         self.runs, self.edges = self._runs(layout)
-        self.size = layout.size
+        self.size, self.layout = layout.size, layout
         self.bounds = np.array([self.rings.start, self.rings.size])
         self.north = np.minimum.reduceat(self.runs[:, 1], self.edges[:-1])
         self.south = np.maximum.reduceat(self.runs[:, 1], self.edges[:-1])
+
+    def pieces(self) -> list[tuple["PatchModes", np.ndarray]]:
+        return [(self, np.ones(self.lmax + 1))]
 
     def _runs(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """Stretches of a ring that belong to one parameter, sorted by parameter."""
@@ -121,7 +167,6 @@ class PatchModes:
         return np.minimum.reduceat(self.north[own], starts), np.maximum.reduceat(self.south[own], starts)
 
     def order(self, patterns: Any) -> np.ndarray:
-        """An order in which neighbouring patterns have like heights and lie on much the same rings."""
         north, south = self._extents(patterns)
         return np.lexsort([north + south, np.ceil(np.log(south - north + 2.0) / np.log(3))])
 
@@ -133,7 +178,6 @@ class PatchModes:
         return self.norm * self.rings.pixel_area * sums
 
     def unit_for(self, patterns: Any) -> float:
-        """A power of 2, in which the modes of some patterns suit single precision."""
         return 2.0 ** np.frexp(np.max(self._sizes[: patterns.shape[0]] @ abs(patterns)) / _LARGEST)[1]
 
     def _painted(self, band: _Band, first: np.ndarray, arcs: np.ndarray, lanes: int, area: float) -> np.ndarray:
@@ -198,10 +242,6 @@ class PatchModes:
         return np.arange(lmax + 1)
 
     def fill(self, patterns: Any, lmin: int, lmax: int, out: np.ndarray, advance: Advance = _nothing) -> np.ndarray:
-        """Write real modes over √⟨w²⟩ to `out[mode, pattern]`, for a sparse CSC matrix of patterns.
-
-        `out` may be wider, and of single precision. Returns for each ℓ the m beyond which every mode is zero.
-        """
         bands = list(_bands(patterns, *self._extents(patterns)))
         highest_m = np.zeros(lmax + 1, np.int64)
         for some in threads.spans(len(bands), 16 * threads.count()):
@@ -210,18 +250,36 @@ class PatchModes:
             advance(bands[some][-1].span.stop - bands[some][0].span.start)
         return highest_m
 
-    def of(self, patterns: Any, lmin: int, lmax: int) -> np.ndarray:
-        """The same in a new array."""
-        out = np.empty(((lmax + 1) ** 2 - lmin**2, patterns.shape[1]))
-        self.fill(patterns, lmin, lmax, out)
-        return out
 
-    def means(self, shifts: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
-        """The modes of y + Y δβ for each δβ in `shifts[shift, parameter]`, as [shift, mode]."""
-        return self.of(sparse.csc_array(np.vstack([shifts.T, np.ones(len(shifts))])), lmin, lmax).T.copy()
+class FilteredPatches(Patches):
+    """The sum of several `PatchModes`, each times a filter in ℓ."""
 
-    def derivatives(self, lmin: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
-        """The modes of every Y_p, and the pattern that holds each parameter."""
-        unit = sparse.eye_array(self.size, format="csc")
-        order = self.order(unit)
-        return self.of(unit[:, order], lmin, lmax), np.argsort(order)
+    def __init__(self, pieces: list[tuple[PatchModes, np.ndarray]], lmax: int) -> None:
+        self._pieces, self.lmax = pieces, lmax
+        self.size = pieces[0][0].size
+
+    def pieces(self) -> list[tuple[PatchModes, np.ndarray]]:
+        return self._pieces
+
+    def order(self, patterns: Any) -> np.ndarray:
+        return self._pieces[-1][0].order(patterns)
+
+    def unit_for(self, patterns: Any) -> float:
+        return max(piece.unit_for(patterns) for piece, _ in self._pieces)
+
+    def fill(self, patterns: Any, lmin: int, lmax: int, out: np.ndarray, advance: Advance = _nothing) -> np.ndarray:
+        count = patterns.shape[1]
+        highest_m = np.zeros(lmax + 1, np.int64)
+        out[:, :count] = 0
+        for piece, psi in self._pieces:
+            if not (ell := lmin + np.flatnonzero(psi[lmin : lmax + 1])).size:
+                continue
+            low, high = int(ell[0]), int(ell[-1])
+            own = aligned(((high + 1) ** 2 - low**2, padded_width(count)), out.dtype.type)
+            highest_m[: high + 1] = np.maximum(highest_m[: high + 1], piece.fill(patterns, low, high, own))
+            for each in ell.tolist():
+                out[transforms.modes_of(each, lmin), :count] += (
+                    float(psi[each]) * own[transforms.modes_of(each, low), :count]
+                )
+        advance(count)
+        return highest_m

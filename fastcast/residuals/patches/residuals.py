@@ -16,7 +16,7 @@ from ..spectra import Mean, Residuals, ResidualSpectra, Wanted
 from . import streaming
 from .by_multipole import by_multipole, own_norms
 from .gram_sums import GramSums
-from .modes import PatchModes
+from .modes import Patches
 from .operator import PatchOperator
 
 
@@ -26,12 +26,12 @@ class InPatches(Protocol):
     @property
     def fit(self) -> SpectralFit: ...
 
-    def patch_modes(self, window: Window, lmax: int, iterations: int, of_e: bool = False) -> PatchModes:
+    def patch_modes(self, window: Window, lmax: int, iterations: int, of_e: bool = False) -> Patches:
         """The B modes, or else the E modes, of w × y and of each parameter's own Y."""
         ...
 
 
-def _dense_halves(sky: InPatches, dense: DenseModes) -> list[PatchModes]:
+def _dense_halves(sky: InPatches, dense: DenseModes) -> list[Patches]:
     """Their modes are the B and then the E half of the dense modes' t, over √⟨w²⟩."""
     return [sky.patch_modes(dense.window, dense.lmax, 0, of_e) for of_e in (False, True)]
 
@@ -59,7 +59,7 @@ def v_modes(sky: InPatches, modes: Modes, iterations: int) -> np.ndarray:
 
 
 def _spectra_alone(
-    patches: PatchModes, ell: np.ndarray, y: np.ndarray, fit: SpectralFit, options: Options
+    patches: Patches, ell: np.ndarray, y: np.ndarray, fit: SpectralFit, options: Options
 ) -> ResidualSpectra:
     if patches.size <= streaming.STREAM_ABOVE and not options.stat_draws:
         return by_multipole(patches, ell, y[None], fit.covariance, own_norms, memory.mode_budget(0))[0]
@@ -68,7 +68,7 @@ def _spectra_alone(
 
 
 def _with_sums(
-    patches: PatchModes, y: np.ndarray, fit: SpectralFit, modes: Modes, dense: DenseValues, weights: np.ndarray
+    patches: Patches, y: np.ndarray, fit: SpectralFit, modes: Modes, dense: DenseValues, weights: np.ndarray
 ) -> tuple[ResidualSpectra, np.ndarray, np.ndarray]:
     """The spectra, Vᵗ y as [mean, parameter, bin], and the sums of G by `weights[bin, sum]`."""
     memory.require_for_exact(patches.size, weights.shape[1])

@@ -17,14 +17,14 @@ from ...sphere.transforms import modes_of
 from ...support import progress
 from ..spectra import ResidualSpectra
 from .by_multipole import multipole_ranges
-from .modes import PatchModes, padded_width, precision_for
+from .modes import Patches, padded_width, precision_for
 
 STREAM_ABOVE = 2500  # parameters beyond which this is faster than `by_multipole`
 BATCH_BYTES = 2**28
 
 
 def _pattern_batches(
-    modes: PatchModes, covariance: Covariance, draws: int, seed: int, size: int
+    modes: Patches, covariance: Covariance, draws: int, seed: int, size: int
 ) -> Iterator[tuple[sparse.csc_array, sparse.csc_array]]:
     """Pairs U, Z whose products U Zᵗ sum to Σ, up to symmetry or on average."""
     if draws:
@@ -44,7 +44,7 @@ def _pattern_batches(
 class _ModeCovariances:
     """Σ u vᵗ over patterns, for the modes of each multipole in a range. The sums are in double precision."""
 
-    def __init__(self, modes: PatchModes, low: int, high: int, patterns: int, dtype: type) -> None:
+    def __init__(self, modes: Patches, low: int, high: int, patterns: int, dtype: type) -> None:
         self.modes, self.low, self.high = modes, low, high
         self.sums = {multipole: np.zeros((2 * multipole + 1,) * 2) for multipole in range(high, low - 1, -1)}
         self.squares = np.zeros(high + 1 - low)  # Σ |u|⁴
@@ -76,7 +76,7 @@ class _ModeCovariances:
 
 
 def by_pattern(
-    modes: PatchModes, ell: np.ndarray, y: np.ndarray, covariance: Covariance, draws: int, seed: int, budget: float
+    modes: Patches, ell: np.ndarray, y: np.ndarray, covariance: Covariance, draws: int, seed: int, budget: float
 ) -> ResidualSpectra:
     """Spectra for the diagonal likelihood: exact, or estimated from `draws` seeded draws of δβ. `y` is its modes."""
     count = 2.0 * ell + 1

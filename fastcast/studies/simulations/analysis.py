@@ -132,7 +132,12 @@ def analysis_for(steps: Steps, v_modes: Callable[[Modes], np.ndarray], options: 
     likelihood = method.for_one_map(replace(residuals, dense=None))
     correction = np.repeat(_mask_correction(steps, sky[0]), 2 * steps.signal.ell + 1)
     # Along an edge, masked modes do not have the covariance that is assumed. With many parameters that tilts S.
-    has_edge = modes.window.w2 < 1 and modes.root_fraction.size > 0 and steps.fit.layout.size > FEW
+    has_edge = (
+        modes.window.w2 < 1
+        and modes.root_fraction.size > 0
+        and steps.fit.layout.size > FEW
+        and steps.fit.layout.groups > 1
+    )
     needs_calibration = residuals.operator is not None or (has_edge and residuals.is_correlated)
     if needs_calibration:
         description += " The likelihood is calibrated on as many more maps, drawn from the covariance that it assumes."

@@ -7,7 +7,7 @@ as white noise that follows the hits, plus an isotropic coloured part, so under 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, partial, reduce
 from typing import cast
 
 import numpy as np
@@ -17,6 +17,7 @@ from ...observation.noise import PixelNoise, typical_level
 from ...observation.window import Window
 from ...residuals.cleanings.choice import choose_cleaning
 from ...residuals.cleanings.multipoles import Clean, InMultipoles
+from ...residuals.cleanings.needlets import FromNeedlets
 from ...residuals.field_modes import field_alm
 from ...residuals.fields import as_fields
 from ...sphere import transforms
@@ -80,6 +81,13 @@ class ColouredSimulator(Simulator):
         values, clean = self.cleaning.analyse(alm, lambda objective: self.fitted(objective, random))
         return _CleanedMultipoles(self, values, clean, white, random)
 
+    def as_assumed(self, random: np.random.Generator) -> Cleaned:
+        shifts = self.covariance.times_root(random.standard_normal(self.start.size))
+        clean = cast(FromNeedlets, self.cleaning).as_assumed(self.start, shifts)  # no other has patches
+        return _CleanedMultipoles(
+            self, self.start, clean, cache(partial(self.alm_of, self.white_noise(random))), random
+        )
+
 
 @dataclass(eq=False)
 class _CleanedMultipoles:
@@ -89,23 +97,28 @@ class _CleanedMultipoles:
     white_alm: Callable[[Window, int], np.ndarray]
     random: np.random.Generator
 
+    @cached_property
+    def _foregrounds(self) -> Callable[..., np.ndarray]:
+        return cache(lambda *arguments: self.clean(self.simulator.foreground_alm(*arguments)))
+
+    def _others(self, alm: np.ndarray) -> np.ndarray:
+        return self.clean(
+            np.broadcast_to(alm, (2, self.simulator.cleaning.channels.size, alm.shape[-1])), lossless=True
+        )
+
     def alm(self, window: Window, lmax: int, cmb: np.ndarray | float, noise: bool = True) -> np.ndarray:
         simulator = self.simulator
-        alm = simulator.foreground_alm(window, lmax)
-        if isinstance(cmb, np.ndarray):
-            alm = alm + simulator.alm_of(cmb, window, lmax)
+        others = [simulator.alm_of(cmb, window, lmax)] if isinstance(cmb, np.ndarray) else []
         if noise:
-            alm = alm + simulator.colour(simulator.cleaning.ell) * self.white_alm(window, lmax)
-        return self.clean(alm)[0]
+            others.append(simulator.colour(simulator.cleaning.ell) * self.white_alm(window, lmax))
+        return (self._foregrounds(window, lmax) + (self._others(reduce(np.add, others)) if others else 0))[0]
 
     def for_dense_modes(self, window: Window, lmax: int, cmb: np.ndarray) -> np.ndarray:
         simulator, noise = self.simulator, self.simulator.dense_noise
-        sky = simulator.foreground_alm(window, lmax, True) + simulator.alm_of(cmb, window, lmax, True)
+        sky = self._foregrounds(window, lmax, True) + self._others(simulator.alm_of(cmb, window, lmax, True))
         coloured = simulator.field_of(simulator.draw_alm(np.array([noise.coloured] * 2), self.random), lmax)
-        maps = as_stokes(coloured.sum(axis=0)[None]) + noise.sigma * self.random.standard_normal(
-            (1, 2, noise.sigma.size)
-        )
-        return self.clean(sky) + simulator.alm_of(maps, window, lmax, True)[:, 0]
+        white = noise.sigma * self.random.standard_normal((1, 2, noise.sigma.size))
+        return sky + simulator.alm_of(as_stokes(coloured.sum(axis=0)[None]) + white, window, lmax, True)[:, 0]
 
 
 def _dense_noise(noise: PixelNoise, ell: np.ndarray, lmax: int, nside: int) -> DenseNoise:

@@ -137,6 +137,17 @@ class Simulator(ABC):
     def cleaned(self, cmb: np.ndarray, random: np.random.Generator) -> Cleaned:
         """Add foregrounds and noise to the CMB, and fit the spectral parameters."""
 
+    @abstractmethod
+    def as_assumed(self, random: np.random.Generator) -> Cleaned:
+        """Noise and Y δβ, with δβ drawn from Σ, cleaned at the forecast's best fit."""
+
+    def slope(self, index: int) -> np.ndarray:
+        """∂S at the truth, for the calibration's map of this number."""
+        random = np.random.default_rng([self.seed, index, 1])
+        alm = self.draw_alm(self.analysis.sky, random)
+        target = self.analysis.likelihood_of(*self._measured(self.as_assumed(random), alm, self.cmb_maps(alm)))
+        return target.evaluate(target.start[None], True)[0, 1:]
+
     def _measured(self, cleaned: Cleaned, alm: np.ndarray, maps: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
         """The cleaned map's dense modes and its real B modes, with the CMB of these coefficients and `cmb_maps`."""
         modes = self.analysis.modes
@@ -191,21 +202,13 @@ class PixelSimulator(Simulator):
         noise /= self.engine.root_weight[:, None, None]
         return noise
 
-    def _as_assumed(self, random: np.random.Generator) -> Cleaned:
-        """Noise and Y δβ, with δβ drawn from Σ, cleaned at the forecast's best fit."""
+    def as_assumed(self, random: np.random.Generator) -> Cleaned:
         (cleaner, derivatives), layout, pixels = self._at_best_fit, self.engine.layout, self.engine.survey.pixels
         shifts = self.covariance.times_root(random.standard_normal(self.start.size))[layout.index]
         noisy = self._noise(random)
         # What is the same in every channel is cleaned as the CMB is, and so stays as it is.
         noisy[:, :, pixels] += np.einsum("isp,ip->sp", derivatives, shifts[:, layout.groups_in(slice(0, pixels.size))])
         return _CleanedPixels(self, self.start, cleaner, noisy)
-
-    def slope(self, index: int) -> np.ndarray:
-        """∂S at the truth, for the calibration's map of this number."""
-        random = np.random.default_rng([self.seed, index, 1])
-        alm = self.draw_alm(self.analysis.sky, random)
-        target = self.analysis.likelihood_of(*self._measured(self._as_assumed(random), alm, self.cmb_maps(alm)))
-        return target.evaluate(target.start[None], True)[0, 1:]
 
     def cleaned(self, cmb: np.ndarray, random: np.random.Generator) -> Cleaned:
         engine, mixing = self.engine, self.observation.mixing
@@ -252,7 +255,7 @@ def pixel_simulator(setup: Setup, steps: Steps, seed: int) -> Simulator:
 
 
 def simulate(simulator: Shared, work: Callable[[Any, int], Any], index: int) -> Any:
-    """What `Simulator.run` or `PixelSimulator.slope` gives, or a `Failure` if a fit does not succeed."""
+    """What `Simulator.run` or `Simulator.slope` gives, or a `Failure` if a fit does not succeed."""
     try:
         with one_blas_thread():  # its rounding depends on the thread count
             return work(simulator.value, index)

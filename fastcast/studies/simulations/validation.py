@@ -30,7 +30,7 @@ from ...version import __version__
 from .coloured import coloured_simulator
 from .disagreements import of_band_powers, of_sample
 from .samples import BandPowers, MapSums, Sample
-from .simulator import PixelSimulator, Simulator, pixel_simulator, simulate
+from .simulator import Simulator, pixel_simulator, simulate
 
 _BIASED = "A likely cause: σ treats the bias as random signal, but it is the same in every simulation."
 _COLOURED = "The simulations have each channel's beam and coloured noise."
@@ -135,7 +135,7 @@ def _in_order(pairs: Iterable[tuple[int, Any]]) -> Iterator[Any]:
 
 def _calibrated(simulator: Simulator, count: int, runner: Runner) -> Simulator:
     """With a likelihood whose slope at the truth is 0, on average over maps that are just as it supposes."""
-    work = partial(simulate, Shared(simulator), PixelSimulator.slope)
+    work = partial(simulate, Shared(simulator), Simulator.slope)
     slopes = []
     with progress.track("Calibrating the likelihood", count) as advance:
         for slope in _in_order(runner.map(work, ((i, i) for i in range(count)))):

@@ -1,0 +1,1 @@
+"""Needlet bands: their filters, their maps, and the sky that is cleaned in them."""
