@@ -46,6 +46,17 @@ def tables(name):
     return document
 
 
+def ground_patches():
+    """A wide survey from the ground, with beams, knees and patches."""
+    document = helpers.tables() | {
+        "instrument": {"preset": "so-sat"},
+        "cosmology": {"r": 0.005, "lmin": 30, "lmax": 300},
+    }
+    document["sky"] |= {"nside": 256, "apodise": 6}
+    document["options"] = {"domain": "needlet", "bands": [30, 45, 67, 100, 150], "likelihood": "diagonal"}
+    return fastcast.load(document, helpers.in_patches(4, 0, 2) | {"options.beta_covariance": "scatter"})
+
+
 def in_memory(setup):
     """The frequency maps, and a function that forecasts from them, keeping nothing between calls."""
     maps, mask = setup.sky.observe(setup.instrument), setup.sky.mask

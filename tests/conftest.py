@@ -15,9 +15,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def one_blas_thread():
-    """Tests run in several processes, beside which BLAS's own threads would only spin."""
-    with threadpool_limits(1, user_api="blas"):
+def one_library_thread():
+    """Tests run in several processes, beside which the threads of BLAS and healpy would only spin."""
+    with threadpool_limits(1):
         yield
 
 

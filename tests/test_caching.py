@@ -152,6 +152,8 @@ VARIATIONS = {
         "partial_sky": ("coupled", PAPER),
         "domain": ("harmonic", GLOBAL | IN_PIXELS | KNEE),
         "bands": ([2, 4, 8], NEEDLET | {"options.bands": [2, 8]}),
+        "cleaning": ("constrained_ilc", NEEDLET | {"options.cleaning": "ilc"}),
+        "ilc_nside": (1, NEEDLET | {"options.cleaning": "ilc"}),
     },
     ("systematics.", schema.SystematicsTable): {
         key: (np.linspace(0, 0.02, 8), {f"systematics.{key}": 0.01}) for key in ("gain", "band_shift", "angle")

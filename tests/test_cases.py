@@ -11,7 +11,7 @@ CASES = """one_term two_terms four_terms varying_sky varying_sky_diagonal null_r
 multi_resolution uneven_noise""".split()
 REALISM = """tapered_field coupled_null coupled_biased coupled_patches coupled_field harmonic_field harmonic_space
 dust_marginalised systematics delensed_internal delensed_external per_pixel""".split()
-NOISY = ["priors", "multiresolution", "fine_temperature", "noisy_pixels", "ground_patches"]
+NOISY = ["priors", "multiresolution", "fine_temperature", "noisy_pixels", "ground_patches", "ground_ilc"]
 NAMES = {"cases": CASES, "realism": REALISM, "noisy": NOISY}
 
 

@@ -35,6 +35,8 @@ def _method_words(options: Mapping[str, Any]) -> str:
     fit = DOMAINS[options.get("domain", "pixel")].words
     modes = "those of the observed pixels" if options.get("partial_sky") == "coupled" else "the full sky's, times f_sky"
     residual = "as noise, in a diagonal likelihood" if options["likelihood"] == "diagonal" else "with its correlations"
+    if "cleaning" in options:
+        return f"Foregrounds are removed {fit}, by an ILC from the expected covariance. The modes are {modes}."
     return f"Foregrounds are fitted {fit}. The modes are {modes}. The statistical residual is counted {residual}."
 
 

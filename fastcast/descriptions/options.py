@@ -67,6 +67,9 @@ class Options:
         domain: "pixel" fits and cleans with white noise; "harmonic" with each channel's N_ℓ, beams and knees included;
             "needlet" likewise, in bands of ℓ, which allows patches.
         bands: The multipoles at which the needlet bands peak, ascending. Without them they are chosen for you.
+        cleaning: "parametric" fits the model. In needlet bands, "ilc" takes the weights of least variance, and
+            "constrained_ilc" does so while it nulls the model's components.
+        ilc_nside: An ILC has its own weights in each HEALPix pixel of this Nside. 0 is the whole field.
     """
 
     likelihood: str = _word("woodbury", "diagonal")
@@ -78,12 +81,18 @@ class Options:
     partial_sky: str = _word("f_sky", "coupled")
     domain: str = _word(*DOMAINS)
     bands: Sequence[int] | None = field(default=None, metadata={"check": _peaks})
+    cleaning: str = _word("parametric", "ilc", "constrained_ilc")
+    ilc_nside: int = _count(limits.NSIDE)
 
     def __post_init__(self) -> None:
         for key in fields(self):
             settle(self, **{key.name: key.metadata["check"](f"options.{key.name}", getattr(self, key.name))})
         if self.bands is not None and self.domain != "needlet":
             raise InputError('options.bands needs options.domain = "needlet"')
+        if self.cleaning != "parametric" and self.domain != "needlet":
+            raise InputError(f'options.cleaning = "{self.cleaning}" needs options.domain = "needlet"')
+        if self.ilc_nside & (self.ilc_nside - 1):
+            raise InputError(f"options.ilc_nside must be 0 or a power of 2, not {self.ilc_nside}")
         if self.stat_draws and (self.stat_draws < 2 or self.likelihood != "diagonal"):
             raise InputError('options.stat_draws needs at least 2 draws, and likelihood = "diagonal"')
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,13 @@ from .instrument.delensing import Delensing, check_delensing, is_internal
 from .instrument.instrument import Instrument, as_instrument, band_of_each
 from .instrument.noise_curves import check_curves_cover
 from .instrument.systematics import OFFSETS, Systematics, check_systematics
-from .model.model import Model, column_names, free_parameters, label_maps_of
+from .model.model import Model, column_names, free_parameters, label_maps_of, start_of
 from .model.patches import finest_nside
 from .options import Options, domain_of
 from .sky.sky import Sky, SpectraSky, follows_bands, is_synthetic, maps_of_sky, masks_of, matched, range_of
 
 _PARTS = {"sky": Sky, "model": Model, "cosmology": Cosmology, "options": Options}
+_NO_MODEL = Model({})
 _OPTIONAL_PARTS = {"systematics": Systematics, "delensing": Delensing}
 
 
@@ -63,9 +65,9 @@ class Setup:
                 raise InputError(f"Setup.{key} must be a fastcast.{kind.__name__}, not {type(given).__name__}")
         settle(self, instrument=as_instrument(self.instrument))
         settle(self, sky=matched(self.sky, self.instrument))
-        check_separable(self.instrument, self.sky, self.model)
+        check_separable(self.instrument, self.sky, model_in_use(self))
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")
-        _check_templates(self.cosmology, self.model)
+        _check_templates(self.cosmology, model_in_use(self))
         _check_domain(self)
         if self.options.partial_sky == "coupled" and masks_of(self.sky).apodise:
             raise InputError('sky.apodise is for the paper\'s rule: partial_sky = "coupled" finds its own weights')
@@ -110,6 +112,18 @@ def _outline(setup: Setup) -> list[tuple[str, str]]:
 studies_of: Callable[[Setup], Studies] = attrgetter("_studies")
 
 
+def model_in_use(setup: Setup) -> Model:
+    """An ILC fits nothing. The constrained one nulls the components at their start, and the plain one knows none."""
+    if setup.options.cleaning == "parametric":
+        return setup.model
+    return _held_at_start(setup.model if setup.options.cleaning == "constrained_ilc" else _NO_MODEL)
+
+
+@lru_cache(maxsize=8)
+def _held_at_start(model: Model) -> Model:
+    return Model({name: replace(each, parameters=start_of(each)) for name, each in model.components.items()})
+
+
 def without_studies(setup: Setup) -> Setup:
     """A copy for one point of a study."""
     return replace(setup, _studies=Studies(folder=studies_of(setup).folder))
@@ -129,6 +143,8 @@ def _check_resolved(sky: Sky, lmax: int, key: str) -> None:
 def _check_templates(cosmology: Cosmology, model: Model) -> None:
     amplitudes = [f"a_{name}" for name in column_names(model)[1:]]
     for name in template_names(cosmology):
+        if not amplitudes:
+            raise InputError(f"cosmology.fit: {name} needs a recovered foreground, and this cleaning recovers none")
         choice("cosmology.fit", name, [*truth_of(cosmology), *amplitudes])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..descriptions.cosmology import Cosmology
 from ..descriptions.model.model import label_maps_of
 from ..descriptions.options import domain_of
-from ..descriptions.setup import Setup, fit_range_of
+from ..descriptions.setup import Setup, fit_range_of, model_in_use
 from ..descriptions.sky.sky import Masks, Sky, SpectraSky, masks_of, range_of
 from ..descriptions.sky.synthetic import galactic_mask
 from ..support.cores import require_compiler
@@ -78,7 +78,7 @@ def observe(setup: Setup) -> Observation:
     """No map is read yet."""
     require_compiler()
     channels = channels_of(setup.instrument)
-    mixing = mixing_of(setup.model, channels.bands)
+    mixing = mixing_of(model_in_use(setup), channels.bands)
     bands = true_bands(channels.bands, setup.systematics)
     response = None if setup.systematics is None else response_of(setup.systematics, channels.size)
     has_multipoles = domain_of(setup.options).has_multipoles

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 
 from ..descriptions.options import DOMAINS
-from ..descriptions.result import Result, has_likelihood, headline
+from ..descriptions.result import NeedletBands, Result, has_likelihood, headline
 from .axes import legend_below, literal, plain_log_ticks
 from .contours import draw_contours
 
@@ -76,12 +77,25 @@ def _draw_residuals(axes: Any, result: Result) -> None:
     legend_below(axes)
 
 
+def _draw_weights(axes: Any, frequency: list[float], bands: NeedletBands) -> None:
+    order = np.argsort(frequency)
+    colours = colormaps["viridis"](np.linspace(0, 0.9, bands.peaks.size))
+    for peak, weights, colour in zip(bands.peaks, bands.weights, colours, strict=True):
+        axes.plot(np.array(frequency)[order], weights[order], "o-", color=colour, ms=3, label=f"$\\ell$ = {peak}")
+    axes.set(xscale="log", xlabel="frequency [GHz]", ylabel="mean weight in the cleaned map")
+    plain_log_ticks(axes.xaxis)
+    legend_below(axes, 4)
+
+
 def draw_result(figure: Any, result: Result) -> None:
     """The spectra, the likelihood of r, and its contours against any other fitted parameter."""
     others = len(result.cosmology) - 1 if has_likelihood(result) else 0
-    figure.set_size_inches(11 + 4 * others, 5.2)
+    extra = others + (result.bands is not None)
+    figure.set_size_inches(11 + 4 * extra, 5.2)
     figure.suptitle(_title(result))
-    left, right, *rest = figure.subplots(1, 2 + others, width_ratios=[1.3, 1] + [1] * others)
+    left, right, *rest = figure.subplots(1, 2 + extra, width_ratios=[1.3, 1] + [1] * extra)
+    if result.bands is not None:
+        _draw_weights(rest.pop(), result.setup["instrument"]["frequency"], result.bands)
     _draw_residuals(left, result)
     fit = result.cosmology[name := _likelihood_axes(right, result, False)]
     right.axvspan(*fit.interval_68, color=_FORECAST, alpha=0.15, label="68% interval")

@@ -98,6 +98,8 @@ def separate(
     instrument = as_instrument(instrument)
     sky = matched(maps if isinstance(maps, Sky) else Sky.from_maps(maps, mask, unit=unit), instrument)
     options = options or Options()
+    if options.cleaning != "parametric":
+        raise InputError('separate fits a model, so it takes options.cleaning = "parametric" alone')
     if options.domain == "needlet":
         objective, component_maps, region, samples = _in_needlets(sky, instrument, model, options)
     elif options.domain == "pixel" and instrument.noise is None:

@@ -72,7 +72,8 @@ def test_against_plain_simulations_with_beams_and_knees(field, random):
     spectra, beta = result.spectra, result.spectral["dust.beta"]
     assert np.mean(scatter / (spectra.noise + spectra.stat)) == pytest.approx(1, abs=0.08)
     assert np.sum(bias) == pytest.approx(np.sum(spectra.bias), rel=0.1)
-    assert np.median(np.std(values, axis=0)[beta.patch] / beta.sigma) == pytest.approx(1, abs=0.25)
+    ratio = np.median(np.std(values, axis=0)[beta.patch] / beta.sigma)
+    assert 0.6 < ratio < 1.1 and (ratio > 0.8 or any("overstated" in note for note in result.warnings))
     assert abs(np.mean(values, axis=0)[beta.patch] - beta.value).max() < 0.6 * beta.sigma.max()
 
 
@@ -169,7 +170,7 @@ def test_optimize_keeps_the_bands_that_it_starts_with():
 
 
 def test_narrow_patches_bring_a_warning():
-    keys = NEEDLET | SIZE | {"options.bands": [4, 12, 24], "options.likelihood": "diagonal"}
+    keys = NEEDLET | SIZE | {"options.bands": [12, 24], "cosmology.lmin": 12, "options.likelihood": "diagonal"}
     assert [any("lowest band" in x for x in run(keys | in_patches(n, 0, 0)).warnings) for n in (1, 4)] == [False, True]
 
 

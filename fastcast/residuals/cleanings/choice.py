@@ -7,6 +7,7 @@ from ...observation.mapped_sky import MappedSky
 from ...observation.records import Observation
 from ...support.cache import is_caching
 from .harmonics import FromHarmonics
+from .ilc import Ilc
 from .needlets import FromNeedlets
 from .pixels import FromPixels, FromReducedSky
 from .protocols import Cleaning, Weigh
@@ -26,9 +27,11 @@ _CLEANINGS: dict[str, Callable[[Observation, Options, Weigh], Cleaning]] = {
     "pixel": _with_white_noise,
     "harmonic": FromHarmonics,
     "needlet": FromNeedlets,
+    "ilc": Ilc,
+    "constrained_ilc": Ilc,
 }
 
 
 def choose_cleaning(observation: Observation, options: Options, weigh: Weigh) -> Cleaning:
     """By the options. `weigh` gives the weights over the sky to a cleaning that transforms the channels."""
-    return _CLEANINGS[options.domain](observation, options, weigh)
+    return _CLEANINGS.get(options.cleaning, _CLEANINGS[options.domain])(observation, options, weigh)

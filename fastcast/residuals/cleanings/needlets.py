@@ -18,6 +18,8 @@ from ..needlets.cleaned import InBands
 from .multipoles import Clean, multipole_weights
 from .protocols import ShiftBy
 
+_WIDE_ENOUGH = 2.5  # a patch's width over the lowest band's scale: see docs/domains.md
+
 
 class FromNeedlets(InBands):
     """χ² = f Σ_b Σ_p Ω_pix d_bᵗ P_b(β_p) d_b, where P_b has each channel's mean noise in the band."""
@@ -100,10 +102,12 @@ class FromNeedlets(InBands):
         areas = 4 * np.pi * self.needlets.by_group(np.ones(self.region.survey.pixels.size))
         widths = [np.degrees(np.median(np.bincount(own - own.min(), areas)) ** 0.5) for own in layout.index]
         narrow = {
-            free.label: x for free, x in zip(layout.kinds, widths, strict=False) if x < scale and not free.is_global
+            free.label: x
+            for free, x in zip(layout.kinds, widths, strict=False)
+            if x < _WIDE_ENOUGH * scale and not free.is_global
         }
         return [
             f"The patches of {label} are about {width:.2g}° wide, and the lowest band's scale is {scale:.2g}°. Their "
-            "errors are then overstated. Use wider patches, or check this forecast with `fastcast validate`."
+            "errors are then overstated, by 20% or more. Use wider patches, or check with `fastcast validate`."
             for label, width in narrow.items()
         ]
