@@ -31,6 +31,7 @@ from .studies.design import optimize as optimize
 from .studies.scanning import scan as scan
 from .studies.separation import separate as separate
 from .studies.simulations.validation import validate as validate
+from .studies.tuning.search import tune as tune
 from .support.errors import FastcastError as FastcastError
 from .support.errors import InputError as InputError
 from .support.errors import NumericalError as NumericalError

@@ -10,9 +10,10 @@ from .descriptions.result import Result
 from .descriptions.setup import Setup
 from .lensing.prediction import predict
 from .likelihood.intervals import Peak
-from .likelihood.methods import choose_method
-from .likelihood.mode_correlations import mode_correlations
+from .likelihood.methods import choose_method, is_interpolated
+from .likelihood.mode_correlations import are_correlated, mode_correlations
 from .likelihood.powers import powers_of
+from .likelihood.ranges import within_positive_box
 from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
 from .residuals.cleanings.choice import choose_cleaning
@@ -78,7 +79,10 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestF
         delensed = predict(setup.delensing, setup.cosmology, own_noise)
     signal = cleaned_signal(observation, cleaned, weights, None if delensed is None else delensed.left)
     modes = rule.modes(cleaned.noise, signal, cleaning.fitted_fraction)
-    method = choose_method(options, powers_of(signal, modes), fit.layout)
+    powers = powers_of(signal, modes)
+    if is_interpolated(options, fit.layout) or are_correlated(signal, modes, options.likelihood == "diagonal"):
+        signal, powers = within_positive_box(signal, powers)
+    method = choose_method(options, powers, fit.layout)
     residuals = cleaned.residuals(modes, method.wanted)
     clock.lap("residuals")
 

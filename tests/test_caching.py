@@ -85,6 +85,7 @@ VARIATIONS = {
         "unit": ("uK_RJ", MAPS),
         "lmin": (4, HARMONIC),
         "lmax": (11, HARMONIC),
+        "fit_modes": ("B", HARMONIC),
         "correlation": (0.5, SPECTRA),
     },
     (DUST, schema.ForegroundTable): {
@@ -132,6 +133,7 @@ VARIATIONS = {
     ("cosmology.", schema.CosmologyTable): {
         "r": (0.1, {}),
         "a_lens": (0.3, {}),
+        "bounds": ({"r": [0, 0.01]}, {}),
         "lmin": (4, {}),
         "lmax": (10, {}),
         "fit": (["a_lens"], {}),

@@ -168,3 +168,24 @@ def test_writing_into_a_result_does_not_change_the_next():
     again = fastcast.forecast(setup)
     assert_same(again, wanted, 1e-12)
     assert again.spectra.ell[0] == 2 and (again.spectra.cmb == wanted.spectra.cmb).all()
+
+
+def test_a_channel_with_even_hits_keeps_its_depth(tmp_path):
+    hits = 1.0 + (np.arange(768) < 300)
+    keys = {"sky.f_sky": 1.0, "instrument.depth_f_sky": 0.25}
+    fastcast.save_setup(small(keys | {"instrument.hits": ["even"] * 8}), tmp_path / "a.toml")
+    assert_same(fastcast.forecast(fastcast.load(tmp_path / "a.toml")), run({"sky.f_sky": 1.0}))
+    assert_same(*(run({"instrument.hits": [first, *[hits] * 7]}) for first in ("even", np.ones(768))))
+
+
+def test_the_effective_fraction_is_that_of_the_weights():
+    mask = np.where(np.arange(768) < 96, 1.0, 0.1)
+    result = run({"sky.mask": mask})
+    assert result.effective_f_sky == pytest.approx(np.mean(mask**2) ** 2 / np.mean(mask**4))
+    assert "f_sky 1 (effective 0.14)" in result._repr_html_()
+    in_multipoles = run({"sky.mask": mask / 2 + mask**2 / 2, "options.domain": "harmonic"})
+    notes = [
+        any("not weighted by the mask" in x for x in each.warnings)
+        for each in (run({"sky.mask": mask**2}), in_multipoles)
+    ]
+    assert notes == [True, False]

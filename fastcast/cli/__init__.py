@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import sys
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ _OUTPUTS = {
     "fits": "write the result with its parameter and residual maps as FITS",
     "plot-maps": "draw the parameter and residual maps",
     "csv": "write rows as they finish; a rerun resumes",
-    "output": "write the new set-up (default: NAME.optimized.toml, in this folder)",
+    "output": "write the new set-up (default: NAME.optimized.toml or NAME.tuned.toml, in this folder)",
 }
 
 
@@ -58,6 +59,11 @@ def _parser() -> argparse.ArgumentParser:
     validate.add_argument("--seed", type=int, default=0, metavar="N", help="their seed (default 0)")
     command("scan", "forecast a grid of set-ups or a family of skies", ("csv", "plot"), False, True)
     command("optimize", "share a detector budget among channels", ("json", "output"), False, True)
+    tune = command("tune", "choose the patches with the least total error", ("json", "output", "plot"), False, True)
+    tune.add_argument("--fixed", action="append", default=[], metavar="NAME", help="keep its patches, as in dust.beta")
+    tune.add_argument("--sky", action="append", default=[], metavar="FILE", help="a set-up whose sky is one of several")
+    tune.add_argument("--trials", type=int, default=100, metavar="N", help="the most choices to try (default 100)")
+    tune.add_argument("--seed", type=int, default=0, metavar="N", help="of its draws and clusters (default 0)")
     tolerances = command("tolerances", "find the calibration that a budget on r needs", ("json", "plot"), True, True)
     tolerances.add_argument("--csv", metavar="FILE", help="write the table as CSV")
     tolerances.add_argument("--budget", type=float, default=1e-5, metavar="R", help="the shift in r (default 1e-5)")
@@ -71,16 +77,39 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+class _Lines:
+    """Progress for a log: a plain line each time that the seconds spent have doubled."""
+
+    def __init__(self, label: str, total: int | None) -> None:
+        self._label, self._total, self._done = label, total, 0
+        self._start, self._due = time.monotonic(), 5.0
+
+    def update(self, done: int) -> None:
+        self._done += done
+        if (seconds := time.monotonic() - self._start) > self._due:
+            self._due = 2 * seconds
+            total = f" of {self._total}" * bool(self._total)
+            print(f"{self._label}: {self._done}{total} in {seconds:.0f} s", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        pass
+
+
 def _bar(label: str, total: int | None) -> Any:
+    if not sys.stderr.isatty():
+        return _Lines(label, total)
     from tqdm import tqdm
 
-    interval = 0.2 if sys.stderr.isatty() else 5.0
-    return tqdm(desc=label, total=total, delay=1.5, mininterval=interval, leave=False, file=sys.stderr, unit="")
+    return tqdm(desc=label, total=total, delay=1.5, mininterval=0.2, leave=False, file=sys.stderr, unit="")
 
 
 class _CompilerNotice(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print("Compiling kernels. They are cached, so later runs start at once.", file=sys.stderr, flush=True)
+        print(
+            "Compiling kernels that this set-up is the first to need. Each is compiled once.",
+            file=sys.stderr,
+            flush=True,
+        )
         self.setLevel(logging.CRITICAL)
 
 

@@ -143,23 +143,44 @@ def scan(arguments: Namespace) -> None:
     _write(arguments.plot, lambda path: plots.plot(table, path))
 
 
+def _output(arguments: Namespace, word: str) -> str:
+    """Where a new set-up goes: by default, to a name that is not yet taken."""
+    if arguments.output is not None:
+        return arguments.output
+    names = (f"{Path(arguments.setup).stem}.{word}{f'-{i}' if i > 1 else ''}.toml" for i in count(1))
+    check_writable(output := next(name for name in names if not os.path.lexists(name)))
+    return output
+
+
+def _show_new_setup(arguments: Namespace, found: Any, output: str, text: str) -> None:
+    if output == "-":
+        sys.stdout.buffer.write(setup_text(found.setup, Path.cwd()).encode())
+    else:
+        save_setup(found.setup, output)
+    _write(arguments.json, lambda path: write_json(found.to_dict(), path))
+    _show(arguments, text if output == "-" else f"{text}\n\nThe new set-up is in {output}", found.warnings)
+
+
 def optimize(arguments: Namespace) -> None:
     """`fastcast optimize`."""
     from ..studies import design
 
     setup = _setup(arguments)
-    output = arguments.output
-    if output is None:
-        names = (f"{Path(arguments.setup).stem}.optimized{f'-{i}' if i > 1 else ''}.toml" for i in count(1))
-        check_writable(output := next(name for name in names if not os.path.lexists(name)))
+    output = _output(arguments, "optimized")
     optimum = design.optimize(setup, **_where(arguments))
-    if output == "-":
-        sys.stdout.buffer.write(setup_text(optimum.setup, Path.cwd()).encode())
-    else:
-        save_setup(optimum.setup, output)
-    _write(arguments.json, lambda path: write_json(optimum.to_dict(), path))
-    written = "" if output == "-" else f"\n\nThe new set-up is in {output}"
-    _show(arguments, reports.optimum_text(optimum) + written, optimum.warnings)
+    _show_new_setup(arguments, optimum, output, reports.optimum_text(optimum))
+
+
+def tune(arguments: Namespace) -> None:
+    """`fastcast tune`."""
+    from ..studies.tuning import search
+
+    setup = _setup(arguments)
+    output = _output(arguments, "tuned")
+    keys = {"fixed": arguments.fixed, "skies": arguments.sky, "trials": arguments.trials, "seed": arguments.seed}
+    found = search.tune(setup, **keys, **_where(arguments))
+    _show_new_setup(arguments, found, output, reports.tuning_text(found))
+    _write(arguments.plot, lambda path: plots.plot(found, path))
 
 
 def tolerances(arguments: Namespace) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from ..descriptions.instrument.systematics import OFFSET_UNITS
 from ..descriptions.options import DOMAINS
 from ..descriptions.result import Estimate, Result, heading, headline, is_limit, spectral_words
-from ..studies.scan_table import details_of
+from ..studies.scan_table import best_point, details_of
 from ..support.display import cell_text, to_digits, with_error
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ..studies.scan_table import ScanTable
     from ..studies.simulations.validation import Validation
     from ..studies.timing import Timing
+    from ..studies.tuning.search import Tuning
 
 _UNITS = {"temp": " K", "pivot": " GHz"}
 _ROWS_SHOWN = 20
@@ -69,12 +70,11 @@ def forecast_text(result: Result) -> str:
     )
     spectra = result.spectra
     picks = sorted({0, int(np.argmin(abs(spectra.ell - 80)))})
-    levels = [
-        [f"ℓ = {spectra.ell[i]}", *(f"{x[i]:.3g}" for x in (spectra.cmb, spectra.noise, spectra.stat, spectra.bias))]
-        for i in picks
-    ]
+    columns = {"CMB": spectra.cmb, "noise": spectra.noise, "statistical": spectra.stat, "systematic": spectra.bias}
+    columns |= {} if spectra.leakage is None else {"leakage": spectra.leakage}
+    levels = [[f"ℓ = {spectra.ell[i]}", *(f"{x[i]:.3g}" for x in columns.values())] for i in picks]
     lines += ["Spectral parameters", *_table(rows), "", "B-mode C_ℓ in µK_CMB²"]
-    lines += _table([["", "CMB", "noise", "statistical", "systematic"], *levels])
+    lines += _table([["", *columns], *levels])
     if result.bands is not None:
         lines += ["", f"The needlet bands peak at ℓ = {', '.join(map(str, result.bands.peaks))}."]
     if spectra.lensing_left is not None:
@@ -149,7 +149,9 @@ def scan_text(table: "ScanTable") -> str:
     sky = " on the synthetic sky" if details_of(table).synthetic else ""
     lines = [f"{len(table):,} points{sky}: {table.resumed:,} from an earlier run, {failed:,} failed", ""]
     if details_of(table).draws:
-        rows = [[*table.scanned, "skies", "", "mean", "scatter", "2.5%", "16%", "median", "84%", "97.5%"]]
+        rows: list[list[Any]] = [
+            [*table.scanned, "skies", "", "mean", "scatter", "2.5%", "16%", "median", "84%", "97.5%"]
+        ]
         for entry in (entries := table.summary())[:_ROWS_SHOWN]:
             for name, each in ((name, entry[name]) for name in ("bias", "sigma_r") if name in entry):
                 numbers = (f"{x:.3g}" for x in (each["mean"], each["std"], *each["percentiles"].values()))
@@ -157,11 +159,18 @@ def scan_text(table: "ScanTable") -> str:
         hidden = len(entries) - _ROWS_SHOWN
     else:
         rows = [
-            list(table.columns),
-            *([*list(row.values())[:-1], row["error"][:40]] for row in islice(table, _ROWS_SHOWN)),
+            ["row", *table.columns],
+            *([i, *list(row.values())[:-1], row["error"][:40]] for i, row in enumerate(islice(table, _ROWS_SHOWN))),
         ]
         hidden = len(table) - _ROWS_SHOWN
     lines += _table(rows) + ([f"  and {hidden:,} more; --csv keeps every row"] if hidden > 0 else [])
+    if (best := best_point(table)) is not None:
+        index, total = best
+        draws = details_of(table).draws
+        row = next(islice(table, index * (draws or 1), None))
+        keys = ", ".join(f"{key} = {cell_text(row[key])}" for key in table.scanned)
+        which = "Best point, by the root mean square over its skies" if draws else f"Best row, {index}"
+        lines += ["", f"{which}: {keys}, with a total error √(bias² + σ²) of {total:.3g}"]
     return "\n".join(lines + (["", f"First failure: {first}"] if failed else []))
 
 
@@ -181,6 +190,22 @@ def optimum_text(optimum: "Optimum") -> str:
     ]
     title = f"Minimised {goal} {over}, for Σ cost/depth² = {optimum.budget:.4g}, in {optimum.forecasts:,} forecasts"
     return "\n".join([title, "", *_table(rows), "", *_table([["", "before", "after"], *scores])])
+
+
+def tuning_text(found: "Tuning") -> str:
+    """What `fastcast tune` shows."""
+    trials = found.before, found.after
+    rows: list[list[Any]] = [["", "before", "after"]]
+    rows += [[label, *(each.patches[label] for each in trials)] for label in found.before.patches]
+    for name, key in (("parameters", "parameters"), ("bias", "bias"), ("σ(r)", "sigma_r"), ("total", "total")):
+        rows.append([name, *(getattr(each, key) for each in trials)])
+    if found.held_out:
+        rows.append(["total, on skies held out", *(each.total for each in found.held_out)])
+    sky = "synthetic " * found.synthetic
+    over = f"as a root mean square over {found.skies} {sky}skies" if found.skies > 1 else f"on one {sky}sky"
+    set_aside = sum(bool(each.error) for each in found.trials)
+    title = f"Minimised √(σ² + bias²) {over}, in {len(found.trials)} trials, of which {set_aside} were set aside"
+    return "\n".join([title, "", *_table(rows)])
 
 
 def tolerances_text(found: "Tolerances") -> str:

@@ -145,6 +145,7 @@ class Cosmology:
             the spectrum of the recovered dust as a template, and likewise for any component.
         spectra: `CMBSpectra` in place of the built-in ones.
         model: A `BModeModel` in place of the formula above.
+        bounds: (low, high) for any fitted parameter, in place of its bound at 0 or those of `model`.
     """
 
     r: float = 0.0
@@ -154,6 +155,7 @@ class Cosmology:
     fit: Sequence[str] | None = None
     spectra: CMBSpectra | None = None
     model: BModeModel | None = None
+    bounds: Mapping[str, Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         for key in ("r", "a_lens"):
@@ -163,6 +165,7 @@ class Cosmology:
         if self.lmin > self.lmax:
             raise InputError(f"The ℓ range is empty: cosmology.lmin is {self.lmin} and lmax is {self.lmax}")
         self._check_fit()
+        settle(self, bounds={name: self._range(name, pair) for name, pair in (self.bounds or {}).items()} or None)
         if self.model is None:
             for key in ("lensing", "tensor"):
                 check_table_covers(self, key, self.lmin, self.lmax, "cosmology.lmax")
@@ -173,12 +176,23 @@ class Cosmology:
         if self.fit is not None:
             names = (self.fit,) if isinstance(self.fit, str) else tuple(self.fit)
             for name in names:
-                if not (isinstance(name, str) and name.startswith("a_") and name != "a_lens"):  # `Setup` checks those
-                    choice("cosmology.fit", name, truth_of(self))
+                is_template = isinstance(name, str) and name.startswith("a_") and name != "a_lens"  # `Setup` checks it
+                if not is_template:
+                    choice("cosmology.fit", name, [*truth_of(self), "a_dust", "a_synchrotron"])
             settle(self, fit=names)
         fitted = fitted_names(self)
         if not fitted or len(set(fitted)) < len(fitted):
             raise InputError(f"cosmology.fit must name each fitted parameter once, not {list(fitted)}")
+
+    def _range(self, name: str, pair: Any) -> tuple[float, float]:
+        key = f"cosmology.bounds.{name}"
+        if name not in fitted_names(self):
+            raise InputError(f"{key}: {name} is not fitted. cosmology.fit has {', '.join(fitted_names(self))}.")
+        ends = np.array(in_unit(pair, "", key), float)
+        true = truth_of(self).get(name, 0.0)
+        if ends.shape != (2,) or not (ends[0] <= true <= ends[1] and ends[0] < ends[1]):
+            raise InputError(f"{key} must be [low, high] around the true value, {true:g}, not {ends.tolist()}")
+        return float(ends[0]), float(ends[1])
 
 
 def check_table_covers(cosmology: Cosmology, key: str, lmin: int, lmax: int, why: str) -> None:

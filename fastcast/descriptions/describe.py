@@ -24,7 +24,7 @@ from .model.seds import SED
 from .options import Options, domain_of
 from .setup import Setup
 from .sky.foreground import Foreground, PowerLaw, Tabulated, source_of_tabulated
-from .sky.sky import MapSky, PysmSky, Sky, SpectraSky, maps_of_sky, masks_of, range_of
+from .sky.sky import MapSky, PysmSky, Sky, SpectraSky, fit_modes_of, maps_of_sky, masks_of, range_of
 
 OPTIONAL_TABLES = ("systematics", "delensing")  # a set-up that lacks one has none of its effect
 TABLES = ("instrument", "sky", "model", "cosmology", "options", *OPTIONAL_TABLES)
@@ -72,6 +72,7 @@ def _sky(sky: Sky) -> dict[str, Any]:
     table["pysm"] = list(sky.models) if isinstance(sky, PysmSky) else None
     table |= {"fit_mask": masks.fit_mask, "apodise": masks.apodise or None}
     table |= zip(("lmin", "lmax"), range_of(sky), strict=True)
+    table["fit_modes"] = None if fit_modes_of(sky) == "EB" else fit_modes_of(sky)
     if isinstance(sky, SpectraSky):
         table |= {"f_sky": None if mask else sky.f_sky}
         table["correlation"] = [
@@ -101,6 +102,7 @@ def _model(model: Model) -> dict[str, Any]:
 
 def _cosmology(cosmology: Cosmology) -> dict[str, Any]:
     table = {key: getattr(cosmology, key) for key in ("r", "a_lens", "lmin", "lmax", "spectra", "model")}
+    table["bounds"] = cosmology.bounds and {name: list(pair) for name, pair in cosmology.bounds.items()}
     return _given(table) | {"fit": list(fitted_names(cosmology))}
 
 

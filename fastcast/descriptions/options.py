@@ -59,8 +59,8 @@ class Options:
             "scatter", that of repeated analyses with the priors and bounds as they are given.
         sht_iterations: Jacobi iterations of each transform, as in healpy.
         solver: For the spectral fit: "auto", "tnc" or "newton".
-        stat_draws: With patches and the diagonal likelihood, estimate the statistical residual from this many
-            draws. 0 is exact.
+        stat_draws: With patches, estimate the statistical residual's spectrum from this many draws, unless the
+            likelihood sums it exactly anyway.
         seed: Of those draws.
         partial_sky: "f_sky" scales the likelihood of the full sky, as the paper does; "coupled" is that of the
             observed pixels.
@@ -93,8 +93,8 @@ class Options:
             raise InputError(f'options.cleaning = "{self.cleaning}" needs options.domain = "needlet"')
         if self.ilc_nside & (self.ilc_nside - 1):
             raise InputError(f"options.ilc_nside must be 0 or a power of 2, not {self.ilc_nside}")
-        if self.stat_draws and (self.stat_draws < 2 or self.likelihood != "diagonal"):
-            raise InputError('options.stat_draws needs at least 2 draws, and likelihood = "diagonal"')
+        if self.stat_draws == 1:
+            raise InputError("options.stat_draws needs at least 2 draws")
 
 
 def domain_of(options: Options) -> Domain:

@@ -84,6 +84,7 @@ class Spectra:
     stat_error: np.ndarray | None = None
     leakage: np.ndarray | None = None  # what systematics add to `cmb`
     lensing_left: np.ndarray | None = None  # the fraction of the lensing power that delensing leaves in `cmb`
+    unit_tensor: np.ndarray | None = None  # the spectrum of tensors with r = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +133,7 @@ class Result:
         version: Of the fastcast that made it.
         reconstruction: With delensing, the `noise` N^φ_L of the lensing potential at each `ell`.
         bands: In the needlet domain, the bands' `peaks`, and the mean `weights` of the channels in each.
+        effective_f_sky: ⟨w²⟩²/⟨w⁴⟩ of the weights w over the sky: the share of the modes that counts.
     """
 
     f_sky: float
@@ -149,6 +151,7 @@ class Result:
     version: str = __version__
     reconstruction: Reconstruction | None = field(default=None, repr=False, kw_only=True)
     bands: NeedletBands | None = field(default=None, repr=False, kw_only=True)
+    effective_f_sky: float | None = field(default=None, kw_only=True)
     _likelihood: Any = field(default=None, repr=False)
     _maps: Callable[[], Maps] | Maps | None = field(default=None, repr=False)
 
@@ -197,6 +200,7 @@ class Result:
                 warnings=tuple(data["warnings"]),
                 reconstruction=Reconstruction(**arrays(data["reconstruction"])) if "reconstruction" in data else None,
                 bands=NeedletBands(**arrays(data["bands"])) if "bands" in data else None,
+                effective_f_sky=data.get("effective_f_sky"),
             )
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"The result is incomplete or damaged: {error!r}") from None
@@ -278,6 +282,11 @@ def heading(result: Result) -> str:
         else "sky"
     )
     place = f"{sky} at Nside {setup['sky']['nside']}" if "nside" in setup["sky"] else "sky given by spectra"
-    return (
-        f"{len(setup['instrument']['frequency'])} channels, {place}, f_sky {result.f_sky:.3g}, ℓ {ell[0]} to {ell[-1]}"
-    )
+    channels = len(setup["instrument"]["frequency"])
+    return f"{channels} channels, {place}, f_sky {f_sky_words(result)}, ℓ {ell[0]} to {ell[-1]}"
+
+
+def f_sky_words(result: Result) -> str:
+    """The observed fraction, and the effective one if weights make it smaller."""
+    effective = result.effective_f_sky or result.f_sky
+    return f"{result.f_sky:.3g}" + f" (effective {effective:.2g})" * (effective < 0.97 * result.f_sky)

@@ -20,7 +20,17 @@ from .instrument.systematics import OFFSETS, Systematics, check_systematics
 from .model.model import Model, column_names, free_parameters, label_maps_of, start_of
 from .model.patches import finest_nside
 from .options import Options, domain_of
-from .sky.sky import Sky, SpectraSky, follows_bands, is_synthetic, maps_of_sky, masks_of, matched, range_of
+from .sky.sky import (
+    Sky,
+    SpectraSky,
+    fit_modes_of,
+    follows_bands,
+    is_synthetic,
+    maps_of_sky,
+    masks_of,
+    matched,
+    range_of,
+)
 
 _PARTS = {"sky": Sky, "model": Model, "cosmology": Cosmology, "options": Options}
 _NO_MODEL = Model({})
@@ -168,6 +178,8 @@ def _check_domain(setup: Setup) -> None:
         _check_fit_range(setup)
     elif setup.instrument.noise is not None:
         raise InputError('instrument.noise needs options.domain = "harmonic" or "needlet"')
+    elif fit_modes_of(setup.sky) != "EB":
+        raise InputError('sky.fit_modes = "B" needs options.domain = "harmonic" or "needlet": a pixel holds E and B')
     elif any(range_of(setup.sky)) and not isinstance(setup.sky, SpectraSky):
         raise InputError('sky.lmin and sky.lmax need a sky of spectra, or options.domain = "harmonic" or "needlet"')
 

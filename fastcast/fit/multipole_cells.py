@@ -37,13 +37,15 @@ def multipole_noise(log_noise: np.ndarray, band: np.ndarray, components: int) ->
 
 
 def multipole_cells(power: np.ndarray, seds: np.ndarray, counts: np.ndarray, noise: MultipoleNoise) -> Cells:
-    """From the E plus B `power[ℓ, basis, basis]` and `seds[channel, basis]`, with `counts` E modes at each ℓ."""
-    vectors = np.tensordot(seds, factor_moments(power * counts[:, None, None]), 1) * np.exp(noise.log_scale / 2)
+    """From `power[B and any E, ℓ, basis, basis]` and `seds[channel, basis]`, with `counts` B modes at each ℓ."""
+    vectors = np.tensordot(seds, factor_moments(power.sum(axis=0) * counts[:, None, None]), 1) * np.exp(
+        noise.log_scale / 2
+    )
     data = np.ascontiguousarray(vectors).reshape(-1, counts.size)
     index = np.arange(counts.size)
     spans = threads.spans(counts.size, _BLOCK)
     chunks = [Chunk(0 * index[span], index[span], constant(data, index[span])) for span in spans]
-    return Cells(chunks, noise.noise, 2 * counts[None])
+    return Cells(chunks, noise.noise, len(power) * counts[None])
 
 
 def band_cells(moments: Iterable[np.ndarray], samples: np.ndarray, noise: MultipoleNoise) -> Cells:

@@ -112,7 +112,7 @@ def support_of(target: Target, rise: float) -> np.ndarray:
 def interpolated(cheap: Target, costly: Target, first_guess: Target, tolerance: float) -> Target:
     """`cheap` plus `costly`, within a box that holds all the probability. `first_guess` gives the first box."""
     low, high = support_of(first_guess, 1.5 * NEGLIGIBLE)
-    low = np.where(np.isfinite(cheap.lower), cheap.lower, low)
+    low = np.where(cheap.lower >= 0, cheap.lower, np.maximum(low, cheap.lower))
     with progress.track("Factorising the likelihood", None) as advance:
 
         def function(points: np.ndarray) -> np.ndarray:

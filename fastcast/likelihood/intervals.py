@@ -19,6 +19,7 @@ _BATCHES_ALONE = [slice(10), slice(10, None)]  # of rungs, for one parameter and
 _BATCHES = [slice(7), *(slice(k, k + 2) for k in range(7, _RUNGS.size, 2))]
 _INSIDE = 0.1  # rough errors from a bound, at which the search for a profile starts
 _STEEPEST = 10.0  # curvature in rough errors that sets a quadrature's width. On a bound, an interpolant's can be wild.
+_LIFTS = 2.0 ** np.arange(20)  # in rough errors
 _NODES, _FINE, _STRETCH = 65, 1025, 32
 
 
@@ -139,6 +140,11 @@ class Peak:
         # On a bound, an interpolant's slope can point the wrong way, and hold a search that starts there.
         margin = np.minimum(_INSIDE * scale, (self.target.upper - self.target.lower) / 2)
         points[:, others] = np.clip(self.point, self.target.lower + margin, self.target.upper - margin)[others]
+        for step in _LIFTS if (self.target.lower < 0).any() else ():  # until the trial covariance is positive
+            if not (stuck := np.flatnonzero(np.isinf(self.target.evaluate(points)[:, 0]))).size:
+                break
+            own = stuck[:, None], others
+            points[own] = np.minimum(points[own] + step * scale[others], self.target.upper[others])
         points, value, curvature = descend(self.target, points, others, scale)
         return points, value - self.value, curvature
 
@@ -240,11 +246,11 @@ class Peak:
         axis, rise, density = self._at_nodes(i)
         series = _series()
         u = axis.u(series.fine)
-        if self.point.size == 1:
+        if self.point.size == 1 and axis.low >= 0:
             signed = np.sign(u) * np.sqrt(np.maximum(series.to_values @ rise, 0))  # nearly linear in u
             below, above = axis.values_at(np.interp([-1, 1], np.maximum.accumulate(signed), u)).tolist()
             interval = axis.low if signed[0] > -1 else below, axis.high if signed[-1] < 1 else above
-        else:  # a profile bends where another parameter meets its bound, which a series follows poorly
+        else:  # a series follows poorly where another parameter meets its bound, or the covariance nears 0
             nodes = axis.values_at(axis.u(series.nodes))
             left, right = nodes < axis.centre, nodes > axis.centre
             interval = self._end(i, nodes[left][::-1], rise[left][::-1]), self._end(i, nodes[right], rise[right])

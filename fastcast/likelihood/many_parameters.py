@@ -48,9 +48,12 @@ def _trial_values(signal: Signal, noise: np.ndarray) -> np.ndarray:
     count = (128, 1024, 2048)[min(len(signal.fit), 3) - 1]
     points = np.tile(truth, (count, 1))
     random = np.random.default_rng(0)
+    floor = noise + np.minimum(lower[len(truth) - len(signal.templates) :], 0) @ signal.templates
+    if (floor < noise).any():  # negative amplitudes take C below the noise
+        floor = np.clip(floor + rows[0], 0.01 * noise, noise)
     for i in signal.fitted:
         with np.errstate(divide="ignore"):  # changes that matter lie from a small part of the noise to many totals
-            least = np.min(noise / abs(rows[1 + i]))
+            least = np.min(floor / abs(rows[1 + i]))
             typical = np.min((rows[0] + noise) / abs(rows[1 + i]))
         if not np.isfinite(typical):
             least = typical = 1.0

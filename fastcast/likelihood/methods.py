@@ -127,11 +127,16 @@ def _surface(
     return Surface(whole, stand_in, of_means, target_of(whole, sums))
 
 
+def is_interpolated(options: Options, layout: Layout) -> bool:
+    """Whether the method's terms in K are too costly to take at every point."""
+    return options.likelihood != "diagonal" and layout.groups > 1 and layout.size > FEW
+
+
 def choose_method(options: Options, powers: Powers, layout: Layout, most_summed: float = np.inf) -> Method:
     """By the option, and then by the count of spectral parameters. A caller may lower the count that is summed."""
     if options.likelihood == "diagonal":
         return Diagonal(powers)
-    if layout.groups == 1 or layout.size <= FEW:
+    if not is_interpolated(options, layout):
         return FewParameters(powers)
     if layout.size <= min(MOST_SUMMED, most_summed):
         return ManyParameters(powers)

@@ -72,9 +72,14 @@ class ModeCorrelations:
             return np.array(threads.run(lambda point: self._at(point, gradient), list(points)))
 
 
+def are_correlated(signal: Signal, modes: Modes, is_diagonal: bool) -> bool:
+    """Whether the correlations matter. A diagonal likelihood brings them by its stat_ℓ."""
+    leading_alone = signal.model is None and (len(signal.fit) == 1 or set(signal.fit) == {"r", "a_lens"})
+    return bool(modes.dense.size) and (is_diagonal or not leading_alone)
+
+
 def mode_correlations(signal: Signal, modes: Modes, residuals: Residuals) -> ModeCorrelations | None:
     """None where they do not matter. `signal` has a bin for each multipole."""
-    leading_alone = signal.model is None and (len(signal.fit) == 1 or set(signal.fit) == {"r", "a_lens"})
-    if not modes.dense.size or (leading_alone and residuals.is_correlated):
+    if not are_correlated(signal, modes, not residuals.is_correlated):
         return None
     return ModeCorrelations(signal, modes.dense.variances_alone(), residuals)

@@ -57,4 +57,5 @@ def map_notes(sky: MappedSky, frequency: np.ndarray) -> tuple[str, ...]:
     """Warnings about what was done to the sky's maps, and about their amplitudes."""
     sample, foregrounds = _sample(sky.region), sky.foregrounds
     parts = foregrounds.parts(dict(zip(sky.region.given.read, sample.arrays, strict=True)))
-    return _survey_notes(sky.region) + sky_notes(parts, sample, frequency, each_channel=bool(foregrounds.channel_maps))
+    is_weighted = sky.region.given.whole_maps  # a fit of multipoles takes the maps times the mask
+    return _survey_notes(sky.region) + sky_notes(parts, sample, frequency, bool(foregrounds.channel_maps), is_weighted)

@@ -8,6 +8,7 @@ from ..descriptions.model.patches import Brightness, Clusters, Division, Regions
 from ..sphere.clusters import brightness_regions, clusters
 from ..sphere.maps import SkyMap, is_missing
 from ..sphere.resampling import parents
+from ..support.cache import cached
 from ..support.errors import InputError
 from .emission import BLOCK
 from .mapped_sky import MappedSky
@@ -22,13 +23,15 @@ def _healpix(region: Region, nside: int, pixels: np.ndarray) -> np.ndarray:
     return np.concatenate(threads.run(lambda span: parents(region.nside, nside, pixels[span]), spans))
 
 
-def _power(sky: MappedSky, mixing: Mixing, component: str) -> tuple[np.ndarray, int]:
-    """Q² + U² in the channel where a component stands out most from the others, and that channel.
-
-    No depth enters, so patches stay as they are through a scan over depths.
-    """
+def _brightest_channel(mixing: Mixing, component: str) -> int:
+    """Where a component stands out most from the others. No depth enters, so a scan over depths keeps its patches."""
     seds = np.log(abs(mixing.matrices(mixing.at_start)[: 1 + len(mixing.laws), :, 0]) + 1e-300)
-    channel = int(np.argmax(seds[mixing.names.index(component)] - seds.mean(axis=0)))
+    return int(np.argmax(seds[mixing.names.index(component)] - seds.mean(axis=0)))
+
+
+@cached
+def _power(sky: MappedSky, channel: int, component: str) -> np.ndarray:
+    """Q² + U² in the channel that stands for a component."""
     pixels = sky.region.survey.pixels
 
     def power(span: slice) -> np.ndarray:
@@ -39,15 +42,20 @@ def _power(sky: MappedSky, mixing: Mixing, component: str) -> tuple[np.ndarray, 
     found = np.concatenate(threads.run(power, threads.spans(pixels.size, BLOCK)))
     if not found.any():
         raise InputError(f"The sky is blank where {component} should be brightest, so it cannot define patches")
-    return found, channel
+    return found
+
+
+@cached
+def _by_brightness(sky: MappedSky, channel: int, regions: Brightness) -> np.ndarray:
+    brightness = np.sqrt(_power(sky, channel, regions.component))
+    return brightness_regions(sky.region.nside, sky.region.survey.pixels, brightness, regions.quantiles)
 
 
 def _regional(sky: MappedSky, mixing: Mixing, division: Regions) -> np.ndarray:
     """RING indices, with each region's following on from those of the one before."""
     pixels = sky.region.survey.pixels
     if isinstance(regions := division.regions, Brightness):
-        brightness = np.sqrt(_power(sky, mixing, regions.component)[0])
-        place = brightness_regions(sky.region.nside, pixels, brightness, regions.quantiles)
+        place = _by_brightness(sky, _brightest_channel(mixing, regions.component), regions)
     else:
         place = np.searchsorted(np.unique(regions.rows_at(0)), sky.region.values[regions][0, pixels])
     labels, first = np.empty(pixels.size, np.int64), 0
@@ -57,12 +65,13 @@ def _regional(sky: MappedSky, mixing: Mixing, division: Regions) -> np.ndarray:
     return labels
 
 
-def _clustered(sky: MappedSky, mixing: Mixing, division: Clusters) -> np.ndarray:
+@cached
+def _clustered(sky: MappedSky, channel: int, division: Clusters) -> np.ndarray:
     """What a pixel tells of an SED goes as its hits times the square of the emission."""
     survey = sky.region.survey
     if division.count > survey.pixels.size:
         raise InputError(f"model.{division.component}: {division.count:,} clusters outnumber the observed pixels")
-    power, channel = _power(sky, mixing, division.component)
+    power = _power(sky, channel, division.component)
     hits = survey.hits[survey.hit_row[channel], survey.pixels] if survey.hits.size else 1.0
     return clusters(sky.region.nside, survey.pixels, power * hits, division.count, division.seed)
 
@@ -73,4 +82,6 @@ def patch_labels(sky: MappedSky, mixing: Mixing, division: Division) -> np.ndarr
         return sky.region.values[division][0, sky.region.survey.pixels].astype(np.int64)
     if isinstance(division, int):
         return _healpix(sky.region, division, sky.region.survey.pixels)
-    return _regional(sky, mixing, division) if isinstance(division, Regions) else _clustered(sky, mixing, division)
+    if isinstance(division, Regions):
+        return _regional(sky, mixing, division)
+    return _clustered(sky, _brightest_channel(mixing, division.component), division)

@@ -69,7 +69,7 @@ def _faint_share(power: np.ndarray, sample: SkySample) -> float:
 
 
 def sky_notes(
-    parts: Mapping[str, Emission], sample: SkySample, frequency: np.ndarray, each_channel: bool
+    parts: Mapping[str, Emission], sample: SkySample, frequency: np.ndarray, each_channel: bool, is_weighted: bool
 ) -> tuple[str, ...]:
     """Warnings from the `parts` of a sky, at the pixels of its sample."""
     notes, share = [], 0.0
@@ -81,7 +81,7 @@ def sky_notes(
         power = np.mean(np.where(is_missing(values), np.nan, values) ** 2, axis=1)  # [channel, pixel]
         notes += _amplitude_notes(name, power, frequency, each_channel)
         share = max(share, _faint_share(power, sample) if sample.faint.any() else 0.0)
-    if share >= _MUCH:
+    if share >= _MUCH and not is_weighted:
         notes.append(
             f"Pixels where sky.mask is below {_FAINT} supply about {share:.0%} of what the spectral fit knows of a "
             "foreground, since the fit is not weighted by the mask. Set them to 0 if they are not meant to be used."

@@ -9,7 +9,7 @@ from ..descriptions.cosmology import Cosmology
 from ..descriptions.model.model import label_maps_of
 from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup, fit_range_of, model_in_use
-from ..descriptions.sky.sky import Masks, Sky, SpectraSky, masks_of, range_of
+from ..descriptions.sky.sky import Masks, Sky, SpectraSky, fit_modes_of, masks_of, range_of
 from ..descriptions.sky.synthetic import galactic_mask
 from ..support.cores import require_compiler
 from ..support.errors import InputError
@@ -37,6 +37,7 @@ class Observation:
     signal: Signal
     cosmology: Cosmology  # for the spectra that only some options need
     fit_ell: np.ndarray  # the multipoles of the spectral fit. A fit in pixels uses all from the first of these.
+    parities: int  # of those: 1 for B modes alone, or 2 with E modes
     response: np.ndarray | None = None  # what multiplies Q + iU in each channel, if there are systematics
 
     @property
@@ -97,4 +98,5 @@ def observe(setup: Setup) -> Observation:
         region = sky.region
     lmin = ends[0] or 2
     fit_ell = np.arange(lmin, (ends[1] or lmin) + 1)
-    return Observation(channels, sky, region, mixing, signal_of(setup.cosmology), setup.cosmology, fit_ell, response)
+    signal, parities = signal_of(setup.cosmology), len(fit_modes_of(setup.sky))
+    return Observation(channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, response)

@@ -1,6 +1,6 @@
 """The B-mode spectrum as a function of the cosmological parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 
@@ -82,6 +82,12 @@ def with_templates(signal: Signal, templates: Mapping[str, np.ndarray]) -> Signa
         bounds=np.hstack([signal.bounds, bounds]),
         templates=np.vstack([signal.templates, *templates.values()]),
     )
+
+
+def with_bounds(signal: Signal, given: Mapping[str, Sequence[float]]) -> Signal:
+    """With these in place of their parameters' own."""
+    pairs = [given.get(name, own) for name, own in zip(signal.truth, signal.bounds.T, strict=True)]
+    return replace(signal, bounds=np.transpose(pairs))
 
 
 @lru_cache(maxsize=8)

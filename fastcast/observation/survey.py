@@ -11,7 +11,7 @@ from fastcast_kernels import threads
 
 from ..descriptions.sky.sky import LEAST_WEIGHT, Masks, mask_weights
 from ..sphere.frames import frame_of
-from ..sphere.maps import SkyMap, is_missing
+from ..sphere.maps import SkyMap, is_even, is_missing
 from ..sphere.resampling import resample
 from ..support.cache import Digested, cached
 from ..support.errors import InputError, listing
@@ -146,7 +146,9 @@ def _hit_rows(given: SurveyMaps, values: Values) -> tuple[np.ndarray, np.ndarray
 
 def _normalise_hits(hits: np.ndarray, hit_row: np.ndarray, observed: np.ndarray, given: SurveyMaps) -> None:
     """Divide each row by its mean over the observed pixels, or by ⟨hits⟩/`depth_f_sky`."""
-    for row, each in enumerate(hits):
+    for row, (each, source) in enumerate(zip(hits, dict.fromkeys(given.hits), strict=True)):
+        if is_even(source):
+            continue
         inside = each[observed]
         if not inside.any():
             lost = listing(f"{nu:g}" for nu in np.array(given.frequency)[hit_row == row])

@@ -1,12 +1,13 @@
 """Figures. Matplotlib is imported only to draw, and no window or global state is touched."""
 
 import os
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..descriptions.result import Result
-from ..io.atomic import replacing
-from ..support.errors import InputError
+from ..support.errors import InputError, choice
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
@@ -22,42 +23,64 @@ def check_scanned(keys: int) -> None:
         raise InputError(f"A plot shows one or two scanned keys, and this scan has {keys}. Use its CSV file.")
 
 
-def _drawn(draw: Any, subject: Any, path: str | os.PathLike[str] | None) -> Any:
-    from matplotlib.figure import Figure
+def _drawn(sheet: Any, path: str | os.PathLike[str] | None, fig: Any, ax: Any, width: float | None) -> Any:
+    from .sheets import drawn
 
-    draw(figure := Figure(layout="constrained"), subject)
-    if path is not None:
-        with replacing(path) as file:
-            figure.savefig(file, format=format_of(path), dpi=110)
-    return figure
+    return drawn(sheet, path, "" if path is None else format_of(path), fig, ax, width)
 
 
-def plot(subject: Any, path: str | os.PathLike[str] | None = None) -> Any:
-    """Draw what `forecast`, `validate`, `tolerances` or `scan` returned as `subject`. Returns the Matplotlib figure.
+def plot(
+    subject: Any,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    fig: Any = None,
+    ax: Any = None,
+    width: float | None = None,
+    spectra: str = "Dl",
+) -> Any:
+    """Draw a result in your Matplotlib style, and return the figure.
 
-    It is also saved if `path` is given, which may end in .png, .pdf or .svg.
+    Args:
+        subject: What `forecast`, `validate`, `scan`, `tolerances` or `tune` returned.
+        path: A file to which it is saved, whose name ends in .png, .pdf or .svg.
+        fig: Draw on this figure or subfigure.
+        ax: Or on these axes, one for each panel. With fewer, only the first panels are drawn.
+        width: Or on a new figure of this many inches. The default is a journal's column, or more for a PNG file.
+        spectra: "Dl" draws ℓ(ℓ+1)C_ℓ/2π, and "Cl" draws C_ℓ.
     """
     from ..studies.calibration import Tolerances
     from ..studies.scan_table import ScanTable
     from ..studies.simulations.validation import Validation
-    from . import calibration, forecasts, scans
+    from ..studies.tuning.search import Tuning
+    from . import calibration, forecasts, scans, simulations, tuning
 
-    drawers = {
-        Result: forecasts.draw_result,
-        Validation: forecasts.draw_validation,
-        Tolerances: calibration.draw_tolerances,
-        ScanTable: scans.draw_scan,
+    as_dl = choice("spectra", spectra, ("Dl", "Cl")) == "Dl"
+    sheets: dict[type, Any] = {
+        Result: partial(forecasts.sheet, as_dl=as_dl),
+        Validation: partial(simulations.sheet, as_dl=as_dl),
+        ScanTable: scans.sheet,
+        Tolerances: calibration.sheet,
+        Tuning: tuning.sheet,
     }
-    if type(subject) not in drawers:
-        raise InputError(f"plot takes a forecast, a validation, tolerances or a scan, not {type(subject).__name__}")
-    return _drawn(drawers[type(subject)], subject, path)
+    if type(subject) not in sheets:
+        raise InputError(
+            f"plot takes a forecast, a validation, tolerances, a tuning or a scan, not {type(subject).__name__}"
+        )
+    return _drawn(sheets[type(subject)](subject), path, fig, ax, width)
 
 
-def plot_maps(result: Result, path: str | os.PathLike[str] | None = None) -> Any:
+def plot_maps(
+    result: Result | Sequence[Result],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    fig: Any = None,
+    ax: Any = None,
+    width: float | None = None,
+) -> Any:
     """Draw the systematic residual of a `result`, and each parameter in patches with its error.
 
-    Returns the Matplotlib figure, and saves it if `path` is given.
+    Given a list of results, it draws like maps on one scale. `path`, `fig`, `ax` and `width` are as in `plot`.
     """
     from . import skies
 
-    return _drawn(skies.draw_maps, result, path)
+    return _drawn(skies.sheet([result] if isinstance(result, Result) else list(result)), path, fig, ax, width)

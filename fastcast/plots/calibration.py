@@ -1,22 +1,27 @@
 """Tolerances against frequency."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..descriptions.instrument.systematics import OFFSET_UNITS
-from .axes import plain_log_ticks
+from .axes import colour, legend_below, plain_log_ticks
+from .sheets import Sheet
 
 
-def draw_tolerances(figure: Any, found: Any) -> None:
+def _draw_offsets(found: Any, kind: str, axes: Any) -> None:
+    label, factor = OFFSET_UNITS[kind]
+    sizes = found.alone[kind]
+    axes.plot(found.frequency, factor * sizes, "o", color=colour(0), label="one channel alone")
+    axes.axhline(factor * found.together[kind], color=colour(1), ls="--", label="rms of all together")
+    axes.set(xscale="log", xlabel="frequency [GHz]", ylabel=label)
+    axes.set_yscale("log" if np.isfinite(sizes).any() else "linear")
+    plain_log_ticks(axes.xaxis)
+    legend_below(axes)
+
+
+def sheet(found: Any) -> Sheet:
     """A panel for each kind of offset."""
-    figure.set_size_inches(4.4 * len(found.alone), 4.2)
-    figure.suptitle(f"Offsets that move r by {found.budget:g}" + " on the synthetic sky" * found.synthetic)
-    for axes, (kind, sizes) in zip(figure.subplots(1, len(found.alone)), found.alone.items(), strict=True):
-        label, factor = OFFSET_UNITS[kind]
-        axes.plot(found.frequency, factor * sizes, "o", label="one channel alone")
-        axes.axhline(factor * found.together[kind], color="C1", ls="--", label="rms of all channels together")
-        axes.set(xscale="log", xlabel="frequency [GHz]", ylabel=label)
-        axes.set_yscale("log" if np.isfinite(sizes).any() else "linear")
-        plain_log_ticks(axes.xaxis)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    title = f"Offsets that move $r$ by {found.budget:g}" + ", synthetic sky" * found.synthetic
+    return Sheet(title, [partial(_draw_offsets, found, kind) for kind in found.alone], 2.9)

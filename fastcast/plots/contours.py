@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import to_rgba
 
 from ..descriptions.result import Estimate, Result
 from ..likelihood.function import target_behind
-from .axes import legend_below, literal
+from .axes import colour, ink, legend_below, symbol
 
 _POINTS = 150_000  # at which the likelihood is evaluated, at most
 _SIDE = 56
@@ -32,15 +33,16 @@ def joint_likelihood(result: Result, first: str, second: str) -> tuple[np.ndarra
     return grids[first], grids[second], np.exp((s.min() - s) / 2).sum(axis=2)
 
 
-def draw_contours(axes: Any, result: Result, first: str, second: str) -> None:
+def draw_contours(result: Result, first: str, second: str, axes: Any) -> None:
     """The regions that hold 68 and 95% of the likelihood."""
-    axes.set(xlabel=literal(first), ylabel=literal(second), title="68% and 95% regions")
+    axes.set(xlabel=symbol(first), ylabel=symbol(second))
+    axes.set_title("68% and 95% regions", fontsize="medium")
     x, y, likelihood = joint_likelihood(result, first, second)
     falling = np.sort(likelihood, axis=None)[::-1]
     levels = np.interp([0.95, 0.68, 0], np.cumsum(falling) / falling.sum(), falling)
-    axes.contourf(x, y, likelihood.T, levels * [1, 1.0001, 1.1], colors=["#ffd9b3", "#ff9f4a"])
+    axes.contourf(x, y, likelihood.T, levels * [1, 1.0001, 1.1], colors=[to_rgba(colour(1), x) for x in (0.25, 0.6)])
     estimates = result.cosmology[first], result.cosmology[second]
-    axes.plot(*(each.value for each in estimates), "ko", markersize=4, clip_on=False, label="best fit")
-    axes.plot(*(each.true for each in estimates), "k+", markersize=11, clip_on=False, label="true value")
+    axes.plot(*(each.value for each in estimates), "o", color=ink(), ms=4, clip_on=False, label="best fit")
+    axes.plot(*(each.true for each in estimates), "+", color=ink(), ms=11, clip_on=False, label="true value")
     axes.locator_params(axis="x", nbins=4)
     legend_below(axes)

@@ -1,14 +1,51 @@
 """Line plots and heat maps of scans, and histograms over a family of skies."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..studies.scan_table import details_of, over_family
+from ..studies.scan_table import best_point, details_of, over_family
 from . import check_scanned
-from .axes import legend_below, literal
+from .axes import GREY, colour, ink, legend_below, literal, spans_decades, symbol
+from .sheets import Sheet
 
-_LABELS = {"r": "fitted r", "sigma_r": "σ(r)", "upper_95": "95% upper limit on r", "bias": "bias on r"}
+_RESULTS = {"r": "fitted $r$", "sigma_r": r"$\sigma(r)$", "upper_95": "95% upper limit on $r$", "bias": "bias on $r$"}
+_WORDS = {
+    "depth_scale": "factor on the map noise",
+    "depth_p": "depth [µK·arcmin]",
+    "frequency": "frequency [GHz]",
+    "fwhm": "beam FWHM [arcmin]",
+    "bandwidth": "fractional bandwidth",
+    "ell_knee": r"$\ell_\mathrm{knee}$",
+    "alpha_knee": r"$\alpha_\mathrm{knee}$",
+    "f_sky": r"$f_\mathrm{sky}$",
+    "apodise": "apodisation [degrees]",
+    "nside": r"$N_\mathrm{side}$",
+    "lmin": r"$\ell_\mathrm{min}$",
+    "lmax": r"$\ell_\mathrm{max}$",
+    "r": "true $r$",
+    "gain": "gain error",
+    "angle": "angle error [degrees]",
+    "band_shift": "fractional band shift",
+    "pysm": "PySM models",
+    "point": "set-up",
+}
+_UNSAID = ("instrument", "sky", "components", "model", "cosmology", "options", "systematics")
+_BEST = {"marker": "*", "ls": "", "ms": 12, "markeredgecolor": "w", "label": "least total error"}
+
+
+def label_of(key: str) -> str:
+    """A dotted key in words."""
+    parts = [part for part in key.split(".") if part not in _UNSAID] or [key]
+    noun = "channel" if key.startswith(("instrument", "systematics")) else "entry"
+    entries = "".join(f", {noun} {part}" for part in parts if part.isdecimal())
+    words = [
+        _WORDS.get(x) or (symbol(x) if x in ("a_lens", "beta", "temp") else literal(x.replace("_", " ")))
+        for x in parts
+        if not x.isdecimal()
+    ]
+    return "sky's " * key.startswith("sky.components") + " ".join(words) + entries
 
 
 def _axis(column: np.ndarray) -> tuple[list[Any], bool]:
@@ -18,15 +55,9 @@ def _axis(column: np.ndarray) -> tuple[list[Any], bool]:
 
 
 def _ticks(axis: Any, values: list[Any]) -> None:
-    """Label about ten of the values."""
-    places = range(0, len(values), len(values) // 10 + 1)
+    """Label about six of the values."""
+    places = range(0, len(values), len(values) // 7 + 1)
     axis.set_ticks(places, [f"{x:.4g}" if isinstance(x := values[i], float) else literal(x[-24:]) for i in places])
-
-
-def _wide(values: np.ndarray) -> bool:
-    """Whether the values call for a logarithmic axis."""
-    finite = values[np.isfinite(values)]
-    return bool(finite.size and finite.min() > 0 and finite.max() > 15 * finite.min())
 
 
 def _percentiles(values: np.ndarray) -> np.ndarray:
@@ -36,49 +67,63 @@ def _percentiles(values: np.ndarray) -> np.ndarray:
     ).T
 
 
-def _line(axes: Any, table: Any, values: np.ndarray) -> None:
+def _line(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
     points, numeric = _axis(table[table.scanned[0]])
     x = np.array(points) if numeric else np.arange(len(points))
     order = np.argsort(x)
-    low, middle, high = _percentiles(values) if details_of(table).draws else [values[:, 0]] * 3
-    axes.plot(x[order], middle[order], "o-" if x.size <= 50 else "-", label="median")
-    if details_of(table).draws:
-        axes.fill_between(x[order], low[order], high[order], alpha=0.25, label="68% of skies")
-        legend_below(axes)
-    axes.set(
-        xlabel=literal(table.scanned[0]),
-        xscale="log" if _wide(x) else "linear",
-        yscale="log" if _wide(low) else "linear",
-    )
+    has_family = bool(details_of(table).draws)
+    low, middle, high = _percentiles(values) if has_family else [values[:, 0]] * 3
+    style = "o" if not numeric else "o-" if x.size <= 50 else "-"
+    axes.plot(x[order], middle[order], style, color=colour(0), label="median" if has_family else None)
+    if has_family:
+        axes.fill_between(x[order], low[order], high[order], color=colour(0), alpha=0.25, lw=0, label="68% of skies")
+    if best := best_point(table):
+        axes.plot(x[best[0]], middle[best[0]], color=colour(1), **_BEST)
+    axes.set(xlabel=label_of(table.scanned[0]), xscale="log" if spans_decades(x) else "linear")
+    axes.set(ylabel=_RESULTS[name], yscale="log" if spans_decades(low) else "linear")
     if not numeric:
         _ticks(axes.xaxis, points)
+        axes.margins(x=0.2)
+    if best or has_family:
+        legend_below(axes)
 
 
-def _heat_map(axes: Any, table: Any, values: np.ndarray) -> None:
+def _heat_map(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
     (rows, _), (columns, _) = (_axis(table[key]) for key in table.scanned)
-    grid = (_percentiles(values)[1] if details_of(table).draws else values).reshape(len(rows), len(columns))
-    image = axes.imshow(grid.T, origin="lower", aspect="auto", norm="log" if _wide(grid) else None)
-    axes.figure.colorbar(image, ax=axes, label="median over skies" if details_of(table).draws else None)
-    axes.set(xlabel=literal(table.scanned[0]), ylabel=literal(table.scanned[1]))
+    has_family = bool(details_of(table).draws)
+    grid = (_percentiles(values)[1] if has_family else values).reshape(len(rows), len(columns))
+    positive = grid[grid > 0]
+    is_wide = spans_decades(positive) and not (grid < 0).any()
+    shown = np.maximum(grid, positive.min()) if is_wide else grid  # an r of 0 takes the lowest colour
+    image = axes.imshow(shown.T, origin="lower", aspect="auto", norm="log" if is_wide else None)
+    extend = "min" if is_wide and (grid == 0).any() else "neither"
+    axes.figure.colorbar(image, ax=axes, extend=extend, label="median " * has_family + _RESULTS[name])
+    axes.set(xlabel=label_of(table.scanned[0]), ylabel=label_of(table.scanned[1]))
     _ticks(axes.xaxis, rows)
     _ticks(axes.yaxis, columns)
+    if best := best_point(table):
+        axes.plot(*divmod(best[0], len(columns)), color=colour(1), **_BEST)
+        legend_below(axes)
 
 
-def draw_scan(figure: Any, table: Any) -> None:
-    """A panel for each result: a line, a heat map, or a histogram over the family."""
+def _histogram(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
+    axes.hist(values[np.isfinite(values)], 30, color=GREY)
+    low, middle, high = _percentiles(values)[:, 0]
+    axes.axvline(middle, color=colour(0), label="median")
+    axes.axvline(low, color=colour(0), ls="--", label="16% and 84%")
+    axes.axvline(high, color=colour(0), ls="--")
+    if name == "bias":
+        axes.axvline(0, color=ink(), ls=":", label="true $r$")
+    axes.set(xlabel=_RESULTS[name], ylabel="skies")
+    axes.locator_params(axis="x", nbins=4)
+    legend_below(axes, 3)
+
+
+def sheet(table: Any) -> Sheet:
+    """A panel for each result: a histogram over the family, a line, or a heat map."""
     check_scanned(len(table.scanned))
-    panels = (
-        over_family(table)
-        if details_of(table).draws
-        else {name: table[name][:, None] for name in ("r", "sigma_r", "upper_95")}
-    )
-    figure.set_size_inches(4.6 * len(panels), 4)
-    figure.suptitle(f"{len(table):,} forecasts" + " on the synthetic sky" * details_of(table).synthetic)
-    for axes, (name, values) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
-        axes.set_title(_LABELS[name])
-        if table.scanned:
-            (_line if len(table.scanned) == 1 else _heat_map)(axes, table, values)
-        else:
-            axes.hist(values[np.isfinite(values)], 30)
-            axes.set_ylabel("skies")
-            axes.locator_params(axis="x", nbins=5)
+    details = details_of(table)
+    results = over_family(table) if details.draws else {x: table[x][:, None] for x in ("r", "sigma_r", "upper_95")}
+    draw = (_histogram, _line, _heat_map)[len(table.scanned)]
+    title = f"{len(table):,} forecasts" + " on the synthetic sky" * details.synthetic
+    return Sheet(title, [partial(draw, table, name, values) for name, values in results.items()], 2.9)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..descriptions.cosmology import scalar_spectrum, template_names
 from ..observation.records import Observation
-from ..observation.signal import Signal, delensed, with_templates
+from ..observation.signal import Signal, delensed, with_bounds, with_templates
 from ..observation.window import Window
 from .cleanings.protocols import CleanedSky
 
@@ -24,4 +24,4 @@ def cleaned_signal(observation: Observation, cleaned: CleanedSky, weights: Windo
         kept, turned = cleaned.cmb_response(observation.response, weights, ell)
         ee = scalar_spectrum(cosmology, "ee", cosmology.lmin, cosmology.lmax, "cosmology.lmax")[ell]
         signal = replace(signal, leakage=(kept - 1) * signal.true_rows[0] + turned * ee)
-    return signal
+    return with_bounds(signal, cosmology.bounds) if cosmology.bounds else signal

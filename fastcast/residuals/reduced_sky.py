@@ -40,8 +40,8 @@ class ReducedSky(Protocol):
         """⊗_ℓ of the B modes, as [ℓ, basis, basis]."""
         ...
 
-    def power(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        """⊗_ℓ of the E modes plus that of the B modes, likewise."""
+    def power(self, window: Window, ell: np.ndarray, parities: int) -> np.ndarray:
+        """The same for the B modes and then, if there are two `parities`, for the E modes."""
         ...
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
@@ -85,8 +85,8 @@ class ReducedMaps:
     def spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
         return self._spectra(window, with_e=False)[0, ell[0] : ell[-1] + 1]
 
-    def power(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        return self._spectra(window, with_e=True)[:, ell[0] : ell[-1] + 1].sum(axis=0)
+    def power(self, window: Window, ell: np.ndarray, parities: int) -> np.ndarray:
+        return self._spectra(window, with_e=parities == 2)[:parities, ell[0] : ell[-1] + 1]
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
         basis = _projections(self.basis, dense.window, dense.lmax)
@@ -107,8 +107,8 @@ class ReducedSpectra:
     def spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
         return self.sky.at(ell)[1]
 
-    def power(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        return self.sky.at(ell).sum(axis=0)
+    def power(self, window: Window, ell: np.ndarray, parities: int) -> np.ndarray:
+        return self.sky.at(ell)[::-1][:parities]
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
         """Their mean over all skies that have these spectra, which are held at their ends beyond the range."""

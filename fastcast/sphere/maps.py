@@ -78,8 +78,10 @@ def is_missing(values: np.ndarray) -> np.ndarray:
 
 
 def snapped(mask: np.ndarray) -> np.ndarray:
-    """A mask with 0 where it is missing, and exactly 0 or 1 where only rounding parts it from them."""
-    return np.where(is_missing(mask) | (mask < _ROUNDING), 0.0, np.where(mask > 1 - _ROUNDING, 1.0, mask))
+    """A mask from 0 to 1, with 0 where it is missing. If only rounding parts it from a 0/1 mask, it becomes that."""
+    mask = np.where(is_missing(mask), 0.0, np.clip(mask, 0, 1))
+    whole = np.round(mask)
+    return whole if (abs(mask - whole) < _ROUNDING).all() else mask
 
 
 def checked(sky_map: SkyMap) -> SkyMap:
@@ -100,3 +102,18 @@ def checked(sky_map: SkyMap) -> SkyMap:
     if sky_map.kind == "labels" and ((values != np.round(values)).any() or max(-low, high) >= 2**53):
         raise InputError(f"{sky_map.name} must hold whole numbers below 2**53, one label per patch")
     return sky_map
+
+
+@dataclass(frozen=True)
+class _Ones:
+    def __call__(self, nside: int) -> np.ndarray:
+        return np.ones((1, 12 * nside**2))
+
+
+EVEN_HITS = SkyMap("hits", "even", source="even", generate=_Ones(), scratch_rows=1)
+
+
+def is_even(hits: Any) -> bool:
+    """Whether an entry in a list of hit maps says that its channel has the same depth everywhere."""
+    word = hits.source if isinstance(hits, SkyMap) else hits
+    return isinstance(word, str) and word == "even"

@@ -23,7 +23,7 @@ class ScanDetails:
     rows: Rows
     size: int
     draws: int = 0  # of a family, at each point of the grid
-    true_r: np.ndarray | None = None  # for each row, if there is a family
+    true_r: np.ndarray | None = None  # for each row
     synthetic: bool = False
 
 
@@ -34,7 +34,7 @@ class ScanTable:
     Attributes:
         columns: The scanned keys, then `r`, `sigma_r`, `upper_95`, the other parameters and `error`.
         scanned: The scanned keys.
-        warnings: The first of each kind that any point gave.
+        warnings: One of each kind, with the rows that gave it, counted from 0.
         resumed: How many rows came from an earlier run.
     """
 
@@ -108,8 +108,21 @@ details_of: Callable[[ScanTable], ScanDetails] = attrgetter("_details")
 
 def over_family(table: ScanTable) -> dict[str, np.ndarray]:
     """The bias and σ(r), as [point of the grid, draw]."""
-    details = details_of(table)
-    if details.true_r is None:
+    if not details_of(table).draws:
         raise InputError("This scan has no family of skies to summarise")
-    bias = table["r"] - details.true_r.ravel()
-    return {"bias": bias.reshape(-1, details.draws), "sigma_r": table["sigma_r"].reshape(-1, details.draws)}
+    return _errors(table)
+
+
+def _errors(table: ScanTable) -> dict[str, np.ndarray]:
+    details = details_of(table)
+    bias = table["r"] - np.ravel(np.nan if details.true_r is None else details.true_r)
+    shape = -1, details.draws or 1
+    return {"bias": bias.reshape(shape), "sigma_r": table["sigma_r"].reshape(shape)}
+
+
+def best_point(table: ScanTable) -> tuple[int, float] | None:
+    """The point of the grid with the least √(bias² + σ²), and that total. Over a family it is a root mean square."""
+    totals = np.sqrt(np.mean(np.hypot(*_errors(table).values()) ** 2, axis=1))
+    if totals.size < 2 or np.isnan(totals).all():
+        return None
+    return int(np.nanargmin(totals)), float(np.nanmin(totals))

@@ -73,7 +73,7 @@ def _fill(file: ScanFile, points: Grid | Listed, runner: Runner) -> None:
         work = (((index, cells), setup) for index, cells, setup in points.remaining(file))
         for (index, cells), outcome in runner.map(partial(forecast_row, Shared(SkyCache())), work):
             row, warnings = ({"error": outcome.message}, ()) if isinstance(outcome, Failure) else outcome
-            file.warn(warnings)
+            file.warn(warnings, index, cells)
             file.append(index, cells, row)
             advance(1)
     file.finish()
@@ -121,8 +121,7 @@ def scan(
     scanned: tuple[str, ...] = ("point",)
     if isinstance(points, Grid):
         scanned = tuple(points.axes)
-        details = replace(details, synthetic=is_synthetic(points.setup.sky))
-        if points.family:
-            details = replace(details, draws=points.family.draws, true_r=points.true_r())
+        draws = points.family.draws if points.family else 0
+        details = replace(details, synthetic=is_synthetic(points.setup.sky), draws=draws, true_r=points.true_r())
     columns = tuple(points.columns) + tuple(name.removeprefix("'") for name in file.columns[len(points.columns) :])
-    return ScanTable(columns, scanned, file.warnings, resumed, details)
+    return ScanTable(columns, scanned, file.warnings.with_rows(file.rows), resumed, details)

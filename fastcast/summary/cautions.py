@@ -1,5 +1,7 @@
 """The warnings of a forecast: what may make its numbers misleading."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from ..descriptions.instrument.instrument import origin_of
@@ -7,12 +9,14 @@ from ..descriptions.setup import Setup
 from ..descriptions.shapes import table_notes
 from ..fit.prior_pull import ALL_PRIORS
 from ..fit.spectral import DRIFT
+from ..likelihood.ranges import range_notes
 from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes
 from ..support.display import to_digits
 from .steps import Steps
 
 _OBVIOUS = 5.0  # a misfit, in sigmas
 _STRONG_PULL = 0.3  # in sigmas
+_CORRELATED = 0.1
 _NOISE_EXCESS, _LARGE_DRIFT = 0.03, 2.0  # a fraction of noise + stat, and sigmas: see docs/validation.md
 
 
@@ -62,6 +66,21 @@ def expansion_notes(steps: Steps) -> list[str]:
     ]
 
 
+def bound_notes(steps: Steps, given: Mapping[str, Sequence[float]]) -> list[str]:
+    """A warning if the bound at 0 of another amplitude shapes the likelihood of the leading parameter."""
+    name, i, sigma = _leading(steps)
+    signal, notes = steps.signal, []
+    for j, other in enumerate(signal.fit):
+        value, error = steps.peak.estimate(other)
+        is_near = j != i and other not in given and signal.bounds[0, signal.fitted[j]] == 0 and value < 2 * error
+        if is_near and abs(steps.peak.covariance[i, j]) > _CORRELATED * sigma * error:
+            notes.append(
+                f"{other} is within 2σ of its bound at 0, so fitting it can tighten the limit on {name}, where it "
+                f"should widen it. Lift the bound with cosmology.bounds = {{ {other} = [-1, 1] }}."
+            )
+    return notes + range_notes(signal, steps.peak, given)
+
+
 def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     """All of them, in the order of the steps."""
     origin = origin_of(setup.instrument)
@@ -83,7 +102,7 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
             f"The model misfits the sky by {misfit:,.0f}σ. Real data would show that at once, and nobody would quote "
             "this r. Free more parameters, use smaller patches or moments, or mask more of the Galaxy."
         )
-    notes += prior_notes(steps) + expansion_notes(steps)
+    notes += prior_notes(steps) + expansion_notes(steps) + bound_notes(steps, setup.cosmology.bounds or {})
     best = steps.signal.true_values.copy()
     best[steps.signal.fitted] = steps.peak.point
     notes += [*steps.rule.notes(steps.cleaned.noise, steps.signal, steps.modes, best), *steps.surface.notes]

@@ -71,6 +71,7 @@ def _spectra(setup: Setup, steps: Steps) -> Spectra:
         stat_error=residuals.stat_error,
         leakage=signal.leakage,
         lensing_left=None if steps.delensed is None else steps.delensed.left[signal.ell],
+        unit_tensor=signal.templates[0].copy() if signal.model is None else None,
     )
 
 
@@ -104,6 +105,7 @@ def summarise(setup: Setup, steps: Steps) -> Result:
         timings=steps.clock.laps,
         reconstruction=None if steps.delensed is None else _reconstruction(steps.delensed),
         bands=steps.cleaned.bands,
+        effective_f_sky=steps.modes.window.modes_fraction,
         _likelihood=Likelihood(truth, steps.surface.evaluate, steps.surface.target),
         _maps=None if isinstance(setup.sky, SpectraSky) else partial(_maps, setup, fit.values, fit.expansion),
     )

@@ -77,11 +77,11 @@ def test_notebooks_get_short_text_and_sound_tables():
 
 def test_a_negative_bias_is_marked_and_legends_hide_no_curve():
     result = run({"systematics.gain": -0.01, "cosmology.fit": ["r", "a_lens"]})
-    result.spectra.bias[3:6] *= -1
+    result.spectra.bias[3:5] *= -1
     figure = fastcast.plot(result)
     figure.draw_without_rendering()
     marks = [line.get_xdata().tolist() for line in figure.axes[0].lines if "negative" in line.get_label()]
-    assert marks[0] == [5, 6, 7] and len(figure.axes) == 3
+    assert marks[0] == [5, 6] and len(figure.axes) == 3
     assert not any(axes.get_legend().get_window_extent().overlaps(axes.bbox) for axes in figure.axes)
 
 
@@ -101,5 +101,5 @@ def test_one_outlier_does_not_flatten_a_map_of_errors():
     result = run(in_patches(4, 0, 0))
     errors = result.spectral["dust.beta"].sigma
     errors[0] = 1e3
-    low, high = fastcast.plot_maps(result).axes[6].collections[0].get_clim()
+    low, high = fastcast.plot_maps(result).axes[3].images[-1].get_clim()
     assert low < np.median(errors) < high < 1

@@ -20,6 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fastcast
+from fastcast.cli.reports import scan_text
 from fastcast.io.setups import loading as setup_file
 from fastcast.parallel import backends
 from fastcast.residuals.cleanings import pixels as from_pixels
@@ -357,3 +358,12 @@ def test_a_row_is_the_forecast_alone_where_the_fit_has_several_minima():
     assert table["cold.beta"] == pytest.approx([each.spectral["cold.beta"].value for each in alone], rel=1e-9)
     assert any("several minima" in note for note in alone[-1].warnings)
     assert not any("several minima" in note for note in fastcast.forecast(small()).warnings)
+
+
+def test_warnings_name_their_rows_after_a_resume_too_and_the_best_row_is_named(tmp_path):
+    grid = {"instrument.depth_scale": [300, 1, 0.5, 200, 0.1]}
+    table = fastcast.scan(small(), grid, csv=tmp_path / "a.csv")
+    (misfit,) = (note for note in table.warnings if "misfits" in note)
+    assert misfit.endswith("[Rows 1 to 2, 4. The figures are those of row 1, instrument.depth_scale = 1]")
+    assert fastcast.scan(small(), grid, csv=tmp_path / "a.csv").warnings == table.warnings
+    assert f"Best row, {np.nanargmin(np.hypot(table['r'] - 0.002, table['sigma_r']))}:" in scan_text(table)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...sphere.arrays import as_map
-from ...sphere.maps import SkyMap
+from ...sphere.maps import EVEN_HITS, SkyMap, is_even
 from ...support import limits
 from ...support.errors import InputError, choice, number
 from ...support.frozen import settle
@@ -67,7 +67,7 @@ def _per_channel(key: str, given: Any, size: int | None) -> np.ndarray:
 def _is_several_maps(given: Any) -> bool:
     if isinstance(given, SkyMap | Mapping) or not hasattr(given, "__len__") or len(given) == 0:
         return False
-    return isinstance(given[0], SkyMap | Mapping) or np.ndim(given[0]) > 0
+    return isinstance(given[0], SkyMap | Mapping) or is_even(given[0]) or np.ndim(given[0]) > 0
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,8 @@ class Instrument:
         ell_knee: Noise is multiplied by 1 + (ℓ/ell_knee)^alpha_knee. 0 is white.
         alpha_knee: Negative where there is a knee.
         bandpass: For each channel a `Bandpass`, or None to keep its top-hat.
-        hits: One RING map of hit counts, or one for each channel.
+        hits: One RING map of hit counts, or one for each channel. "even" stands for that of a channel whose
+            `depth_p` holds in every pixel.
         depth_scale: Multiplies every depth.
         depth_f_sky: `depth_p` is what the `hits` would reach if spread evenly over this fraction of the sky.
             Without it, `depth_p` holds at the mean hits inside the mask.
@@ -153,6 +154,7 @@ class Instrument:
         given = list(self.hits) if _is_several_maps(self.hits) else [self.hits]
         if len(given) not in (1, self.frequency.size):
             raise InputError(f"instrument.hits has {len(given)} maps; give one, or {self.frequency.size}")
+        given = [EVEN_HITS if is_even(each) else each for each in given]
         distinct = {id(each): each for each in given}
         maps = {identity: as_map(each, "hits", "instrument.hits") for identity, each in distinct.items()}
         return tuple(maps[id(each)] for each in given)

@@ -44,8 +44,11 @@ def check_curves_cover(curves: NoiseCurves, lmin: int, lmax: int, key: str) -> N
         given = np.pad(curve > 0, (0, max(lmax + 1 - curve.size, 0)))[lmin : lmax + 1]
         if not given.all():
             own = f" in channel {k}" if len(curves.values) > 1 else ""
+            positive = np.flatnonzero(curve > 0)
+            covered = f"It runs from ℓ = {positive[0]} to {positive[-1]}" if positive.size else "It has no such value"
             raise InputError(
-                f"{key} must cover ℓ = {lmin} to {lmax}, but is not positive at ℓ = {lmin + np.argmin(given)}{own}"
+                f"{key} must cover ℓ = {lmin} to {lmax}, but is not positive at ℓ = {lmin + np.argmin(given)}{own}. "
+                f"{covered}: a table is interpolated between its rows, and never extended beyond them."
             )
 
 

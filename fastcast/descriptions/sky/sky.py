@@ -58,10 +58,11 @@ def mask_weights(values: np.ndarray, nside: int, apodise: float) -> np.ndarray:
     return weights * edge_taper(weights >= LEAST_WEIGHT, nside, apodise) if apodise else weights
 
 
-def fit_range(lmin: Any, lmax: Any) -> FitRange:
-    """From what a user gives."""
+def fit_keys(lmin: Any, lmax: Any, fit_modes: Any) -> dict[str, Any]:
+    """The fields of a `Sky` that say which modes are fitted, from what a user gives."""
     lmin = None if lmin is None else integer("sky.lmin", lmin, 2, limits.LMAX)
-    return lmin, None if lmax is None else integer("sky.lmax", lmax, lmin or 2, limits.LMAX)
+    lmax = None if lmax is None else integer("sky.lmax", lmax, lmin or 2, limits.LMAX)
+    return {"_range": (lmin, lmax), "_fit_modes": choice("sky.fit_modes", fit_modes, ("EB", "B"))}
 
 
 class _OfItsKind(type):
@@ -95,6 +96,7 @@ class Sky(metaclass=_OfItsKind):
     components: Mapping[str, Foreground] = field(default_factory=dict)
     _masks: Masks = field(default=Masks(), repr=False, kw_only=True)
     _range: FitRange = field(default=(None, None), repr=False, kw_only=True)
+    _fit_modes: str = field(default="EB", repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         found = {name: checked_foreground(each, f"sky.components.{name}") for name, each in self.components.items()}
@@ -123,6 +125,7 @@ class Sky(metaclass=_OfItsKind):
         apodise: float = 0.0,
         lmin: int | None = None,
         lmax: int | None = None,
+        fit_modes: str = "EB",
     ) -> "Sky":
         """A sky of ready-made frequency maps.
 
@@ -136,13 +139,14 @@ class Sky(metaclass=_OfItsKind):
             apodise: Degrees over which `mask` is tapered inwards.
             lmin: The lowest multipole of the fit in the harmonic domain. The default is the cosmology's.
             lmax: The highest, likewise.
+            fit_modes: "B" fits the spectral parameters to B modes alone, in the harmonic and needlet domains.
         """
         if isinstance(maps, list | tuple) and maps:
             found = [as_map(each, "polarisation", f"sky.maps.{k}", unit, "uK_CMB") for k, each in enumerate(maps)]
         else:
             found = [as_map(maps, "polarisation", "sky.maps", unit, "uK_CMB")]
         return MapSky(
-            nside, maps=tuple(found), _masks=masks_from(mask, fit_mask, apodise), _range=fit_range(lmin, lmax)
+            nside, maps=tuple(found), _masks=masks_from(mask, fit_mask, apodise), **fit_keys(lmin, lmax, fit_modes)
         )
 
     @classmethod
@@ -156,6 +160,7 @@ class Sky(metaclass=_OfItsKind):
         apodise: float = 0.0,
         lmin: int | None = None,
         lmax: int | None = None,
+        fit_modes: str = "EB",
     ) -> "Sky":
         """A sky of templates times SEDs.
 
@@ -167,10 +172,13 @@ class Sky(metaclass=_OfItsKind):
             apodise: Degrees over which `mask` is tapered inwards.
             lmin: The lowest multipole of the fit in the harmonic domain. The default is the cosmology's.
             lmax: The highest, likewise.
+            fit_modes: "B" fits the spectral parameters to B modes alone, in the harmonic and needlet domains.
         """
         if any(each.spectrum is not None for each in components.values()):
             raise InputError("Components given by spectra go to Sky.from_spectra, with an f_sky or a mask")
-        return ComponentSky(nside, components, _masks=masks_from(mask, fit_mask, apodise), _range=fit_range(lmin, lmax))
+        return ComponentSky(
+            nside, components, _masks=masks_from(mask, fit_mask, apodise), **fit_keys(lmin, lmax, fit_modes)
+        )
 
     @classmethod
     def from_spectra(
@@ -181,6 +189,7 @@ class Sky(metaclass=_OfItsKind):
         correlation: float | Mapping[tuple[str, str], float | Tabulated] = 0.0,
         lmin: int | None = None,
         lmax: int | None = None,
+        fit_modes: str = "EB",
         nside: int | None = None,
         mask: Any = None,
     ) -> "Sky":
@@ -193,6 +202,7 @@ class Sky(metaclass=_OfItsKind):
             lmin: The lowest multipole whose power constrains the spectral parameters. The default is 2.
             lmax: The highest. The default is the end of the tables, or the cosmology's `lmax`. In the harmonic
                 domain, both default to the cosmology's.
+            fit_modes: "B" fits them to B modes alone, in the harmonic domain.
             nside: Sets the count of pixels. The default is one for each mode.
             mask: In place of `f_sky`, a RING map of the sky that has these spectra.
         """
@@ -204,7 +214,7 @@ class Sky(metaclass=_OfItsKind):
         pairs = {pair: _checked_correlation(pair, correlation, names) for pair in correlation}
         if (f_sky := fraction(f_sky)) < 1 and mask is not None:
             raise InputError("sky takes a mask or an f_sky, and not both")
-        own: dict[str, Any] = {"f_sky": f_sky, "_range": fit_range(lmin, lmax), "correlation": pairs}
+        own: dict[str, Any] = {"f_sky": f_sky, "correlation": pairs} | fit_keys(lmin, lmax, fit_modes)
         return SpectraSky(nside, components, _masks=masks_from(mask), **own)
 
     @classmethod
@@ -294,6 +304,7 @@ class SpectraSky(Sky):
 
 masks_of: Callable[[Sky], Masks] = attrgetter("_masks")
 range_of: Callable[[Sky], FitRange] = attrgetter("_range")
+fit_modes_of: Callable[[Sky], str] = attrgetter("_fit_modes")
 
 
 def _checked_correlation(pair: tuple[str, str], given: Mapping[Any, Any], names: list[str]) -> float | Tabulated:

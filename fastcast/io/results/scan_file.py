@@ -22,13 +22,12 @@ from ...support.errors import InputError
 from ...version import __version__
 from ..atomic import check_writable, replacing
 from .forecasts import write_json
+from .scan_warnings import ScanWarnings
 
 FORMAT_VERSION = 1
 RESULT_COLUMNS = ["r", "sigma_r", "upper_95"]
 _FORMULA = ("=", "+", "-", "@", "'")
 _FOR_WANT_OF_MEMORY = re.compile("MemoryError|GB of memory|worker died|No worker was left")  # worth another try
-_WARNINGS_KEPT = 100
-_NUMBERS = re.compile(r"\d[\d.,e+-]*")
 _FROM_FIRST_RELEASE = (
     "Some rows were saved by fastcast 0.1, and are kept as they are. Name a new file if your own SED or B-mode model "
     "has changed since, or if the scan has an apodised mask, a bound that pins a parameter, or lists beside a "
@@ -105,7 +104,7 @@ class ScanFile:
         self.columns, self.rows = [*self.labels, *RESULT_COLUMNS, "error"], 0
         self._identity = identity
         self._beside = path.with_name(path.name + ".scan.json")
-        self._warnings: dict[str, str] = {}
+        self.warnings = ScanWarnings()
         self._offsets = array("q")  # of each point's row, or 0
         self._file = self._locked()
         try:
@@ -127,19 +126,11 @@ class ScanFile:
 
     def _describe(self) -> None:
         heading = {"format": "fastcast-scan", "format_version": FORMAT_VERSION, "version": __version__}
-        write_json(heading | self._identity._asdict() | {"warnings": self.warnings}, self._beside)
+        write_json(heading | self._identity._asdict() | self.warnings.saved(), self._beside)
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """The first of each kind, from this run and earlier ones."""
-        return tuple(self._warnings.values())
-
-    def warn(self, warnings: Iterable[str]) -> None:
-        """Keep the warnings that differ from all earlier ones in more than their numbers."""
-        known = len(self._warnings)
-        for warning in warnings if known < _WARNINGS_KEPT else ():
-            self._warnings.setdefault(_NUMBERS.sub("", warning), warning)
-        if len(self._warnings) > known:
+    def warn(self, warnings: Iterable[str], index: int, labels: list[str]) -> None:
+        """Note one point's warnings. A new kind is saved at once."""
+        if self.warnings.add(warnings, index, dict(zip(self.labels, labels, strict=True))):
             self._describe()
 
     def _claim(self) -> None:
@@ -164,9 +155,10 @@ class ScanFile:
             raise InputError(f"{self.path} {why}. It was left as it is: name a new file, or remove it.")
         if self._read(retry=True):
             self._rewrite([])
-        self.warn(map(str, found.get("warnings", [_FROM_FIRST_RELEASE] if self.rows else [])))
+        with contextlib.suppress(TypeError, ValueError):  # the rows matter more than their warnings
+            self.warnings.restore({"warnings": [_FROM_FIRST_RELEASE] if self.rows else []} | found)
         if "version" not in found:  # which 0.3 was the first to save
-            self.warn([_FROM_OLDER_VERSION] if self.rows else [])
+            self.warnings.add([_FROM_OLDER_VERSION] if self.rows else [])
             self._describe()
 
     def _read(self, retry: bool = False) -> int:
@@ -246,6 +238,8 @@ class ScanFile:
             latest = offset
 
     def close(self) -> None:
-        """Release the file and its lock."""
+        """Save the rows of the warnings, and release the file and its lock."""
+        with contextlib.suppress(OSError, InputError):
+            self._describe()
         with contextlib.suppress(OSError):
             self._file.close()

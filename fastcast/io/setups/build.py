@@ -16,8 +16,8 @@ from ...descriptions.options import Options
 from ...descriptions.sky import synthetic
 from ...descriptions.sky.foreground import Foreground, PowerLaw
 from ...descriptions.sky.pysm import checked_models
-from ...descriptions.sky.sky import MapSky, Masks, PysmSky, Sky, fit_range, fraction, masks_from
-from ...sphere.maps import SkyMap
+from ...descriptions.sky.sky import MapSky, Masks, PysmSky, Sky, fit_keys, fraction, masks_from
+from ...sphere.maps import SkyMap, is_even
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, integer, listing
 from ..tables.channel_columns import from_columns, understood
@@ -56,7 +56,7 @@ def _instrument(keys: dict[str, Any], files: Files) -> Instrument:
     if "bandpass" in keys:
         keys["bandpass"] = [files.bandpass(x, f"instrument.bandpass.{k}") for k, x in enumerate(keys["bandpass"])]
     if isinstance(hits := keys.get("hits"), list):
-        keys["hits"] = [files.map(x, "hits", f"instrument.hits.{k}") for k, x in enumerate(hits)]
+        keys["hits"] = [x if is_even(x) else files.map(x, "hits", f"instrument.hits.{k}") for k, x in enumerate(hits)]
     elif hits is not None and not hasattr(hits, "shape"):
         keys["hits"] = files.map(hits, "hits", "instrument.hits")
     if "preset" in keys and "table" in keys:
@@ -149,7 +149,7 @@ def _sky_of_spectra(given: schema.SkyTable, components: dict[str, Foreground], f
     masks = _masks(given, files, galactic=False)
     if masks.fit_mask is not None or masks.apodise:
         raise InputError("sky.fit_mask and sky.apodise need a sky of maps or templates, not of spectra alone")
-    keys = {key: value for key in ("f_sky", "lmin", "lmax", "nside") if (value := getattr(given, key)) is not None}
+    keys = {key: x for key, x in given.given().items() if key in ("f_sky", "lmin", "lmax", "fit_modes", "nside")}
     return Sky.from_spectra(components, correlation=_correlation(given.correlation, files), mask=masks.mask, **keys)
 
 
@@ -166,7 +166,7 @@ def build_sky(table: Mapping[str, Any], files: Files) -> Sky:
         raise InputError("sky.correlation applies only to components that are given by spectra")
     shared: dict[str, Any] = {
         "_masks": _masks(given, files, galactic=True),
-        "_range": fit_range(given.lmin, given.lmax),
+        **fit_keys(given.lmin, given.lmax, given.fit_modes),
     }
     if given.pysm is not None:
         if components or given.maps is not None:

@@ -93,6 +93,7 @@ class SkyTable(Table):
     unit: str | None = None
     lmin: Whole | None = None
     lmax: Whole | None = None
+    fit_modes: str = "EB"
     correlation: list[Keys] | Number | None = None
 
 
@@ -149,6 +150,7 @@ class CosmologyTable(Table):
     lmin: Whole | None = None
     lmax: Whole | None = None
     fit: Annotated[list[str] | str, BeforeValidator(_builtin)] | None = None
+    bounds: dict[str, Pair] | None = None
     spectra: Any = None
     lensing: Any = None
     tensor: Any = None

@@ -31,7 +31,7 @@ class FromHarmonics(InMultipoles):
         return Objective(cells, global_layout(self.mixing.kinds), self.mixing)
 
     def fit(self, near: np.ndarray | None) -> SpectralFit:
-        objective = self._objective(self.sky.power(self.fit_window, self.fit_ell), self.sky.seds)
+        objective = self._objective(self.sky.power(self.fit_window, self.fit_ell, self.parities), self.sky.seds)
         return fit_spectral(objective, self.options, near)
 
     def _weights(self, table: np.ndarray, expansion: Expansion | None, ell: np.ndarray) -> np.ndarray:
@@ -63,8 +63,8 @@ class FromHarmonics(InMultipoles):
         return self.as_map(partial(self._clean, table, expansion))
 
     def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, Clean]:
-        power = np.sum([transforms.cross_spectra(part, int(self.fit_ell[-1])) for part in alm], axis=0)
-        point = minimise(self._objective(power[self.fit_ell], np.eye(self.channels.size)))
+        power = np.array([transforms.cross_spectra(part, int(self.fit_ell[-1])) for part in alm[: self.parities]])
+        point = minimise(self._objective(power[:, self.fit_ell], np.eye(self.channels.size)))
         return point.values, partial(self._clean, point.table, None)
 
     def v_modes(self, fit: SpectralFit, modes: Modes) -> np.ndarray:

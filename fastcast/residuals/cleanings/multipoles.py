@@ -59,18 +59,19 @@ def _footprint(region: Region) -> np.ndarray:
 
 
 class InMultipoles(ABC):
-    """The data are the E and B modes of w × the maps, over √⟨w²⟩. Of each multipole's, f = ⟨w²⟩²/⟨w⁴⟩ count."""
+    """The data are the B and any E modes of w × the maps, over √⟨w²⟩. Of each multipole's, f = ⟨w²⟩²/⟨w⁴⟩ count."""
 
     def __init__(self, observation: Observation, options: Options, weigh: Weigh) -> None:
         self.observation, self.options = observation, options
         self.region, self.channels, self.mixing = observation.region, observation.channels, observation.mixing
         self.fit_ell, self.ell = observation.fit_ell, observation.signal.ell
+        self.parities = observation.parities
         mask = observation.sky.mask
         noise = self.pixel_noise(self.mixing.at_start, mask)
         self.window = weigh(noise, mask)
         self.fit_window = weigh(noise, self.region.fit_mask) if self.region.given.masks.fit_mask else self.window
         self.counts = self.fit_window.modes_fraction * (2 * self.fit_ell + 1)
-        self.samples = float(2 * self.counts.sum() * (self.mixing.channels - self.mixing.components))
+        self.samples = float(self.parities * self.counts.sum() * (self.mixing.channels - self.mixing.components))
         self.fitted_fraction = mask.modes_fraction
 
     def notes(self, shift_by: ShiftBy) -> list[str]:

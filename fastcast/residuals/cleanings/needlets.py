@@ -43,13 +43,13 @@ class FromNeedlets(InBands):
         bands = needlets.bands(int(self.fit_ell[-1]), int(self.fit_ell[0]))
         used = [band.index for band in bands]
         noise = self._band_noise(self.band_noise(self.fit_window)[:, used])
-        modes = 2 * self.band_modes(self.fit_ell).sum(axis=1)[used, None]
+        modes = self.parities * self.band_modes(self.fit_ell).sum(axis=1)[used, None]
         scale = np.full(excess.size, self.fit_window.modes_fraction)
         weights = [scale] if np.allclose(excess, 1) else [scale, scale * excess]
 
         def moments() -> Iterator[list[np.ndarray]]:
             for band in bands:
-                maps = band.maps(alm)
+                maps = band.maps(alm[: self.parities])
                 yield [band.grid.moments(maps, each) for each in weights]
 
         samples = modes * needlets.by_group(excess**2)

@@ -103,6 +103,11 @@ class Validation:
         return kind | {"forecast": self.forecast.to_dict(), "simulated": simulated, **rest}
 
 
+def _of_spectra(bias: BandPowers, scatter: BandPowers, sims: int) -> list[str]:
+    lines = of_band_powers("bias spectrum", bias, 0.1 * bias.forecast + 0.02 * scatter.forecast, sims)
+    return lines + of_band_powers("noise + stat", scatter, 0.08 * scatter.forecast, sims)
+
+
 def _disagreements(found: Validation, drift: Mapping[str, Any]) -> list[str]:
     """Every significant difference, with its likely causes. Noise moves each spectral parameter's mean by `drift`."""
     result, spectra = found.forecast, found.forecast.spectra
@@ -112,9 +117,7 @@ def _disagreements(found: Validation, drift: Mapping[str, Any]) -> list[str]:
     if spectra.variance.any():
         expected = found.expected_residual, np.sqrt(spectra.variance)
         lines += of_sample("the residual spectrum", found.residual, *expected, spectra.ell, "ℓ =")
-    scatter, sims = found.noise_and_stat.forecast, found.sims - found.failed
-    lines += of_band_powers("bias spectrum", found.bias, 0.1 * found.bias.forecast + 0.02 * scatter, sims)
-    lines += of_band_powers("noise + stat", found.noise_and_stat, 0.08 * scatter, sims)
+    lines += _of_spectra(found.bias, found.noise_and_stat, found.sims - found.failed)
     for name, estimate in result.cosmology.items():
         differences = of_sample(name, found.cosmology[name], estimate.value, estimate.sigma, None, "")
         lines += differences
@@ -195,6 +198,15 @@ def _with_white_noise(setup: Setup) -> Setup:
     return replace(setup, instrument=replace(setup.instrument, fwhm=0.0, ell_knee=0.0), delensing=delensing)
 
 
+def simulated_spectra_notes(setup: Setup, sims: int, seed: int, runner: Runner) -> list[str]:
+    """Where simulations contradict the bias spectrum or noise + stat. The cheapest likelihood serves for that."""
+    found = _validated(
+        replace(setup, options=replace(setup.options, likelihood="diagonal", partial_sky="f_sky")), sims, seed, runner
+    )
+    failures = [f"{found.failed} of {sims} could not be fitted."] * bool(found.failed)
+    return failures + _of_spectra(found.bias, found.noise_and_stat, sims - found.failed)
+
+
 def validate(
     setup: Source = None,
     sims: int = 500,
@@ -224,6 +236,11 @@ def validate(
     map_bytes = 4 * 16 * setup.instrument.frequency.size * 12 * setup.sky.nside**2
     copies = integer("workers", workers, 1, limits.WORKERS)
     limits.require_memory(map_bytes * copies, "Simulating these maps", "Lower sky.nside, or use fewer workers.")
+    with Runner(workers, scheduler, executor) as runner:
+        return _validated(setup, sims, seed, runner)
+
+
+def _validated(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation:
     is_coloured = domain_of(setup.options).has_multipoles
     if not is_coloured:
         setup = _with_white_noise(setup)
@@ -232,13 +249,11 @@ def validate(
     result = summarise(setup, steps)
     layout, spectra = steps.fit.layout, result.spectra
     widths = layout.size, spectra.ell.size, len(result.cosmology)
-    with Runner(workers, scheduler, executor) as runner:
-        with one_blas_thread():
-            simulator = (coloured_simulator if is_coloured else pixel_simulator)(setup, steps, seed)
-        if simulator.analysis.needs_calibration:
-            simulator = _calibrated(simulator, sims, runner)
-        rows, maps, failures = _simulated(simulator, sims, sum(widths), runner)
-
+    with one_blas_thread():
+        simulator = (coloured_simulator if is_coloured else pixel_simulator)(setup, steps, seed)
+    if simulator.analysis.needs_calibration:
+        simulator = _calibrated(simulator, sims, runner)
+    rows, maps, failures = _simulated(simulator, sims, sum(widths), runner)
     values, residuals, fitted = np.split(rows, np.cumsum(widths[:2]), axis=1)
     kinds = zip(layout.kinds, np.split(values, layout.edges[1:-1], axis=1), strict=False)
     spectral = {free.label: Sample.of(own[:, 0] if free.is_global else own) for free, own in kinds}

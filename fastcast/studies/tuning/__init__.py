@@ -1,0 +1,1 @@
+"""Choose the patches of the free parameters, so that the total error on r is least."""
