@@ -1,5 +1,5 @@
 """`python -m fastcast`."""
 
-from .cli import main
+from .cli import as_program
 
-raise SystemExit(main())
+raise SystemExit(as_program())

@@ -1,6 +1,9 @@
 """The method of Stompor, Errard & Poletti 2016, from a set-up to its result."""
 
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from fastcast_kernels.first_run import share_compiling
 
@@ -14,6 +17,7 @@ from .likelihood.methods import choose_method, is_interpolated
 from .likelihood.mode_correlations import are_correlated, mode_correlations
 from .likelihood.powers import powers_of
 from .likelihood.ranges import within_positive_box
+from .likelihood.split import split_for
 from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
 from .residuals.cleanings.choice import choose_cleaning
@@ -37,7 +41,14 @@ def forecast(setup: Setup, *, cache: SkyCache | None = None) -> Result:
         NumericalError: It is valid, but has no trustworthy answer.
     """
     with sharing(cache):
-        return summarise(setup, run_steps(setup))
+        return summarise(setup, run_steps(setup), later=partial(_variance, setup))
+
+
+def _variance(setup: Setup) -> np.ndarray:
+    """From the start again, so that a result need hold no map."""
+    steps = run_steps(setup)
+    with one_blas_thread():
+        return steps.residuals.spectra.made_variance()
 
 
 def run_steps(setup: Setup, near: BestFit | None = None) -> Steps:
@@ -83,7 +94,7 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestF
     if is_interpolated(options, fit.layout) or are_correlated(signal, modes, options.likelihood == "diagonal"):
         signal, powers = within_positive_box(signal, powers)
     method = choose_method(options, powers, fit.layout)
-    residuals = cleaned.residuals(modes, method.wanted)
+    residuals = cleaned.residuals(modes, replace(method.wanted, split=split_for(powers, modes, fit.layout)))
     clock.lap("residuals")
 
     # III. The likelihood of the cosmology, averaged over CMB and noise: its peak gives the bias, its width the error.

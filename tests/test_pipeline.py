@@ -11,7 +11,20 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcast
-from tests.helpers import DEPTH, FREQUENCY, FWHM, KINDS, UNIFORM, assert_same, in_patches, reference, run, slow, small
+from tests.helpers import (
+    DEPTH,
+    FREQUENCY,
+    FWHM,
+    KINDS,
+    PRIORS,
+    UNIFORM,
+    assert_same,
+    in_patches,
+    reference,
+    run,
+    slow,
+    small,
+)
 
 RANDOM = np.random.default_rng(5)
 Z = hp.pix2vec(8, np.arange(768))[2]
@@ -189,3 +202,20 @@ def test_the_effective_fraction_is_that_of_the_weights():
         for each in (run({"sky.mask": mask**2}), in_multipoles)
     ]
     assert notes == [True, False]
+
+
+@pytest.mark.parametrize("keys", [{}, in_patches(16, 2, 0), {"instrument.hits": [2 + Z] * 4 + [2 - Z] * 4}])
+def test_coarse_templates_give_what_their_upsampled_maps_give(keys):
+    random = np.random.default_rng(0)
+    maps = {"template": 30 * random.normal(size=(2, 192)), "beta": random.normal(1.55, 0.02, 192)}
+
+    def at(nside):
+        own = {key: hp.ud_grade(each, nside) for key, each in maps.items()}
+        own["template"] = {"values": own["template"], "unit": "uK_CMB"}
+        dust = {"sed": "modified_blackbody", "nu0": 353, "temp": 20, **own}
+        return run(
+            keys | PRIORS | {"sky.nside": 16, "sky.components": {"dust": dust}, "options.likelihood": "diagonal"}
+        )
+
+    assert_same(coarse := at(4), at(16), 1e-7)
+    assert any("upsampled" in note for note in coarse.warnings)

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import logging
 import os
 import sys
@@ -169,3 +170,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"fastcast: error: cannot write {error.filename or 'the output'}: {error.strerror}", file=sys.stderr)
         return 2
     return 0
+
+
+def as_program() -> int:
+    """`main`, for a process that does nothing else. The libraries' many objects are spared the garbage collector."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

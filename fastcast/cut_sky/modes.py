@@ -128,6 +128,17 @@ class Modes:
         above = real_modes[..., real_modes.shape[-1] - self.root_fraction.size :]
         return np.concatenate([dense, self.root_fraction * above], axis=-1)
 
+    def unweighted(self, values: np.ndarray) -> np.ndarray:
+        """The real modes above the dense ones, from a `weighted` map."""
+        return values[self.dense.size :] / np.where(self.root_fraction > 0, self.root_fraction, np.inf)
+
+    def first(self, multipoles: int) -> "Modes":
+        """Those of the first so many multipoles, which include all the dense ones."""
+        fraction = np.broadcast_to(self.fraction, self.ell.shape)[:multipoles]
+        return replace(
+            self, ell=self.ell[:multipoles], noise_spectrum=self.noise_spectrum[:multipoles], fraction=fraction
+        )
+
     @cached_property
     def sizes(self) -> np.ndarray:
         """How many entries of a `weighted` map each bin has."""

@@ -70,6 +70,23 @@ class Estimate:
     prior_pull: float | None = None
 
 
+class _WhenAsked:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, record: Any, owner: type | None = None) -> np.ndarray:
+        if record is None:
+            raise AttributeError(self._name)  # which tells `dataclass` that it has no default
+        if callable(value := vars(record)[self._name]):
+            value = vars(record)[self._name] = value()
+        return value
+
+    def __set__(self, record: Any, value: Any) -> None:
+        vars(record)[self._name] = value
+
+
 @dataclass(frozen=True, eq=False)
 class Spectra:
     """C_ℓ^BB in µK_CMB². `variance` is that of the residual spectrum; `tensor` is the true r's part of `cmb`."""
@@ -78,8 +95,8 @@ class Spectra:
     noise: np.ndarray
     stat: np.ndarray
     bias: np.ndarray
-    variance: np.ndarray
-    cmb: np.ndarray
+    variance: _WhenAsked = _WhenAsked()
+    cmb: np.ndarray  # type: ignore[misc]
     tensor: np.ndarray | None = None
     stat_error: np.ndarray | None = None
     leakage: np.ndarray | None = None  # what systematics add to `cmb`

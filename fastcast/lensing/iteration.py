@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import NoConvergence, anderson
 
 from ..support.cache import Store
 from ..support.errors import NumericalError
@@ -68,6 +67,8 @@ def delens(tables: Tables, noise: np.ndarray, lmax_out: int, tolerance: float = 
 
     if not measured.any():
         return latest
+    from scipy.optimize import NoConvergence, anderson
+
     start = np.log(latest.left[: lmax + 1][measured])
     try:
         with np.errstate(invalid="ignore"):  # SciPy divides two infinities if the start has already settled

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..residuals.spectra import Residuals, Wanted
+from ..residuals.spectra import Mean, Residuals, Wanted
 from ..support.errors import NumericalError
 from .interpolation import interpolated, support_of
 from .intervals import NEGLIGIBLE
@@ -16,7 +16,7 @@ from .probed_map import ProbedMaps
 from .probes import ProbedTerms
 from .spans import Box, Spans
 from .sums import Sums
-from .surface import OneMap, Surface, added, diagonal_sums
+from .surface import OneMap, Surface, added, diagonal_sums, plain_sums, side_by_side
 from .target import Evaluate, Target, target_of
 
 ERROR = 0.007  # the standard error that is allowed on each value and σ, as a fraction of σ
@@ -75,13 +75,18 @@ class AnySize:
         low = np.where(np.isfinite(cheap.lower), cheap.lower, np.minimum(first, cheap.start) - margin / _WIDER)
         high = np.minimum(np.maximum(last, cheap.start) + margin / np.where(low == cheap.lower, 1, _WIDER), cheap.upper)
         knee = np.where(low == cheap.lower, rough_error(cheap, np.where(low == cheap.lower, low, cheap.start)), np.inf)
-        return Spans(self.powers, residuals, Box(low, high, np.minimum(knee, high - low)))
+        return Spans(self.powers, residuals, Box(low, high, np.minimum(knee, high - low), guess))
 
     def _diagonal(self, residuals: Residuals) -> tuple[Sums, Target, Target]:
         """The sums without the terms in K, their target, and the diagonal likelihood as a first guess."""
         mean = residuals.means[0]
-        sums, first_guess = Sums(self.powers, mean), diagonal_sums(self.powers, residuals, mean)
+        sums, first_guess = plain_sums(self.powers, residuals, mean), diagonal_sums(self.powers, residuals, mean)
         return sums, target_of(sums, sums), target_of(first_guess, first_guess)
+
+    def _of_means(self, terms: ProbedTerms, residuals: Residuals, points: np.ndarray) -> np.ndarray:
+        """The spans hold the whole term in y of their own bins, and the sums that of any others."""
+        beyond = [Mean(np.where(terms.spans.used, 0, mean.bias)) for mean in residuals.means]
+        return terms.of_means(points) + side_by_side(partial(plain_sums, self.powers, residuals), beyond, points)
 
     def surface(self, residuals: Residuals, correction: Evaluate | None = None) -> Surface:
         sums, cheap, guess = self._diagonal(residuals)
@@ -99,7 +104,8 @@ class AnySize:
                 )
                 target = stand_in(rough, _FINE if rough.start.size == 1 else 10 * _FINE)
                 box = np.array([terms.low, terms.high])
-                return Surface(partial(added, sums, costly), target, terms.of_means, prepared=box, notes=(note,))
+                of_means = partial(self._of_means, terms, residuals)
+                return Surface(partial(added, sums, costly), target, of_means, prepared=box, notes=(note,))
         raise NumericalError(f"No peak was found in the likelihood of {', '.join(cheap.names)}.")
 
     def for_one_map(self, residuals: Residuals) -> OneMap:

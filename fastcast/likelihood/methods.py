@@ -15,7 +15,7 @@ from .interpolation import interpolated
 from .many_parameters import WoodburyTerms, basis_for
 from .powers import Powers
 from .sums import Sums
-from .surface import OneMap, Surface, added, diagonal_sums, side_by_side
+from .surface import OneMap, Surface, added, diagonal_sums, plain_sums, side_by_side
 from .target import Evaluate, Target, target_of
 
 FEW = 16  # spectral parameters up to which every bin's G is kept for the kernel
@@ -89,13 +89,15 @@ class ManyParameters:
 
     def _parts(self, residuals: Residuals, mean: Mean, averaged: bool) -> tuple[Sums, WoodburyTerms]:
         assert residuals.gram is not None
-        return Sums(self.powers, mean), WoodburyTerms(self.powers, mean, residuals.gram, self.basis, averaged)
+        return plain_sums(self.powers, residuals, mean), WoodburyTerms(
+            self.powers, mean, residuals.gram, self.basis, averaged
+        )
 
     def surface(self, residuals: Residuals, correction: Evaluate | None = None) -> Surface:
         sums, terms = self._parts(residuals, residuals.means[0], averaged=True)
 
         def of_means(points: np.ndarray) -> np.ndarray:
-            diagonal = side_by_side(partial(Sums, self.powers), residuals.means, points)
+            diagonal = side_by_side(partial(plain_sums, self.powers, residuals), residuals.means, points)
             return diagonal + terms.of_means(residuals.means, points)
 
         return _surface(sums, of_means, terms, correction, Diagonal(self.powers).surface(residuals).target)

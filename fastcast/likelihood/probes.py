@@ -14,6 +14,7 @@ from ..support.errors import NumericalError
 from .spans import Span, Spans
 
 _TOLERANCE = 1e-4  # in S, of the term in y
+_OF_SHIFTS = 3e-3  # the same for the shifted means, which only give warnings and the priors' pull
 
 
 class ProbedTerms:
@@ -22,7 +23,9 @@ class ProbedTerms:
     def __init__(self, spans: Spans, means: list[Mean], seed: int) -> None:
         self.spans, self.powers, self.seed = spans, spans.powers, seed
         self.low, self.high = spans.box.low, spans.box.high
-        self._means = threads.run(lambda mean: spans.of_map(mean, _TOLERANCE), means)
+        self._means = threads.run(
+            lambda mean: spans.of_map(mean, _TOLERANCE if mean is means[0] else _OF_SHIFTS), means
+        )
         self.probes: list[Span] = []
 
     def probe(self, count: int) -> None:
@@ -31,8 +34,9 @@ class ProbedTerms:
 
     def traces(self, point: np.ndarray) -> np.ndarray:
         """Each probe's estimate of the part of S that is random, for values of all the parameters."""
-        amounts = self.spans.amounts(self.spans.change(point))
-        return self.powers.scale * np.array([each.traces(amounts)[1] for each in self.probes])
+        amounts = self.spans.amounts(change := self.spans.change(point))
+        found = np.array([each.traces(amounts)[1] for each in self.probes])
+        return self.powers.scale * (found - self.spans.errors_in_key_modes(self.probes, change))
 
     def of_means(self, points: np.ndarray) -> np.ndarray:
         """The term in y alone, as [point, mean]."""

@@ -83,6 +83,6 @@ def range_notes(signal: Signal, peak: Peak, given: Mapping[str, Sequence[float]]
             f"The range of {name} ends at {end:.3g}, and not at its bound of {given[name][0]:g}: below that, the trial "
             f"covariance of CMB and noise is not positive{others}."
         )
-        if is_box and peak.support(i, _FELT)[0] <= end:
+        if is_box and peak.target.lower[i] <= end and peak.profile(i, np.array([end]))[1][0] < _FELT:
             notes[-1] += " That end lies within 3σ of the best fit, so it affects the intervals and limits."
     return notes

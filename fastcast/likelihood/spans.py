@@ -4,11 +4,12 @@ Let T = Ĉ + V Vᵗ be the true covariance of the modes, and D = C - Ĉ the tria
 a few dozen vectors span (T + D)⁻¹ b for every D within a box of the fitted parameters. In that span, each term of
 the likelihood is a sum over eigenvalues. It is Lanczos quadrature, preconditioned and for several parameters.
 
-A trace is the mean over seeded *probes* b of random signs, which is exact where V Vᵗ is diagonal.
+A trace is the mean over seeded *probes* b of random signs, which is exact where V Vᵗ is diagonal. Among any
+dense modes V Vᵗ is formed. It preconditions them, and gives the probes' error among the *key modes* that tell most.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,10 +19,20 @@ from ..cut_sky.modes import NO_INFORMATION
 from ..residuals.spectra import Mean, Residuals
 from ..support import progress
 from ..support.errors import NumericalError
+from .peak import find_peak
 from .powers import Powers
+from .target import Target
 
 _PROBE_TOLERANCE = 1e-4  # of bᵗ (T + D)⁻¹ b. It moves a fit by under 0.1% of σ.
+_NEAR, _MOST_SLACK = 20.0, 300.0  # a rise in S beyond which the tolerances loosen, and the most that they do
+_KEY_MODES = 160  # of the dense modes, those that tell most, among which the probes' error is found exactly
 _MOST_VECTORS = 400
+
+
+def _excess(x: np.ndarray) -> np.ndarray:
+    """ln(1 + x)/x - 1/(1 + x)."""
+    with np.errstate(all="ignore"):
+        return np.where(abs(x) < 1e-4, x / 2 - 2 * x**2 / 3, np.log1p(x) / x - 1 / (1 + x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +42,7 @@ class Span:
     changes: np.ndarray  # Q diag(shape) Qᵗ for each shape of D
     right: np.ndarray  # Q b
     left: np.ndarray  # Q (shape × b/R²) for each shape
+    key_signs: np.ndarray | None = None  # a probe's, in the key modes
 
     def inverse_form(self, amounts: np.ndarray) -> tuple[float, np.ndarray]:
         """bᵗ (T + D)⁻¹ b, and its derivative in each amount."""
@@ -41,7 +53,7 @@ class Span:
         """A probe's estimates of ln det(T + D) - ln det T, and of that less tr[D (T + D)⁻¹]."""
         x, axes = np.linalg.eigh(np.tensordot(amounts, self.changes, 1))
         with np.errstate(all="ignore"):
-            excess = np.where(abs(x) < 1e-4, x / 2 - 2 * x**2 / 3, np.log1p(x) / x - 1 / (1 + x))
+            excess = _excess(x)
             weights = (amounts @ self.left @ axes) * (self.right @ axes)
             return float(weights @ (excess + 1 / (1 + x))), float(weights @ excess)
 
@@ -53,6 +65,7 @@ class Box:
     low: np.ndarray
     high: np.ndarray
     knee: np.ndarray
+    guess: Target  # a likelihood that is much like the one wanted
 
 
 def _trial_points(powers: Powers, box: Box) -> np.ndarray:
@@ -72,18 +85,27 @@ class Spans:
         assert residuals.operator is not None
         self.powers, self.operator, self.box = powers, residuals.operator, box
         signal = powers.signal
-        self.used = powers.noise < NO_INFORMATION
-        self.counts = self.operator.counts[self.used]
+        held = self.operator.counts.size  # the bins that it holds come first
+        self.used = (powers.noise < NO_INFORMATION) & (np.arange(powers.noise.size) < held)
+        self.counts = self.operator.counts[self.used[:held]]
         self.true = (signal.actual + powers.noise)[self.used]
-        self._modes = np.repeat(self.used, self.operator.counts)
+        self._modes = np.repeat(self.used[:held], self.operator.counts)
         self._stat = residuals.stat[self.used]
-        trials = np.array([self.change(point) for point in _trial_points(powers, box)])
-        self._trials = trials[(trials + self.true > 0).all(axis=1)]
+        points = _trial_points(powers, box)
+        trials = np.array([self.change(point) for point in points])
+        rise = box.guess.evaluate(points[:, signal.fitted])[:, 0] - find_peak(box.guess)[1]
+        kept = [i for i in np.argsort(rise) if (trials[i] + self.true > 0).all()]
+        self._trials, self._slack = trials[kept], np.minimum((1 + rise[kept] / _NEAR) ** 2, _MOST_SLACK)
         slopes = abs(signal.true_rows[1:][signal.fitted][:, self.used])
         typical_change = box.knee @ slopes + abs(self.change(signal.true_values))
         self._size = typical_change + 1e-6 * abs(trials).max(axis=0) + 1e-100  # R²
         _, sizes, shapes = np.linalg.svd(trials / self._size, full_matrices=False)
         self._shapes = shapes[sizes > 1e-10 * sizes[0]]
+        block = self.operator.among_dense_modes()
+        block = block + np.diag(self.true[: len(block)])
+        self._inverses = threads.run(lambda x: np.linalg.inv(block + np.diag(x[: len(block)])), list(self._trials))
+        self._key_modes = np.argsort(-self._size[: len(block)] / block.diagonal())[:_KEY_MODES]
+        self._key_root = np.linalg.cholesky(np.linalg.inv(block)[np.ix_(self._key_modes, self._key_modes)]).T
 
     def change(self, point: np.ndarray) -> np.ndarray:
         """D in each bin that is used."""
@@ -104,14 +126,15 @@ class Spans:
         shapes = self._each_mode(self._shapes * self._size)
         changes, right = np.zeros((len(shapes), _MOST_VECTORS, _MOST_VECTORS)), np.empty(_MOST_VECTORS)
         m = 0
-        for trial in self._trials:
+        for trial, slack, inverse in zip(self._trials, self._slack, self._inverses, strict=True):
             change, diagonal = self._each_mode(trial), self._each_mode(trial + self.true + self._stat)
             while True:
                 matrix = np.eye(m) + np.tensordot(self._shapes @ (trial / self._size), changes[:, :m, :m], 1)
                 x = np.linalg.solve(matrix, right[:m])
                 residual = b - x @ images[:m] - change * (x @ span[:m])
                 new = residual / diagonal
-                if residual @ new <= allowed(float(right[:m] @ x)):
+                new[: len(inverse)] = inverse @ residual[: len(inverse)]
+                if residual @ new <= slack * allowed(float(right[:m] @ x)):
                     break
                 if m == _MOST_VECTORS:
                     raise NumericalError('The off-diagonal terms did not converge. Use likelihood = "diagonal".')
@@ -138,7 +161,8 @@ class Spans:
 
         def one(index: int) -> Span:
             signs = np.random.default_rng([seed, index]).choice([-1.0, 1.0], self.counts.sum())
-            return self._span(np.sqrt(self._each_mode(self._size)) * signs, lambda form: _PROBE_TOLERANCE * form)
+            span = self._span(np.sqrt(self._each_mode(self._size)) * signs, lambda form: _PROBE_TOLERANCE * form)
+            return replace(span, key_signs=signs[self._key_modes])
 
         found = []
         with progress.track("Probing the likelihood", len(indices)) as advance:
@@ -146,6 +170,13 @@ class Spans:
                 found += threads.run(one, indices[batch])
                 advance(batch.stop - batch.start)
         return found
+
+    def errors_in_key_modes(self, probes: list[Span], change: np.ndarray) -> np.ndarray:
+        """By how much each probe's second trace would be wrong, if D were in the key modes alone."""
+        own, size = change[self._key_modes], np.sqrt(self._size[self._key_modes])
+        x, axes = np.linalg.eigh((self._key_root * own) @ self._key_root.T)
+        signs, turn = np.array([each.key_signs for each in probes]), self._key_root.T @ axes
+        return ((signs * own / size) @ turn * ((signs * size) @ turn) - x) @ _excess(x)
 
     def slopes_of_amounts(self, rows: np.ndarray) -> np.ndarray:
         """From C's derivatives as [parameter, bin], as [parameter, shape]."""

@@ -43,3 +43,10 @@ def side_by_side(sums_of: Callable[[Mean], Sums], means: list[Mean], points: np.
 def diagonal_sums(powers: Powers, residuals: Residuals, mean: Mean) -> Sums:
     """With the statistical residual as one more noise."""
     return Sums(replace(powers, noise=powers.noise + residuals.stat), mean)
+
+
+def plain_sums(powers: Powers, residuals: Residuals, mean: Mean) -> Sums:
+    """Without the terms in K, but with the statistical residual as noise in any bins that those leave out."""
+    return Sums(
+        powers if residuals.as_noise is None else replace(powers, noise=powers.noise + residuals.as_noise), mean
+    )

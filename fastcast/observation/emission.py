@@ -1,6 +1,6 @@
 """The true sky in each band, a block of pixels at a time, so that no forecast holds every channel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -56,6 +56,19 @@ class Scaled:
         out[out < -HUGE] = np.nan  # scaling must not disguise UNSEEN
         out *= self.factors
         return out, np.arange(pixels.size)
+
+
+class Upsampled:
+    """A sky in larger pixels. Each is evaluated once for every stretch of a ring that lies within it."""
+
+    def __init__(self, coarse: Emission, parents: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.coarse, self.parents, self.channels = coarse, parents, coarse.channels
+
+    def block(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        parents = self.parents(pixels)
+        is_new = np.diff(parents, prepend=-1) != 0
+        rows, columns = self.coarse.block(parents[is_new])
+        return rows, columns.take(np.cumsum(is_new) - 1)
 
 
 def own_band(component: Foreground) -> Band:

@@ -4,10 +4,11 @@ The *basis* is a set of maps of which every channel is a fixed combination (the 
 the templates if no SED varies over the sky, which then serves any bands and SEDs. Otherwise it is the channels.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,14 +22,14 @@ from ..descriptions.sky.pysm import PysmMap, rows_held
 from ..descriptions.sky.sky import MapSky, PysmSky, Sky, SpectraSky, matched
 from ..sphere.frames import frame_of
 from ..sphere.maps import SkyMap, is_missing
-from ..sphere.resampling import resample
+from ..sphere.resampling import parents, resample
 from ..support import limits
 from ..support.cache import Digested
 from ..support.cores import require_compiler
 from ..support.errors import InputError
 from ..support.units import MICROKELVIN_CMB
 from .bands import Bands, Shifted, bands_of
-from .emission import BLOCK, Components, Emission, Scaled, Stack, uniform_sed
+from .emission import BLOCK, Components, Emission, Scaled, Stack, Upsampled, uniform_sed
 
 Values = Mapping[SkyMap, np.ndarray]  # the rows of each map, at one Nside
 
@@ -178,17 +179,25 @@ def foregrounds_of(sky: Sky, bands: Bands) -> Foregrounds:
     return FrequencyMaps(bands, sky.maps) if isinstance(sky, MapSky) else Templates(sky.components, bands)
 
 
+def emission_at(foregrounds: Foregrounds, values: Values, nside: int) -> Emission:
+    """The channels at this Nside, from values that are at the same one, or all at a lower one."""
+    own = math.isqrt(values[foregrounds.maps[0]].shape[1] // 12)
+    emission = foregrounds.emission(values)
+    return emission if own == nside else Upsampled(emission, partial(parents, nside, own))
+
+
 def whole_sky(foregrounds: Foregrounds, values: Values, nside: int) -> np.ndarray:
     """Every pixel as (channel, Q or U, pixel), with NaN where any map that it needs is missing."""
     size = 12 * nside**2
-    emission = foregrounds.emission(values)
+    emission = emission_at(foregrounds, values, nside)
     out = np.empty((2 * emission.channels, size))
     shared = [values[each] for each in foregrounds.maps if each not in foregrounds.channel_maps]
+    shared = [each for each in shared if each.shape[1] == size]  # those that stayed coarse lack no pixel
 
     def fill(span: slice) -> None:
         pixels = np.arange(span.start, span.stop)
         block, columns = emission.block(pixels)
-        out[:, span] = block[:, columns[0] : columns[-1] + 1]
+        out[:, span] = block.take(columns, axis=1)
         missing = np.zeros(pixels.size, bool)
         for array in shared:
             pixel_kernels.flag_missing(array, pixels, missing)

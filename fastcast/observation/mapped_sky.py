@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.cache import Digested, cached
 from .emission import Emission
-from .foregrounds import Foregrounds
+from .foregrounds import Foregrounds, emission_at
 from .plausibility import SkySample, sample_of, sky_notes
 from .region import Region
 from .survey import Coverage
@@ -34,7 +34,7 @@ class MappedSky(Digested):
     @cached_property
     def emission(self) -> Emission:
         """The sky in each channel."""
-        return self.foregrounds.emission(self.region.values)
+        return emission_at(self.foregrounds, self.region.values, self.region.nside)
 
     @cached_property
     def basis(self) -> "MappedSky":

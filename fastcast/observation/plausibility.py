@@ -17,7 +17,7 @@ from ..support.units import rj_per_cmb
 from .channels import Channels
 from .emission import Emission
 from .mixing import Mixing
-from .survey import Survey
+from .survey import Survey, places_in
 
 _FACTOR = 100  # a clean field and the whole sky are each within about 10 of the typical level
 _DEEPEST, _SHALLOWEST = 0.1, 3000.0  # µK·arcmin, of an instrument's best channel
@@ -48,7 +48,9 @@ def sample_of(survey: Survey) -> SkySample:
     pixels = survey.pixels[:: survey.pixels.size // most + 1]
     faint = survey.fit_mask[0, pixels] < _FAINT if survey.fit_mask.size else np.zeros(pixels.size, bool)
     hits = survey.hits[:, pixels][survey.hit_row] if survey.hits.size else 1.0
-    return SkySample(tuple(each.take(pixels, axis=1) for each in survey.arrays), faint, hits)
+    return SkySample(
+        tuple(each.take(places_in(each, survey.nside, pixels), axis=1) for each in survey.arrays), faint, hits
+    )
 
 
 def _amplitude_notes(name: str, power: np.ndarray, frequency: np.ndarray, each_channel: bool) -> list[str]:

@@ -1,7 +1,8 @@
 """Which pixels are observed, and with what hits."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from fastcast_kernels import threads
 from ..descriptions.sky.sky import LEAST_WEIGHT, Masks, mask_weights
 from ..sphere.frames import frame_of
 from ..sphere.maps import SkyMap, is_even, is_missing
-from ..sphere.resampling import resample
+from ..sphere.resampling import parents, resample
 from ..support.cache import Digested, cached
 from ..support.errors import InputError, listing
 from .emission import BLOCK
@@ -65,13 +66,19 @@ class Survey:
     fit_mask: np.ndarray  # likewise; it is `mask` unless one was given
     hits: np.ndarray  # a row for each distinct map, which is 1 where the depth holds; or ONES
     hit_row: np.ndarray  # of each channel
-    arrays: tuple[np.ndarray, ...]  # the rows of each of `SurveyMaps.read`
+    arrays: tuple[np.ndarray, ...]  # the rows of each of `SurveyMaps.read`. The sky's may be at a lower Nside.
     notes: tuple[str, ...]
 
     @property
     def observed(self) -> np.ndarray:
         """The pixels of steps II and III."""
         return self.pixels if self.mask is self.fit_mask else _inside(self.mask, self.pixels)
+
+
+def places_in(rows: np.ndarray, nside: int, pixels: np.ndarray) -> np.ndarray:
+    """The columns of one of a survey's `arrays` that hold some of its pixels."""
+    own = math.isqrt(rows.shape[1] // 12)
+    return pixels if own == nside else parents(nside, own, pixels)
 
 
 def _inside(mask: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -93,6 +100,15 @@ def _unless_flat(mask: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return ONES if mask.size and (mask[0].take(pixels) == 1).all() else mask
 
 
+def _can_stay_coarse(given: SurveyMaps) -> bool:
+    """Whether the templates and their parameters share a lower Nside, and no pixel of theirs needs a closer look."""
+    sizes = {each.nside or given.nside for each in given.sky}
+    if given.channel_maps or len(sizes) != 1 or max(sizes) >= given.nside:
+        return False
+    is_positive = all((each.rows_at(0) > 0).all() for each in given.positive.values())
+    return is_positive and not any(is_missing(each.rows_at(0)).any() for each in given.sky)
+
+
 @partial(cached, most_bytes=2**27)  # of a larger survey, only what was derived from it is kept
 def survey_of(given: SurveyMaps) -> Survey:
     """Resample the maps, and keep the pixels that the mask, the hits and the sky all allow."""
@@ -100,7 +116,8 @@ def survey_of(given: SurveyMaps) -> Survey:
     nside, masks = given.nside, given.masks
     size = 12 * nside**2
     maps = [*given.channel_maps, *masks.maps, *given.sky, *given.hits, *given.labels]  # as warnings name them
-    values = resample(maps, nside, notes, frame_of(maps))
+    coarse = given.sky if _can_stay_coarse(given) else ()
+    values = resample(maps, nside, notes, frame_of(maps), left=coarse)
     mask = fit_mask = _mask_row(masks.mask, "sky.mask", values, nside, masks.apodise)
     if 0 < masks.apodise < (pixel := np.degrees(np.sqrt(4 * np.pi / size))):
         notes.append(
@@ -116,11 +133,12 @@ def survey_of(given: SurveyMaps) -> Survey:
         pixels = _drop_unhit(pixels, hits, hit_row, np.arange(len(given.band)), len(given.band), notes)
     else:
         pixels = _drop_unhit(pixels, hits, hit_row, np.array(given.band), given.components, notes)
-    pixels = _drop_missing(pixels, given, values, hits, hit_row, notes)
+    checked = replace(given, sky=(), positive={}) if coarse else given
+    pixels = _drop_missing(pixels, checked, values, hits, hit_row, notes)
     observed = pixels if mask is fit_mask else _inside(mask, pixels)
     if not observed.size:
         raise InputError(f"No pixel is left to fit: the mask is empty. {' '.join(notes)}")
-    for key, each in given.positive.items():
+    for key, each in checked.positive.items():
         if (values[each][0] <= 0)[pixels].any():
             raise InputError(f"{key} must be positive inside the mask")
     _normalise_hits(hits, hit_row, observed, given)

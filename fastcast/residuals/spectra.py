@@ -1,6 +1,7 @@
 """What step II returns, and how it follows from the cross-spectra of y and each Y."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -17,8 +18,12 @@ class ResidualSpectra:
 
     stat: np.ndarray
     bias: np.ndarray
-    variance: np.ndarray
+    variance: np.ndarray | Callable[[], np.ndarray]  # or what makes it, where that is costly
     stat_error: np.ndarray | None = None
+
+    def made_variance(self) -> np.ndarray:
+        """The variance itself."""
+        return self.variance() if callable(self.variance) else self.variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +45,21 @@ class Residuals:
     gram: np.ndarray | None = None  # lower triangles of G_c = V_cᵗ V_c as [bin, pair], or sums as [sum, pair]
     operator: PatchOperator | None = None  # in place of `gram`
     dense: DenseValues | None = None  # unless the sky is given by spectra
+    as_noise: np.ndarray | None = None  # `stat` in the bins beyond a `Split`, which `gram` or `operator` lacks
 
     @property
     def is_correlated(self) -> bool:
         """Whether it holds the correlations between modes, in either form."""
         return self.gram is not None or self.operator is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The multipole up to which the sums over patches are exact, and what step II needs to stand in for the rest."""
+
+    lmax: int
+    slope: np.ndarray = field(compare=False)  # of C in each bin, in the leading parameter
+    variance_at_peak: Callable[[np.ndarray], np.ndarray] = field(compare=False)  # C in each bin, given a bias
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +69,7 @@ class Wanted:
     off_diagonal: bool
     gram_weights: np.ndarray | None = None  # [bin, sum]. Without them, every bin's G is kept.
     as_operator: bool = False  # whether products with V Vᵗ are wanted, and no G
+    split: Split | None = None
 
 
 def congruence(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:

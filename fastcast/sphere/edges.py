@@ -6,6 +6,8 @@ import numpy as np
 
 from fastcast_kernels import threads
 
+from .transforms import grid
+
 
 def smooth_step(x: np.ndarray) -> np.ndarray:
     """x - sin(2πx)/2π from 0 to 1, and level beyond."""
@@ -14,7 +16,6 @@ def smooth_step(x: np.ndarray) -> np.ndarray:
 
 def edge_taper(observed: np.ndarray, nside: int, degrees: float) -> np.ndarray:
     """`smooth_step` of the distance to the nearest unobserved pixel, over `degrees`."""
-    import healpy
     from scipy.spatial import KDTree
 
     taper = observed.astype(float)
@@ -23,15 +24,15 @@ def edge_taper(observed: np.ndarray, nside: int, degrees: float) -> np.ndarray:
         return taper
 
     def on_the_edge(span: slice) -> np.ndarray:
-        neighbours = healpy.get_all_neighbours(nside, outside[span])
-        return outside[span][(observed[neighbours] & (neighbours >= 0)).any(axis=0)]
+        neighbours = grid(nside).neighbors(outside[span])
+        return outside[span][(observed[neighbours] & (neighbours >= 0)).any(axis=1)]
 
     edge = np.concatenate(threads.run(on_the_edge, threads.spans(outside.size, 2**16)))
-    tree = KDTree(np.transpose(healpy.pix2vec(nside, edge)), balanced_tree=False, compact_nodes=False)
+    tree = KDTree(grid(nside).pix2vec(edge), balanced_tree=False, compact_nodes=False)
     width = math.radians(degrees)
 
     def fill(span: slice) -> None:
-        chord = tree.query(np.transpose(healpy.pix2vec(nside, inside[span])), distance_upper_bound=width)[0]
+        chord = tree.query(grid(nside).pix2vec(inside[span]), distance_upper_bound=width)[0]
         taper[inside[span]] = smooth_step(2 * np.arcsin(np.minimum(chord / 2, 1)) / width)
 
     threads.run(fill, threads.spans(inside.size, 2**16))

@@ -79,6 +79,8 @@ def is_missing(values: np.ndarray) -> np.ndarray:
 
 def snapped(mask: np.ndarray) -> np.ndarray:
     """A mask from 0 to 1, with 0 where it is missing. If only rounding parts it from a 0/1 mask, it becomes that."""
+    if np.count_nonzero(mask == 0) + np.count_nonzero(mask == 1) == mask.size:  # as most are, which saves passes
+        return mask.astype(float)
     mask = np.where(is_missing(mask), 0.0, np.clip(mask, 0, 1))
     whole = np.round(mask)
     return whole if (abs(mask - whole) < _ROUNDING).all() else mask

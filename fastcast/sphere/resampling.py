@@ -1,7 +1,7 @@
 """Bring maps to the sky's frame, and to its Nside as `healpy.ud_grade` does."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 import numpy as np
 
@@ -33,6 +33,12 @@ def parents(nside: int, coarse: int, pixels: np.ndarray) -> np.ndarray:
     return grid(coarse).nest2ring(grid(nside).ring2nest(pixels) >> 2 * int(math.log2(nside // coarse)))
 
 
+def in_ring_order(nested: np.ndarray) -> np.ndarray:
+    """NESTED maps along the last axis, as RING maps."""
+    size = nested.shape[-1]
+    return nested.take(grid(math.isqrt(size // 12)).ring2nest(np.arange(size)), axis=-1)
+
+
 def centres(nside: int, coarse: int) -> np.ndarray:
     """The RING pixel at `nside` that holds the centre of each pixel at Nside `coarse`."""
     return grid(nside).vec2pix(grid(coarse).pix2vec(np.arange(12 * coarse**2)))
@@ -52,11 +58,9 @@ def _commonest(children: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
 
 def _degrade(sky_map: SkyMap, values: np.ndarray, nside: int, notes: list[str]) -> np.ndarray:
     """Rows of RING pixels at a lower Nside. A 0/1 mask stays 0/1."""
-    import healpy
-
     rows, partial = [], 0
     for row in values:
-        children = healpy.reorder(row, r2n=True).reshape(12 * nside**2, -1)
+        children = row[grid(math.isqrt(row.size // 12)).nest2ring(np.arange(row.size))].reshape(12 * nside**2, -1)
         valid = ~is_missing(children)
         filled = snapped(children) if sky_map.kind == "mask" else np.where(valid, children, 0)
         if sky_map.kind == "labels":
@@ -70,7 +74,7 @@ def _degrade(sky_map: SkyMap, values: np.ndarray, nside: int, notes: list[str]) 
             incomplete = (count > 0) & (count < children.shape[1])
             partial = max(partial, int(np.count_nonzero(incomplete)))
             coarse = filled.sum(axis=1) / np.where(count, count, np.nan)
-        rows.append(healpy.reorder(coarse, n2r=True))
+        rows.append(in_ring_order(coarse))
     if partial:
         notes.append(f"{sky_map.name}: {partial} pixels at Nside {nside} average only their valid sub-pixels.")
     return np.array(rows)
@@ -89,9 +93,12 @@ def _upsample(pairs: list[tuple[np.ndarray, np.ndarray]], own: int, nside: int) 
 
 
 def resample(
-    maps: Iterable[SkyMap], nside: int, notes: list[str], frame: str | None = None
+    maps: Iterable[SkyMap], nside: int, notes: list[str], frame: str | None = None, left: Container[SkyMap] = ()
 ) -> dict[SkyMap, np.ndarray]:
-    """Each map's rows in `frame` and at `nside`. What was done to them is added to `notes`."""
+    """Each map's rows in `frame` and at `nside`. What was done to them is added to `notes`.
+
+    Those that are `left` are coarser, and stay so, for the caller to upsample as it reads them.
+    """
     done: dict[SkyMap, np.ndarray] = {}
     coarse: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     turned, unframed, upsampled = [], [], []
@@ -110,8 +117,9 @@ def resample(
         if own >= nside:
             done[each] = values if own == nside else _degrade(each, values, nside, notes)
             continue
-        done[each] = np.empty((each.rows, 12 * nside**2))
-        coarse.setdefault(own, []).append((values, done[each]))
+        done[each] = values if each in left else np.empty((each.rows, 12 * nside**2))
+        if each not in left:
+            coarse.setdefault(own, []).append((values, done[each]))
         if each.kind != "labels":
             upsampled.append(f"{each.name} from {own}")
     for own, pairs in coarse.items():

@@ -143,10 +143,10 @@ def _places_of_modes(lmin: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def alm_of_modes(modes: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
-    """The inverse of `real_modes`."""
+    """The inverse of `real_modes`. Any modes that are left off the end are 0."""
     places, factors = _places_of_modes(lmin, lmax)
     parts = np.zeros((lmax + 1) * (lmax + 2))
-    parts[places] = factors * modes
+    parts[places[: modes.size]] = factors[: modes.size] * modes
     return parts.view(complex)
 
 

@@ -40,7 +40,6 @@ class Correlations:
         size = -(-(degree // 2 + 1) // WIDTH) * WIDTH
         self.x = np.cos(ducc0.misc.GL_thetas(size))
         self.weights = ducc0.misc.GL_weights(size, 1)  # they sum to 4π
-        self._spans = threads.spans(size, -(-size // (_PIECES * WIDTH)) * WIDTH)
 
     def of_spectrum(self, spectrum: np.ndarray, m: int, n: int) -> np.ndarray:
         """Σ (2ℓ+1)/4π C_ℓ d^ℓ_{m,±n}, as [+ or -, node], for a spectrum given from ℓ = 0."""
@@ -48,18 +47,34 @@ class Correlations:
         values = np.pad((2 * ell + 1) / (4 * np.pi) * spectrum[m:], (0, ell.size % 2))
         shared = np.array([self.x, _lowest(m, n, self.x)]), _steps(m, n, ell.size), values
         even, odd = sums = np.empty((2, self.x.size))
-        threads.run(lambda span: kernel.sum_over_multipoles(*shared, span.start, span.stop, sums), self._spans)
+        threads.run(lambda span: kernel.sum_over_multipoles(*shared, span.start, span.stop, sums), _pieces(self.x.size))
         return np.array([even + odd, (even - odd)[::-1]])
 
     def to_spectrum(self, functions: np.ndarray, m: int, n: int, lmax: int) -> np.ndarray:
         """∫ (f₊ d^ℓ_{m,n} + f₋ d^ℓ_{m,-n}) dΩ from ℓ = 0, for `functions` as [+ or -, node]."""
         plus, minus = functions * self.weights
-        steps = _steps(m, n, lmax + 1 - m)
-        shared = np.array([self.x, _lowest(m, n, self.x)]), steps, np.array([plus + minus[::-1], plus - minus[::-1]])
+        return _over_nodes(self.x, np.array([plus + minus[::-1], plus - minus[::-1]]), m, n, lmax)
 
-        def piece(span: slice) -> np.ndarray:
-            lanes = np.zeros((len(steps), WIDTH))
-            kernel.sum_over_nodes(*shared, span.start, span.stop, lanes)
-            return lanes.sum(axis=1)
 
-        return np.pad(np.sum(threads.run(piece, self._spans), axis=0), (m, 0))[: lmax + 1]
+def _pieces(size: int) -> list[slice]:
+    return threads.spans(size, -(-size // (_PIECES * WIDTH)) * WIDTH)
+
+
+def _over_nodes(x: np.ndarray, values: np.ndarray, m: int, n: int, lmax: int) -> np.ndarray:
+    """Σ `values[parity of ℓ - m, node]` d^ℓ_mn from ℓ = 0, for a whole number of blocks of nodes."""
+    steps = _steps(m, n, lmax + 1 - m)
+    nodes = np.array([x, _lowest(m, n, x)])
+
+    def piece(span: slice) -> np.ndarray:
+        lanes = np.zeros((len(steps), WIDTH))
+        kernel.sum_over_nodes(nodes, steps, values, span.start, span.stop, lanes)
+        return lanes.sum(axis=1)
+
+    return np.pad(np.sum(threads.run(piece, _pieces(x.size)), axis=0), (m, 0))[: lmax + 1]
+
+
+def spin_2_sums(angles: np.ndarray, plus: np.ndarray, minus: np.ndarray, lmax: int) -> np.ndarray:
+    """Σ (`plus` d^ℓ_{2,2} + `minus` d^ℓ_{2,-2}) over any angles, from ℓ = 0."""
+    rows = np.block([[np.cos(angles), -np.cos(angles)], [plus, minus], [plus, -minus]])
+    rows = np.pad(rows, ((0, 0), (0, -rows.shape[1] % WIDTH)))
+    return _over_nodes(rows[0], rows[1:], 2, 2, lmax)

@@ -81,6 +81,21 @@ def bound_notes(steps: Steps, given: Mapping[str, Sequence[float]]) -> list[str]
     return notes + range_notes(signal, steps.peak, given)
 
 
+def estimate_notes(steps: Steps, draws: int) -> list[str]:
+    """A note if the statistical residual's spectrum is not exact."""
+    spectra = steps.residuals.spectra
+    if spectra.stat_error is None:
+        return []
+    worst = np.max(spectra.stat_error / np.maximum(spectra.stat, 1e-300))
+    if spectra.stat_error[0]:
+        return [f"The statistical residual is estimated from {draws} draws, to {worst:.1%} at worst."]
+    first = steps.signal.ell[np.argmax(spectra.stat_error > 0)]
+    return [
+        f"From ℓ = {first} on, the statistical residual is estimated from seeded draws, to {worst:.1%} at worst for "
+        "one multipole." + " Its correlations there are approximated." * steps.residuals.is_correlated
+    ]
+
+
 def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     """All of them, in the order of the steps."""
     origin = origin_of(setup.instrument)
@@ -106,9 +121,4 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     best = steps.signal.true_values.copy()
     best[steps.signal.fitted] = steps.peak.point
     notes += [*steps.rule.notes(steps.cleaned.noise, steps.signal, steps.modes, best), *steps.surface.notes]
-    spectra = steps.residuals.spectra
-    if spectra.stat_error is not None:
-        worst = np.max(spectra.stat_error / spectra.stat)
-        draws = setup.options.stat_draws
-        notes.append(f"The statistical residual is estimated from {draws} draws, to {worst:.1%} at worst.")
-    return tuple(notes)
+    return (*notes, *estimate_notes(steps, setup.options.stat_draws))

@@ -1,6 +1,8 @@
 """Gather what the steps made into the `Result` that a user gets."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from ..observation.records import observe
 from ..observation.survey import Survey
 from ..residuals.cleanings.choice import choose_cleaning
 from ..sphere.maps import UNSEEN
+from ..support.cores import one_blas_thread
 from .cautions import warnings_of
 from .steps import Steps
 
@@ -58,14 +61,16 @@ def _maps(setup: Setup, values: np.ndarray, expansion: Expansion) -> Maps:
     return Maps(places_of(region.survey, layout_of(observation.maps, observation.mixing)), residual, frame)
 
 
-def _spectra(setup: Setup, steps: Steps) -> Spectra:
+def _spectra(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None) -> Spectra:
     signal, residuals = steps.signal, steps.residuals.spectra
+    with one_blas_thread():
+        variance: Any = later if later and callable(residuals.variance) else residuals.made_variance()
     return Spectra(
         ell=signal.ell.copy(),
         noise=steps.modes.noise_spectrum,
         stat=residuals.stat,
         bias=residuals.bias,
-        variance=residuals.variance,
+        variance=variance,
         cmb=signal.true_rows[0].copy(),
         tensor=setup.cosmology.r * signal.templates[0] if signal.model is None else None,
         stat_error=residuals.stat_error,
@@ -80,8 +85,8 @@ def _reconstruction(delensed: Delensed) -> Reconstruction:
     return Reconstruction(np.arange(2, noise.size + 2), noise)
 
 
-def summarise(setup: Setup, steps: Steps) -> Result:
-    """With each parameter's interval and limit."""
+def summarise(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None = None) -> Result:
+    """With each parameter's interval and limit. A variance that is not yet made is left to `later`, if given."""
     fit, truth = steps.fit, steps.signal.truth
     posteriors = {name: steps.peak.posterior(i) for i, name in enumerate(steps.signal.fit)}
     pulls = dict(zip(steps.signal.fit, (0.0 - steps.moves.get(ALL_PRIORS, np.empty(0))).tolist(), strict=False))
@@ -98,7 +103,7 @@ def summarise(setup: Setup, steps: Steps) -> Result:
         spectral=spectral_estimates(fit.layout, fit.values, fit.sigma),
         spectral_covariance=fit.covariance.dense if 0 < fit.layout.size <= _COVARIANCE_SAVED else None,
         cosmology=cosmology,
-        spectra=_spectra(setup, steps),
+        spectra=_spectra(setup, steps, later),
         synthetic=is_synthetic(setup.sky),
         setup=describe.resolved(setup),
         warnings=warnings_of(setup, steps),

@@ -63,8 +63,8 @@ def size_of(value: Any) -> int:
     """Bytes in a value that has `nbytes`, or in the tuples, records and sparse matrices within it."""
     if hasattr(value, "nbytes"):
         return value.nbytes
-    if isinstance(value, tuple | list):
-        return sum(map(size_of, value))
+    if isinstance(value, tuple | list | functools.partial):
+        return sum(map(size_of, value.args if isinstance(value, functools.partial) else value))
     return (
         sum(map(size_of, vars(value).values()))
         if hasattr(value, "__dataclass_fields__") or hasattr(value, "nnz")

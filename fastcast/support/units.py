@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import constants
 
 from fastcast_kernels.seds import KELVIN_PER_GHZ
 
 from .errors import InputError
 
 T_CMB = 2.7255
+LIGHT, BOLTZMANN = 299792458.0, 1.380649e-23  # in SI, where both are exact
 IN_GHZ = {"ghz": 1.0, "mhz": 1e-3, "thz": 1e3, "hz": 1e-9}
 IN_ARCMIN = {"arcmin": 1.0, "amin": 1.0, "'": 1.0, "arcsec": 1 / 60, "deg": 60.0, "degrees": 60.0}
 _KELVIN = {"uk": 1.0, "muk": 1.0, "microk": 1.0, "mk": 1e3, "k": 1e6, "nk": 1e-3}
@@ -54,7 +54,7 @@ def rj_per_cmb(nu: Any) -> Any:
 
 def rj_per_megajansky(nu: Any) -> Any:
     """µK_RJ in one MJy/sr at `nu` GHz."""
-    return 1e-14 * constants.c**2 / (2 * constants.k * (1e9 * nu) ** 2)
+    return 1e-14 * LIGHT**2 / (2 * BOLTZMANN * (1e9 * nu) ** 2)
 
 
 def parse_unit(text: object, where: str) -> Unit:

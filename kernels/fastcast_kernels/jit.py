@@ -12,6 +12,8 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -61,6 +63,15 @@ class _Announce(event.Listener):
         pass
 
 
+class _QuickCache(FunctionCache):
+    """Numba's own first registers all that it can compile, which takes a sixth of a short run. Loading needs none."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 class Kernel:
     """A function that is loaded from the cache, or compiled, at its first call."""
 
@@ -92,7 +103,7 @@ class Kernel:
         if folder is not None:
             previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
             try:
-                dispatcher.enable_caching()
+                dispatcher._cache = _QuickCache(self._function)  # noqa: SLF001  (as `enable_caching` does)
             finally:
                 numba.config.CACHE_DIR = previous
         with event.install_listener("numba:compile", _Announce()):

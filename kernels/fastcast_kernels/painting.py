@@ -5,7 +5,9 @@ and `weights`. Parameter p owns `runs[edges[p]:edges[p + 1]]`, each (field, ring
 `rings` has rows for each ring's first pixel and size. Other arrays count rings from `north`.
 """
 
-from .jit import In1, In2, Index, Index2, Kernel, Out2, OutIndex2
+from numba import uint64  # an index that cannot be negative needs no test for it
+
+from .jit import In1, In2, Index, Index2, Kernel, Out1, Out2, OutIndex2
 
 
 @Kernel
@@ -69,3 +71,27 @@ def paint(
                     out[offset + at, lane] += weights[i] * fields[2 * field, pixel + k]
                     out[offset + at, lanes + lane] += weights[i] * fields[2 * field + 1, pixel + k]
                     at = at + 1 if at + 1 < rings[1, ring] else 0
+
+
+@Kernel
+def spread(fields: In2, runs: Index2, edges: Index, moves: Index, shifts: In1, out: Out2) -> None:
+    """Add Σ_p `shifts[p]` × the field of parameter p to `out[stokes]`, where a ring's pixels lie `moves[ring]` on."""
+    for p, shift in enumerate(shifts):
+        for run in range(edges[p], edges[p + 1]):
+            row, first, to = uint64(2 * runs[run, 0]), uint64(runs[run, 2]), uint64(runs[run, 2] + moves[runs[run, 1]])
+            for k in range(uint64(runs[run, 3])):
+                out[0, to + k] += shift * fields[row, first + k]
+                out[1, to + k] += shift * fields[row + uint64(1), first + k]
+
+
+@Kernel
+def gather(fields: In2, runs: Index2, edges: Index, moves: Index, maps: In2, out: Out1) -> None:
+    """The transpose of `spread`."""
+    for p in range(out.size):
+        q = u = 0.0
+        for run in range(edges[p], edges[p + 1]):
+            row, first, to = uint64(2 * runs[run, 0]), uint64(runs[run, 2]), uint64(runs[run, 2] + moves[runs[run, 1]])
+            for k in range(uint64(runs[run, 3])):
+                q += fields[row, first + k] * maps[0, to + k]
+                u += fields[row + uint64(1), first + k] * maps[1, to + k]
+        out[p] = q + u

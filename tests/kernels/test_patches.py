@@ -11,6 +11,7 @@ from scipy import sparse
 from fastcast.observation.records import observe
 from fastcast.observation.window import even_window
 from fastcast.residuals.patches.modes import PatchModes
+from fastcast.residuals.patches.operator import mean_modes
 from fastcast.sphere import transforms
 from fastcast_kernels import patches
 from tests import naive
@@ -51,7 +52,7 @@ def test_shared_transform_holds_at_its_highest_multipole(random):
     modes = PatchModes(lambda span: (fields, np.arange(span.start, span.stop)), survey, window, layout, lmax, 0)
     modes._sharing_pays = lambda *_: True
     wanted = transforms.real_modes(transforms.analyse(modes.maps[:2], transforms.rings(nside), lmax)[0], 2, lmax)
-    assert_allclose(modes.means(np.zeros((1, 0)), 2, lmax)[0], wanted, atol=1e-10 * abs(wanted).max())
+    assert_allclose(mean_modes(modes, np.zeros((1, 0)), 2, lmax)[0], wanted, atol=1e-10 * abs(wanted).max())
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-6)])

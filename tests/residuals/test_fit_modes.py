@@ -8,6 +8,7 @@ import fastcast
 from tests.helpers import UNIFORM, example, slow, small
 
 B = {"sky.fit_modes": "B"}
+SMOOTH = {"sky.nside": 32, "cosmology.lmin": 30, "cosmology.lmax": 64, "sky.f_sky": 0.7, "sky.apodise": 20}
 
 
 def dust_of(parity, beta):
@@ -39,10 +40,10 @@ def test_a_sky_of_spectra_is_fitted_as_if_it_had_no_e_modes():
 
 
 @pytest.mark.parametrize(
-    "keys", [{"options.domain": "harmonic"}, slow({"options.domain": "needlet", "model.dust.beta.nside": 1})]
+    "keys", [{"options.domain": "harmonic"}, slow({"options.domain": "needlet", "model.dust.beta.nside": 1} | SMOOTH)]
 )
 def test_against_simulations(keys):
-    keys = keys | {"sky.nside": 16, "cosmology.lmin": 10, "cosmology.lmax": 32, "sky.f_sky": 1.0, "model.dust.temp": 19}
+    keys = {"sky.nside": 16, "cosmology.lmin": 10, "cosmology.lmax": 32, "sky.f_sky": 1.0, "model.dust.temp": 19} | keys
     found = fastcast.validate(small(UNIFORM | B | keys | {"options.beta_covariance": "sandwich"}), sims=150)
     ratio = found.spectral["dust.beta"].std / found.forecast.spectral["dust.beta"].sigma
     assert np.median(ratio) == pytest.approx(1, abs=0.15) and not found.disagreements

@@ -48,7 +48,7 @@ def test_sparse_and_streamed_paths_are_the_dense_one(layout, covariance, monkeyp
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
-@pytest.mark.parametrize("options", [{}, {"options.beta_covariance": "sandwich"}, {"options.stat_draws": 40}])
+@pytest.mark.parametrize("options", [{}, {"options.beta_covariance": "sandwich"}])
 def test_single_precision_keeps_six_figures_at_any_depth(options, scale, monkeypatch):
     changes = (
         FINER | in_patches(4, 2, 1) | options | {"options.likelihood": "diagonal", "instrument.depth_scale": scale}

@@ -9,6 +9,7 @@ import numpy as np
 from ...sphere.arrays import thresholded
 from ...sphere.frames import frame_named, stated_frame
 from ...sphere.maps import SkyMap, checked, is_missing, nside_of
+from ...sphere.resampling import in_ring_order
 from ...support.errors import InputError
 from ...support.units import parse_unit
 from ..fits import is_fits
@@ -30,9 +31,7 @@ def read_map(spec: Mapping[str, Any], kind: str) -> SkyMap:
     nside = nside_of(values.shape[1], str(path))
     ordering = str(header.get("ordering") or "").strip().upper()
     if ordering in ("NEST", "NESTED") and not nside & (nside - 1):
-        import healpy
-
-        values = np.array([healpy.reorder(row, n2r=True) for row in values])
+        values = in_ring_order(values)
     elif ordering != "RING":
         raise InputError(
             f'{path} has no usable ORDERING (\'{ordering}\'). Give {{ file = ..., ordering = "ring" or "nested" }}.'

@@ -5,15 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import constants
 
 from ...descriptions.instrument.bands import Bandpass
 from ...support.errors import InputError, listing, suggestion
-from ...support.units import IN_GHZ
+from ...support.units import IN_GHZ, LIGHT
 from .formats import read_table
 from .lines import Table
 
-_GHZ = IN_GHZ | {"1/cm": constants.c * 1e-7}
+_GHZ = IN_GHZ | {"1/cm": LIGHT * 1e-7}
 _UNIT = re.compile(
     r"1\s*/\s*cm|cm\s*(?:\^|\*\*)?\s*[({]?-1|(?<![a-z])(?:i|inv_?)cm\b|wavenumber|(?<![a-z])[gmt]?hz(?![a-z])"
 )
@@ -80,7 +79,7 @@ def _in_ghz(values: np.ndarray, labels: list[str], spec: Mapping[str, Any]) -> n
         if length := _LENGTH.search(label):
             if not (values > 0).all():
                 raise InputError(f"{spec['file']}: every wavelength must be positive")
-            return constants.c * 1e-9 / (values * _METRES[length[0]])
+            return LIGHT * 1e-9 / (values * _METRES[length[0]])
         if _WAVELENGTH.search(label):
             raise InputError(f'{spec["file"]} holds wavelengths in no stated unit. Give {{ file = ..., unit = "mm" }}.')
     if "unit" in spec:

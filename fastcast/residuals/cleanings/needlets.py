@@ -18,7 +18,7 @@ from ..needlets.cleaned import InBands
 from .multipoles import Clean, multipole_weights
 from .protocols import ShiftBy
 
-_WIDE_ENOUGH = 2.5  # a patch's width over the lowest band's scale: see docs/domains.md
+_WIDE_ENOUGH = 2.5  # a patch's width over the lowest band's scale: see docs/domains.md. B modes alone need twice it.
 
 
 class FromNeedlets(InBands):
@@ -104,7 +104,7 @@ class FromNeedlets(InBands):
         narrow = {
             free.label: x
             for free, x in zip(layout.kinds, widths, strict=False)
-            if x < _WIDE_ENOUGH * scale and not free.is_global
+            if x < _WIDE_ENOUGH * scale * 2 / self.parities and not free.is_global
         }
         return [
             f"The patches of {label} are about {width:.2g}° wide, and the lowest band's scale is {scale:.2g}°. Their "

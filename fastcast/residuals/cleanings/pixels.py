@@ -168,7 +168,9 @@ class CleanedPixels:
         return PatchModes(fields, self.problem.engine.survey, window, self.fit.layout, lmax, iterations)
 
     def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:
-        if modes.dense.size:  # those follow the cosmology, so no other forecast would share them
+        if modes.dense.size or (
+            wanted.split and wanted.off_diagonal
+        ):  # those follow the cosmology, so no other forecast would share them
             return _residuals(self, modes, wanted)
         return cached(_residuals, _KEPT_BYTES)(self, modes, wanted)
 

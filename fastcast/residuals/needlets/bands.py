@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...fit.cells import Engine
+from ...observation.coarser import coarser_grids
 from ...observation.emission import Stack
-from ...observation.layout import Layout, compact
-from ...observation.survey import ONES, Survey
+from ...observation.layout import Layout
+from ...observation.survey import Survey
 from ...observation.window import Window
 from ...sphere import transforms
-from ...sphere.resampling import parents
 from ..field_modes import field_alm
 from ..fields import Fields, quarter_turned, weighted_fields
 from ..patches.modes import FilteredPatches, PatchModes
@@ -52,21 +52,10 @@ class Grid:
 
 
 def _grids(survey: Survey, layout: Layout, lowest: int) -> list[Grid]:
-    """From the survey's own Nside downwards, for as long as every pixel lies within one group."""
-    own = replace(survey, mask=ONES, fit_mask=ONES, hits=ONES, arrays=())
+    """From the survey's own Nside downwards."""
     observed = survey.mask[0, survey.pixels] > 0 if survey.mask.size else np.ones(survey.pixels.size, bool)
-    grids = [Grid(Engine(own, layout, np.empty(0)), np.arange(survey.pixels.size), 1, observed)]
-    while own.nside > lowest and not own.nside & (own.nside - 1):
-        pixels, place = compact(parents(own.nside, own.nside // 2, own.pixels))
-        if layout.group is not None:
-            group = np.empty(pixels.size, np.int64)
-            group[place] = layout.group
-            if (group[place] != layout.group).any():
-                break
-            layout = replace(layout, group=group)
-        own = replace(own, nside=own.nside // 2, pixels=pixels)
-        grids.append(Grid(Engine(own, layout, np.empty(0)), place[grids[-1].place], 4 * grids[-1].children, observed))
-    return grids
+    grids = enumerate(coarser_grids(survey, layout, lowest))
+    return [Grid(Engine(own, groups, np.empty(0)), place, 4**i, observed) for i, (own, groups, place) in grids]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ Compact patches go a band of latitude at a time through one kernel, which shares
 for which FFTs pay, go one at a time through ducc0.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
@@ -15,6 +16,7 @@ from scipy import sparse
 from fastcast_kernels import painting, patches, threads
 from fastcast_kernels.lanes import WIDTH, aligned
 
+from ...observation.coarser import coarser_grids
 from ...observation.layout import Layout
 from ...observation.survey import Survey
 from ...observation.window import Window
@@ -80,7 +82,7 @@ def _bands(patterns: Any, norths: np.ndarray, souths: np.ndarray) -> Iterator[_B
 
 
 class Patches(ABC):
-    """Transforms Σ_p c_p Y_p for sparse *patterns* c of δβ. A further row of c stands for y."""
+    """Transforms Σ_p c_p Y_p for sparse *patterns* c of δβ."""
 
     size: int  # how many parameters there are
     lmax: int
@@ -88,6 +90,10 @@ class Patches(ABC):
     @abstractmethod
     def pieces(self) -> list[tuple["PatchModes", np.ndarray]]:
         """Sets of maps whose modes add up to these, each times its filter, which runs from ℓ = 0."""
+
+    @abstractmethod
+    def coarsened(self, lmax: int) -> "Patches":
+        """Averaged over larger pixels, down to an Nside of `lmax`. Its power is wrong by about 2% at half of that ℓ."""
 
     @abstractmethod
     def order(self, patterns: Any) -> np.ndarray:
@@ -110,10 +116,6 @@ class Patches(ABC):
         self.fill(patterns, lmin, lmax, out)
         return out
 
-    def means(self, shifts: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
-        """The modes of y + Y δβ for each δβ in `shifts[shift, parameter]`, as [shift, mode]."""
-        return self.of(sparse.csc_array(np.vstack([shifts.T, np.ones(len(shifts))])), lmin, lmax).T.copy()
-
     def derivatives(self, lmin: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
         """The modes of every Y_p, and the pattern that holds each parameter."""
         unit = sparse.eye_array(self.size, format="csc")
@@ -128,9 +130,12 @@ class PatchModes(Patches):
         self, fields: Fields, survey: Survey, window: Window, layout: Layout, lmax: int, iterations: int
     ) -> None:
         self.norm = window.w2**-0.5
-        self.survey, self.lmax, self.iterations = survey, lmax, iterations
-        self.rings = transforms.rings(survey.nside)
-        self.maps = turned_maps(fields, 1 + len(layout.index), survey, window, np.arange(self.rings.theta.size))
+        self.lmax, self.iterations = lmax, iterations
+        every_ring = np.arange(4 * survey.nside - 1)
+        self._hold(turned_maps(fields, 1 + len(layout.index), survey, window, every_ring), survey, layout)
+
+    def _hold(self, maps: np.ndarray, survey: Survey, layout: Layout) -> None:
+        self.maps, self.survey, self.rings = maps, survey, transforms.rings(survey.nside)
         self.runs, self.edges = self._runs(layout)
         self.size, self.layout = layout.size, layout
         self.bounds = np.array([self.rings.start, self.rings.size])
@@ -139,6 +144,23 @@ class PatchModes(Patches):
 
     def pieces(self) -> list[tuple["PatchModes", np.ndarray]]:
         return [(self, np.ones(self.lmax + 1))]
+
+    @property
+    def nbytes(self) -> int:
+        """Of its largest arrays."""
+        return self.maps.nbytes + self.runs.nbytes
+
+    def coarsened(self, lmax: int) -> "PatchModes":
+        survey, layout, place = coarser_grids(self.survey, self.layout, lmax)[-1]
+        if survey.nside == self.survey.nside:
+            return self
+        maps = np.zeros((len(self.maps), 12 * survey.nside**2))
+        for coarse, fine in zip(maps, self.maps, strict=True):
+            coarse[survey.pixels] = np.bincount(place, fine[self.survey.pixels]) * coarse.size / fine.size
+        other = copy.copy(self)
+        other.lmax = min(lmax, self.lmax)
+        other._hold(maps, survey, layout)  # noqa: SLF001
+        return other
 
     def _runs(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """Stretches of a ring that belong to one parameter, sorted by parameter."""
@@ -260,6 +282,10 @@ class FilteredPatches(Patches):
 
     def pieces(self) -> list[tuple[PatchModes, np.ndarray]]:
         return self._pieces
+
+    def coarsened(self, lmax: int) -> Patches:
+        pieces = [(piece.coarsened(lmax), psi) for piece, psi in self._pieces if psi[: lmax + 1].any()]
+        return FilteredPatches(pieces, lmax)
 
     def order(self, patterns: Any) -> np.ndarray:
         return self._pieces[-1][0].order(patterns)

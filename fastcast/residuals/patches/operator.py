@@ -1,82 +1,93 @@
-"""The statistical residual's covariance between modes, V Vᵗ, as a product that never forms V."""
+"""V = Y L, and the statistical residual's covariance V Vᵗ, as products that never form them."""
+
+import copy
 
 import numpy as np
-from scipy import sparse
+
+from fastcast_kernels import painting, threads
 
 from ...cut_sky.modes import Modes
-from ...fit.spectral import SpectralFit
+from ...fit.covariance import Covariance
 from ...sphere import transforms
 from ...support.cache import size_of
 from .modes import Patches, PatchModes
 
+_MOST_BYTES = 2**29
+
 
 class _Piece:
-    """The matrix from δβ to the real modes of w × Y δβ over √⟨w²⟩, as [B and any E, mode]."""
+    """The matrix from δβ to the real modes of w × Y δβ over √⟨w²⟩, times a filter, as [B and any E, mode]."""
 
-    def __init__(self, patches: PatchModes, lmin: int, with_e: bool) -> None:
-        layout = patches.layout
-        rings, pixels = patches.rings, patches.survey.pixels
-        self.lmin, self.lmax, self.parts = lmin, patches.lmax, 1 + with_e
+    def __init__(self, patches: PatchModes, psi: np.ndarray, lmin: int, lmax: int, with_e: bool) -> None:
+        self.lmin, self.parts, self.size = lmin, 1 + with_e, patches.size
         self.nside, self.iterations = patches.survey.nside, patches.iterations
-        chosen, ring = np.unique(np.searchsorted(rings.start, pixels, side="right") - 1, return_inverse=True)
-        self.rings = rings.select(chosen)
-        is_observed = np.zeros(self.rings.size.sum(), bool)
-        is_observed[pixels + (self.rings.start - rings.start[chosen])[ring]] = True
-        slots = len(layout.index)
-        values = patches.norm * patches.maps[2:, pixels].reshape(slots, 2, -1).transpose(1, 2, 0)
-        columns = np.tile(layout.index.astype(np.int32).T[layout.groups_in(slice(0, pixels.size))].ravel(), 2)
-        starts = np.append(0, np.cumsum(slots * np.tile(is_observed, 2)))
-        self.painter = sparse.csr_array((values.ravel(), columns, starts), (2 * is_observed.size, layout.size))
+        self.filter = patches.norm * psi[transforms.ell_of_modes(lmin, min(lmax, patches.lmax))]
+        self.lmax = patches.lmax if self.iterations else min(lmax, patches.lmax)  # iterating needs every multipole
+        chosen = np.flatnonzero(np.bincount(patches.runs[:, 1]))
+        self.rings = patches.rings.select(chosen)
+        moves = np.zeros(patches.rings.start.size, np.int64)
+        moves[chosen] = self.rings.start - patches.rings.start[chosen]
+        self.fields = patches.maps, patches.runs, patches.edges, moves
 
     def times(self, shifts: np.ndarray) -> np.ndarray:
-        maps = (self.painter @ shifts).reshape(2, -1)
+        maps = np.zeros((2, self.rings.size.sum()))
+        painting.spread(*self.fields, np.ascontiguousarray(shifts), maps)
         alm = transforms.analyse(maps, self.rings, self.lmax, both=self.parts > 1 or self.iterations > 0)
         alm = transforms.iterate(alm, self.nside, self.lmax, self.iterations)
-        return np.array([transforms.real_modes(each, self.lmin, self.lmax) for each in alm[: self.parts]])
+        modes = np.array([transforms.real_modes(each, self.lmin, self.lmax) for each in alm[: self.parts]])
+        return self.filter * modes[:, : self.filter.size]
 
     def transposed_times(self, modes: np.ndarray) -> np.ndarray:
-        alm = np.array([transforms.alm_of_modes(each, self.lmin, self.lmax) for each in modes])
+        filtered = self.filter * modes[:, : self.filter.size]
+        alm = np.array([transforms.alm_of_modes(each, self.lmin, self.lmax) for each in filtered])
         if self.iterations:
             alm = transforms.iterate(np.vstack([alm, 0 * alm]), self.nside, self.lmax, self.iterations)
-        maps = transforms.synthesise_on(alm, self.rings, self.lmax, spin=2)
-        return self.rings.pixel_area * (maps.ravel() @ self.painter)
+        pulls = np.empty(self.size)
+        painting.gather(*self.fields, transforms.synthesise_on(alm, self.rings, self.lmax, spin=2), pulls)
+        return self.rings.pixel_area * pulls
 
 
-class _Derivatives:
-    """The sum of the pieces of some patches, each times its filter. Any E modes follow the B modes."""
+class Derivatives:
+    """Y, from δβ to the real modes of a range of multipoles. Any E modes follow the B modes."""
 
-    def __init__(self, patches: Patches, lmin: int, with_e: bool) -> None:
-        self.shape = 1 + with_e, max((patches.lmax + 1) ** 2 - lmin**2, 0)
-        used = [(piece, psi) for piece, psi in patches.pieces() if piece.lmax >= lmin]
-        self.pieces = [(_Piece(x, lmin, with_e), psi[transforms.ell_of_modes(lmin, x.lmax)]) for x, psi in used]
-        self.nbytes = size_of([piece.painter for piece, _ in self.pieces])
+    def __init__(self, patches: Patches, lmin: int, lmax: int, with_e: bool = False) -> None:
+        self.shape = 1 + with_e, max((lmax + 1) ** 2 - lmin**2, 0)
+        used = [(piece, psi) for piece, psi in patches.pieces() if psi[lmin : lmax + 1].any()]
+        self.pieces = [_Piece(piece, psi, lmin, lmax, with_e) for piece, psi in used]
+        self.nbytes = size_of([piece.fields for piece in self.pieces])
 
     def times(self, shifts: np.ndarray) -> np.ndarray:
+        """Y δβ. One more entry of `shifts` adds that much of y."""
         modes = np.zeros(self.shape)
-        for piece, psi in self.pieces:
-            modes[:, : psi.size] += psi * piece.times(shifts)
+        for piece in self.pieces:
+            modes[:, : piece.filter.size] += piece.times(shifts)
         return modes.ravel()
 
     def transposed_times(self, modes: np.ndarray) -> np.ndarray | int:
-        return sum(piece.transposed_times(psi * modes.reshape(self.shape)[:, : psi.size]) for piece, psi in self.pieces)
+        """Yᵗ x."""
+        return sum(piece.transposed_times(modes.reshape(self.shape)) for piece in self.pieces)
+
+
+def mean_modes(patches: Patches, shifts: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
+    """The modes of y + Y δβ for each δβ in `shifts[shift, parameter]`, as [shift, mode]."""
+    return np.array(threads.run(Derivatives(patches, lmin, lmax).times, [np.append(each, 1) for each in shifts]))
 
 
 class PatchOperator:
     """Its modes are any dense ones, then the real modes of the other multipoles, each times the root of its f_ℓ.
 
-    A product costs two transforms for each of the two ranges, and one product with Σ. `below` has the patches under
-    the dense modes' window.
+    A product with V Vᵗ costs two transforms for each of the two ranges, and one product with Σ. `below` has the
+    patches under the dense modes' window.
     """
 
-    def __init__(self, patches: Patches, fit: SpectralFit, modes: Modes, below: Patches | None) -> None:
-        self._covariance = fit.covariance
+    def __init__(self, patches: Patches, covariance: Covariance, modes: Modes, below: Patches | None) -> None:
+        self._covariance = covariance
         self._scale = modes.covariance_scale
-        lmin = int(modes.ell[0]) + modes.dense_multipoles
         self._root_fraction = modes.root_fraction
-        self._above = _Derivatives(patches, lmin, with_e=False)
+        self._above = Derivatives(patches, int(modes.ell[0]) + modes.dense_multipoles, int(modes.ell[-1]))
         self._below, self._filter = None, np.empty((0, 0))
         if below is not None:
-            self._below = _Derivatives(below, 2, with_e=True)
+            self._below = Derivatives(below, 2, modes.dense.lmax, with_e=True)
             self._filter = np.sqrt(modes.dense.window.w2) * modes.dense.turn @ modes.dense.filter
         self.counts = modes.sizes
 
@@ -85,12 +96,40 @@ class PatchOperator:
         """Of its own arrays."""
         return size_of([self._above, self._below, self._filter])
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """V Vᵗ x."""
+    def with_gain(self, gain: np.ndarray) -> "PatchOperator":
+        """With V multiplied by a factor in each bin above the dense ones."""
+        other = copy.copy(self)
+        factors = np.repeat(gain[: self.counts.size], self.counts)[len(self._filter) :]
+        other._root_fraction = self._root_fraction * factors  # noqa: SLF001
+        return other
+
+    def _modes(self, shifts: np.ndarray) -> np.ndarray:
+        above = self._root_fraction * self._above.times(shifts)
+        return above if self._below is None else np.concatenate([self._filter @ self._below.times(shifts), above])
+
+    def _pulls(self, x: np.ndarray) -> np.ndarray:
         first = len(self._filter)
         pulls = self._above.transposed_times(self._root_fraction * x[first:])
         if self._below is not None:
             pulls = pulls + self._below.transposed_times(x[:first] @ self._filter)
-        shifts = self._scale * self._covariance.times(np.asarray(pulls))
-        above = self._root_fraction * self._above.times(shifts)
-        return above if self._below is None else np.concatenate([self._filter @ self._below.times(shifts), above])
+        return np.asarray(pulls)
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """V x."""
+        return self._modes(np.sqrt(self._scale) * self._covariance.times_root(x))
+
+    def transposed_times(self, x: np.ndarray) -> np.ndarray:
+        """Vᵗ x."""
+        return np.sqrt(self._scale) * self._covariance.times_root_transposed(self._pulls(x))
+
+    def among_dense_modes(self) -> np.ndarray:
+        """Their block of V Vᵗ; or an empty one, if there are none or it would take too much memory."""
+        if self._below is None or 8 * len(self._filter) * self._covariance.size > _MOST_BYTES:
+            return np.empty((0, 0))
+        pulls = np.array(threads.run(self._below.transposed_times, list(self._filter)))
+        spans = threads.spans(len(pulls), 32)
+        return self._scale * np.hstack(threads.run(lambda x: pulls @ self._covariance.times(pulls[x].T.copy()), spans))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """V Vᵗ x."""
+        return self._modes(self._scale * self._covariance.times(self._pulls(x)))

@@ -13,11 +13,13 @@ from ...observation.window import Window
 from ...sphere.transforms import spectrum_of
 from .. import memory
 from ..spectra import Mean, Residuals, ResidualSpectra, Wanted
-from . import streaming
-from .by_multipole import by_multipole, own_norms
+from .by_draws import beyond
+from .by_multipole import by_multipole
 from .gram_sums import GramSums
+from .high_multipoles import Folded, folded
 from .modes import Patches
-from .operator import PatchOperator
+from .operator import PatchOperator, mean_modes
+from .stat_spectra import spectra_alone
 
 
 class InPatches(Protocol):
@@ -47,7 +49,7 @@ def _dense_v(sky: InPatches, dense: DenseModes) -> np.ndarray:
 def _dense_values(sky: InPatches, dense: DenseModes) -> DenseValues:
     if not dense.size:
         return DenseValues.of(np.empty((len(sky.fit.shifts), 0)), np.empty((sky.fit.layout.size, 0)))
-    t = np.hstack([patches.means(sky.fit.shifts, 2, dense.lmax) for patches in _dense_halves(sky, dense)])
+    t = np.hstack([mean_modes(patches, sky.fit.shifts, 2, dense.lmax) for patches in _dense_halves(sky, dense)])
     return DenseValues(np.sqrt(dense.window.w2) * dense.of(t.T).T, partial(_dense_v, sky, dense))
 
 
@@ -58,55 +60,103 @@ def v_modes(sky: InPatches, modes: Modes, iterations: int) -> np.ndarray:
     return sky.fit.covariance.times_root_transposed(derivatives.T[place])
 
 
-def _spectra_alone(
-    patches: Patches, ell: np.ndarray, y: np.ndarray, fit: SpectralFit, options: Options
-) -> ResidualSpectra:
-    if patches.size <= streaming.STREAM_ABOVE and not options.stat_draws:
-        return by_multipole(patches, ell, y[None], fit.covariance, own_norms, memory.mode_budget(0))[0]
-    budget = memory.mode_budget(3 * streaming.BATCH_BYTES)
-    return streaming.by_pattern(patches, ell, y, fit.covariance, options.stat_draws, options.seed, budget)
-
-
 def _with_sums(
-    patches: Patches, y: np.ndarray, fit: SpectralFit, modes: Modes, dense: DenseValues, weights: np.ndarray
+    patches: Patches,
+    y: np.ndarray,
+    fit: SpectralFit,
+    modes: Modes,
+    dense: DenseValues,
+    weights: np.ndarray,
+    gain: np.ndarray,
 ) -> tuple[ResidualSpectra, np.ndarray, np.ndarray]:
-    """The spectra, Vᵗ y as [mean, parameter, bin], and the sums of G by `weights[bin, sum]`."""
+    """The spectra of the first row of `y`, Vᵗ y of the others as [mean, parameter, bin], and the sums of G.
+
+    `weights[bin, sum]` may go on beyond these modes, whose Vᵗ y is then 0. `gain` multiplies V in each bin.
+    """
     memory.require_for_exact(patches.size, weights.shape[1])
     budget = memory.mode_budget(memory.gram_bytes(patches.size, weights.shape[1]))
     fraction = np.broadcast_to(modes.fraction, modes.ell.shape)
-    of_dense, above = np.split(modes.covariance_scale * weights, [modes.dense.size])
-    by_ell = np.pad(above, ((modes.dense_multipoles, 0), (0, 0))) * fraction[:, None]
+    of_dense, above, beyond = np.split(modes.covariance_scale * weights, [modes.dense.size, modes.counts.size])
+    by_ell = (
+        np.pad(above * gain[modes.dense.size :, None] ** 2, ((modes.dense_multipoles, 0), (0, 0))) * fraction[:, None]
+    )
     sums = GramSums(patches.size, weights.shape[1])
     spectra, vy = by_multipole(
         patches, modes.ell, y, fit.covariance, lambda places, v, unit: sums.add(v, unit, by_ell[places]), budget
     )
     dense_v = dense.v()
     sums.add_modes(dense_v, of_dense)
-    vy = modes.joined((dense_v * dense.means[:, None]).T, (fraction * vy).T).T
-    return spectra, np.ascontiguousarray(np.sqrt(modes.covariance_scale) * vy), sums.packed()
+    vy = modes.joined((dense_v * dense.means[:, None]).T, (fraction * vy[1:]).T).T * gain
+    return (
+        spectra,
+        np.pad(np.sqrt(modes.covariance_scale) * vy, ((0, 0), (0, 0), (0, len(beyond)))).copy(),
+        sums.packed(),
+    )
+
+
+def _means(modes: Modes, dense: DenseValues, y: np.ndarray) -> list[Mean]:
+    return [Mean(bias) for bias in modes.joined(dense.means.T**2, spectrum_of(y, modes.ell).T).T]
+
+
+def _diagonal(sky: InPatches, modes: Modes, exact: int, options: Options) -> Residuals:
+    fit, lmin, lmax = sky.fit, int(modes.ell[0]), int(modes.ell[-1])
+    patches = sky.patch_modes(modes.window, lmax, options.sht_iterations)
+    y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, modes.dense)
+    means = _means(modes, dense, y)
+    if modes.stat_window is not None:
+        del patches
+        patches = sky.patch_modes(modes.stat_window, lmax, options.sht_iterations)
+        y = mean_modes(patches, fit.shifts[:1], lmin, lmax)
+    spectra = spectra_alone(patches, modes.ell, exact, y[0], fit.covariance, options)
+    return Residuals(spectra, modes.in_bins(spectra.stat), means, dense=dense)
+
+
+def _correlated(sky: InPatches, modes: Modes, exact: int, wanted: Wanted, options: Options) -> Residuals:
+    fit, ell, lmin, lmax = sky.fit, modes.ell, int(modes.ell[0]), int(modes.ell[-1])
+    patches = summed = sky.patch_modes(modes.window, lmax, options.sht_iterations)
+    y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, modes.dense)
+    true_y, low, below, fold = y[0].copy(), modes, None, None
+    gain = np.ones(modes.counts.size)
+    if modes.dense.size and (wanted.as_operator or wanted.split):
+        below = sky.patch_modes(modes.dense.window, modes.dense.lmax, 0)
+    if wanted.split:
+        low = modes.first(exact)
+        if wanted.as_operator:
+            summed, below = patches.coarsened(wanted.split.lmax), below and below.coarsened(wanted.split.lmax)
+        whole, part = (PatchOperator(x, fit.covariance, own, below) for x, own in ((patches, modes), (summed, low)))
+        fold = folded(modes.weighted(dense.means[0], true_y), whole, part, modes, wanted.split, options.seed)
+        gain = fold.gain
+        dense = replace(dense, means=dense.means + fold.change[: modes.dense.size])
+        y[:, y.shape[1] - modes.root_fraction.size :] += modes.unweighted(fold.change)
+    means, low_y = _means(modes, dense, y), np.vstack([true_y, y])[:, : np.sum(2 * low.ell + 1)]
+    gram = operator = None
+    if wanted.as_operator:
+        spectra = spectra_alone(patches, ell, exact, true_y, fit.covariance, options)
+        operator = PatchOperator(summed, fit.covariance, low, below).with_gain(gain)
+        means = [
+            replace(mean, modes=own) for mean, own in zip(means, low.weighted(dense.means, low_y[1:]), strict=True)
+        ]
+    else:
+        weights = np.eye(modes.counts.size) if wanted.gram_weights is None else wanted.gram_weights
+        spectra, vy, gram = _with_sums(patches, low_y, fit, low, dense, weights, gain[: low.counts.size])
+        spectra = beyond(spectra, patches, ell, true_y, fit.covariance, options.seed)
+        means = [replace(mean, vy=own) for mean, own in zip(means, vy, strict=True)]
+    found = Residuals(spectra, modes.in_bins(spectra.stat), means, gram, operator, dense)
+    return found if fold is None else _with_high_noise(found, modes, fold)
+
+
+def _with_high_noise(found: Residuals, modes: Modes, fold: Folded) -> Residuals:
+    """What V lacks of stat in a bin counts as noise. The remainder of y keeps its slope even so."""
+    noise = (fold.gain == 0) * modes.covariance_scale * found.stat
+    means = [replace(mean, bias=mean.bias * (1 + noise / fold.variance) ** 2) for mean in found.means]
+    return replace(found, means=means, as_noise=noise)
 
 
 def patch_residuals(sky: InPatches, modes: Modes, wanted: Wanted, options: Options) -> Residuals:
     """The spectra, with sums of G, or products with V Vᵗ, or neither."""
-    fit, ell, lmin, lmax = sky.fit, modes.ell, int(modes.ell[0]), int(modes.ell[-1])
-    patches = sky.patch_modes(modes.window, lmax, options.sht_iterations)
-    y = patches.means(fit.shifts, lmin, lmax)
-    dense = _dense_values(sky, modes.dense)
-    means = [Mean(bias) for bias in modes.joined(dense.means.T**2, spectrum_of(y, ell).T).T]
-    gram = operator = None
-    if not wanted.off_diagonal:
-        if modes.stat_window is not None:
-            del patches
-            patches = sky.patch_modes(modes.stat_window, lmax, options.sht_iterations)
-            y = patches.means(fit.shifts[:1], lmin, lmax)
-        spectra = _spectra_alone(patches, ell, y[0], fit, options)
-    elif wanted.as_operator:
-        spectra = _spectra_alone(patches, ell, y[0], fit, options)
-        below = sky.patch_modes(modes.dense.window, modes.dense.lmax, 0) if modes.dense.size else None
-        operator = PatchOperator(patches, fit, modes, below)
-        means = [replace(mean, modes=own) for mean, own in zip(means, modes.weighted(dense.means, y), strict=True)]
-    else:
-        weights = np.eye(modes.counts.size) if wanted.gram_weights is None else wanted.gram_weights
-        spectra, vy, gram = _with_sums(patches, y, fit, modes, dense, weights)
-        means = [replace(mean, vy=own) for mean, own in zip(means, vy, strict=True)]
-    return Residuals(spectra, modes.in_bins(spectra.stat), means, gram, operator, dense)
+    exact = modes.ell.size if wanted.split is None else int(np.count_nonzero(modes.ell <= wanted.split.lmax))
+    return (
+        _correlated(sky, modes, exact, wanted, options)
+        if wanted.off_diagonal
+        else _diagonal(sky, modes, exact, options)
+    )

@@ -121,7 +121,8 @@ def analysis_for(steps: Steps, v_modes: Callable[[Modes], np.ndarray], options: 
     most_summed = min(_MOST_SUMMED, _MOST_V_BYTES / (8 * modes.sizes.sum()))
     method = choose_method(options, powers, steps.fit.layout, most_summed)
     residuals = steps.residuals
-    if modes is not steps.modes or method.wanted.as_operator != steps.method.wanted.as_operator:
+    is_split = residuals.as_noise is not None
+    if is_split or modes is not steps.modes or method.wanted.as_operator != steps.method.wanted.as_operator:
         residuals = steps.cleaned.residuals(modes, method.wanted)
     v = None
     if residuals.gram is not None:
