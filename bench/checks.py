@@ -1,5 +1,7 @@
 """Checks on timed answers, by NumPy, healpy and closed forms. The tests hold them more tightly, on small skies."""
 
+import re
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -48,6 +50,15 @@ def against_its_spectra(result, setup):
     else:
         ends = np.sort([with_stat, without], axis=0)
         assert (0.9 * ends[0] < found).all() and (found < 1.02 * ends[1]).all()
+
+
+def printed(setup, text):
+    """A command printed the r of a forecast, which is checked in turn and returned."""
+    result = fastcast.forecast(setup)
+    fit, found = result.cosmology["r"], re.search(r"^r = (\S+) ± (\S+)", text, re.MULTILINE)
+    assert_allclose(np.array(found.groups(), float), [fit.value, fit.sigma], atol=0.05 * fit.sigma)  # its rounding
+    against_its_spectra(result, setup)
+    return result
 
 
 def row(setup, found):

@@ -27,7 +27,8 @@ def pytest_generate_tests(metafunc):
     if "workload" in metafunc.fixturenames:
         folder = metafunc.config.getoption("--setups")
         names = sorted(each.stem for each in folder.glob("*.toml")) if folder else list(workloads.BUILT_IN)
-        metafunc.parametrize("workload", [name for name in names if not name.startswith("coupled")])
+        elsewhere = (*workloads.OTHERS, "coupled_256")
+        metafunc.parametrize("workload", [name for name in names if name not in elsewhere])
 
 
 @pytest.fixture(scope="session")
@@ -41,6 +42,17 @@ def source(request):
     return find
 
 
+@pytest.fixture
+def as_file(source, tmp_path):
+    """From a workload's name, and any changes, to a file that a command can run."""
+
+    def save(name, changes=None):
+        fastcast.save_setup(fastcast.load(source(name), changes), tmp_path / f"{name}.toml")
+        return tmp_path / f"{name}.toml"
+
+    return save
+
+
 @pytest.fixture(scope="session")
 def small_source(request):
     """The arguments of `load` for a global fit at Nside 64."""
@@ -50,7 +62,7 @@ def small_source(request):
 
 @pytest.fixture
 def release(request):
-    return request.config.getoption("--release") or pytest.skip("give --release")
+    return (request.config.getoption("--release") or pytest.skip("give --release")).resolve()
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from fastcast.observation.records import observe
 
 FLOORS = {"global_512": 1.5, "global_2048": 2, "uneven_noise_512": 5}
 DSYRKS = {"patches_512": 3, "fine_patches_512": 10, "per_pixel_64": 30}
-GIGABYTES = {"global_2048": 8, "patches_512": 4, "fine_patches_512": 4, "per_pixel_64": 8}
+GIGABYTES = {"global_2048": 4, "patches_512": 4, "fine_patches_512": 4, "per_pixel_64": 8}
 
 
 def test_forecast(workload, source, benchmark, report):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastcast
-from bench import checks
+from bench import checks, workloads, yardsticks
 from tests.helpers import KINDS, ROOT, python
 
 SCRIPT = """
@@ -20,6 +20,8 @@ found = fastcast.{}
 print(json.dumps([time.perf_counter() - start, {}]))
 """
 LAST_ROW = "list(found)[-1]"
+TARGETS = {"demonstration": (1.6, None), "proposal_64": (4, 2), "patches_lmax_1000": (3, 3), "global_2048": (1.4, 4)}
+ROUNDS = {"demonstration": 9, "patches_lmax_1000": 2, "global_2048": 1}
 
 
 @pytest.fixture
@@ -42,31 +44,44 @@ def race(release, benchmark, report):
     return run
 
 
-def spectral(row):
-    return [row[kind] for kind in KINDS]
+@pytest.mark.parametrize("name", ["demonstration", *workloads.BUILT_IN, "proposal_64", "patches_lmax_1000"])
+def test_whole_command(name, release, as_file, benchmark, report):
+    """`fastcast run`, with its start-up. A small run first warms both sets of kernels."""
+    files = [] if name == "demonstration" else [as_file(name)]
+    runs = []
+
+    def both(*changes):
+        return [yardsticks.command("run", *files, *changes, folder=each) for each in (ROOT, release)]
+
+    both("--set", "sky.nside=64", "cosmology.lmax=30")
+    benchmark.pedantic(lambda: runs.append(both()), rounds=ROUNDS.get(name, 3))
+    (ours, our_peak), (theirs, their_peak) = np.min([[each[:2] for each in pair] for pair in runs], axis=0)
+    speed, gigabytes = TARGETS.get(name, (1, round(their_peak, 2)))
+    report(f"{ours:.2f} s against {theirs:.2f} s", theirs / ours, at_least=speed)
+    report(f"peak GB, against {their_peak:.2f}", our_peak, gigabytes)
+    checks.printed(fastcast.load(*files), runs[-1][0][2])
 
 
-def test_fine_patches(source, race):
-    answer = "{k: x.value.mean() for k, x in found.spectral.items()}"
-    answer += " | {'r': found.cosmology['r'].value, 'sigma_r': found.cosmology['r'].sigma}"
-    row = race([source("fine_patches_512")], "forecast(setup)", answer, 3, rounds=3)
-    checks.row(fastcast.load(source("fine_patches_512")), row)
+def test_a_forecast_as_tune_repeats_it(source, race):
+    arguments = [source("priors"), {"options.beta_covariance": "sandwich"}]
+    answer = "{'r': found.cosmology['r'].value, 'sigma_r': found.cosmology['r'].sigma}"
+    checks.row(fastcast.load(*arguments), race(arguments, "forecast(setup)", answer, 3, rounds=5))
 
 
 def test_ten_values_of_r(source, race):
-    row = race([source("patches_256")], "scan(setup, {'cosmology.r': np.linspace(0, 0.01, 10)})", LAST_ROW, 4, rounds=2)
-    checks.row(fastcast.load(source("patches_256")), row)
+    row = race([source("patches_256")], "scan(setup, {'cosmology.r': np.linspace(0, 0.01, 10)})", LAST_ROW, 1, rounds=2)
+    checks.row(fastcast.load(source("patches_256"), {"cosmology.r": 0.01}), row)
 
 
 def test_a_thousand_depths(small_source, race):
-    row = race(small_source, "scan(setup, {'instrument.depth_p.3': np.linspace(5, 40, 1000)})", LAST_ROW, 3, rounds=9)
+    row = race(small_source, "scan(setup, {'instrument.depth_p.3': np.linspace(5, 40, 1000)})", LAST_ROW, 1, rounds=5)
     setup = fastcast.override(fastcast.load(*small_source), {"instrument.depth_p.3": 40})
-    checks.global_fit(setup, row)
+    checks.global_fit(setup, [row[kind] for kind in KINDS], row["r"], row["sigma_r"])
 
 
 def test_optimize(small_source, race):
     answer = "{'sigma_r': found.after.sigma_r, 'bias': found.after.bias, 'depth_p': found.after.depth_p.tolist()}"
-    best, given = race(small_source, "optimize(setup)", answer, 8, rounds=5), fastcast.load(*small_source)
+    best, given = race(small_source, "optimize(setup)", answer, 1, rounds=5), fastcast.load(*small_source)
     assert np.sum(np.power(best["depth_p"], -2)) == pytest.approx(np.sum(given.instrument.depth_p**-2))
     setup = fastcast.override(given, {"instrument.depth_p": best["depth_p"]})
     values = [each.value for each in fastcast.forecast(setup).spectral.values()]

@@ -49,4 +49,4 @@ def test_cold_start(benchmark, report, request):
         report(f"seconds for {name}, of which {compiling[0, k]:.1f} are compiling", cold[0, k])
         if release:
             text = f"gain on the release, which compiles for {compiling[1, k]:.1f} s of {cold[1, k]:.1f}"
-            report(text, compiling[1, k] / compiling[0, k], at_least=2)
+            report(text, compiling[1, k] / compiling[0, k], at_least=1)

@@ -1,11 +1,13 @@
 """Scans and simulations."""
 
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
-from bench import peer, workloads, yardsticks
+from bench import checks, peer, workloads, yardsticks
 from bench.yardsticks import fastest, seconds
 from fastcast.sphere import transforms
 
@@ -70,3 +72,25 @@ def test_a_simulation_with_an_index_in_every_pixel(likelihood, target, source, b
     report(f"{each:.2f} s a simulation, over {step_one:.2f} s for step I of its forecast", each / step_one, target)
     code = f"fastcast.validate({workloads.loader(source, 'priors', {'options.likelihood': likelihood})}, 4)"
     report("peak GB", yardsticks.peak_gigabytes(code), 4)
+
+
+def test_tune(as_file, benchmark, report, tmp_path):
+    path, tuned = as_file("multiresolution"), tmp_path / "tuned.toml"
+    arguments = "tune", path, "--output", tuned, "--json", tmp_path / "tuning.json"
+    (_, peak, _), (one,) = yardsticks.beside(
+        benchmark,
+        lambda: yardsticks.command(*arguments),
+        1,
+        lambda: fastest(lambda: fastcast.forecast(fastcast.load(path))),
+    )
+    found, setup = json.loads((tmp_path / "tuning.json").read_text()), fastcast.load(tuned)
+    result = fastcast.forecast(setup)
+    checks.against_its_spectra(result, setup)
+    assert result.cosmology["r"].sigma == pytest.approx(found["after"]["sigma_r"], rel=1e-6)
+    text = f"{seconds(benchmark):.0f} s for {len(found['trials'])} trials, over one forecast of {one:.2f} s"
+    report(text, seconds(benchmark) / one, 150)
+    report("peak GB", peak, 4)
+    report(
+        f"the total error over the start's, with {found['after']['patches']}",
+        found["after"]["total"] / found["before"]["total"],
+    )

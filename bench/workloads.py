@@ -24,7 +24,13 @@ BUILT_IN = {  # Nside, ℓmax, and the Nside of each parameter's patches
     "fine_patches_512": (512, 200, (64, 4, 2)),
     "per_pixel_64": (64, 128, (64, 4, 2)),
 }
-OTHERS = {"priors": (64, 100, (64, 16, 16))}  # which only their own benchmarks time
+OTHERS = {  # which only their own benchmarks time
+    "priors": (64, 100, (64, 16, 16)),
+    "proposal_64": (64, 100, (64, 16, 16)),
+    "multiresolution": (64, 129, None),
+    "patches_lmax_1000": (512, 1000, (8, 8, 8)),
+    "fine_lmax_1000": (512, 1000, (64, 4, 2)),
+}
 
 
 def tables(name):
@@ -34,9 +40,24 @@ def tables(name):
     for kind, size in zip(helpers.KINDS, patches or (), strict=False):
         component, parameter = kind.split(".")
         document["model"][component][parameter] |= {"nside": size, "prior": helpers.PRIORS[f"model.{kind}.prior"]}
-    if name.startswith("fine"):
+    if name.endswith("lmax_1000"):
+        document["instrument"]["fwhm"] = 8
+    if name in ("priors", "proposal_64", "multiresolution"):
+        del document["instrument"]["fwhm"]
+        document["sky"]["f_sky"] = 0.6
+    if name == "proposal_64":
+        document["model"]["dust"]["beta"]["prior"] = [1.55, 1.0]
+        document["cosmology"]["r"] = 0
+        document["options"] = {"partial_sky": "coupled", "beta_covariance": "sandwich"}
+    if name == "multiresolution":  # LiteBIRD's published sizes, in regions of the synthetic sky
+        zones = {"regions": {"brightness": "dust"}}
+        document["model"]["dust"]["beta"] |= {"nside": 64, "bounds": [0.5, 5]}
+        document["model"]["dust"]["temp"] |= {"nside": [0, 4, 8], "bounds": [6, 40]} | zones
+        document["model"]["synchrotron"]["beta"] |= {"nside": [2, 2, 4], "bounds": [-7, -0.5]} | zones
+        document["cosmology"]["r"] = 0
+    if name == "fine_patches_512":
         document["options"] = {"likelihood": "diagonal"}
-    if name == "priors":
+    if name in ("priors", "multiresolution"):
         document["options"] = {"likelihood": "diagonal", "beta_covariance": "scatter"}
     if name.startswith("coupled"):
         document["options"] = {"partial_sky": "coupled"}

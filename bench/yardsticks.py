@@ -1,5 +1,6 @@
 """What times are held against."""
 
+import os
 import subprocess
 import sys
 import time
@@ -66,3 +67,19 @@ def peak_gigabytes(code):
     script = f"import fastcast, numpy as np\nfrom bench import workloads\n{code}{ending}"
     found = subprocess.run([sys.executable, "-c", script], cwd=helpers.ROOT, capture_output=True, text=True, check=True)
     return int(found.stdout.split()[-1]) * 1024 / 1e9
+
+
+COMMAND = """
+import atexit, runpy
+atexit.register(lambda: print(next(x for x in open("/proc/self/status") if x.startswith("VmHWM")).split()[1]))
+runpy.run_module("fastcast", run_name="__main__")
+"""
+
+
+def command(*arguments, folder=helpers.ROOT):
+    """The seconds, the peak GB and the output of a whole `fastcast` command, from the checkout in `folder`."""
+    env = os.environ | {"PYTHONPATH": f"{folder}:{folder}/kernels"}
+    call = [sys.executable, "-c", COMMAND, *map(str, arguments)]
+    start = time.perf_counter()
+    found = subprocess.run(call, cwd=folder, env=env, capture_output=True, text=True, check=True)
+    return time.perf_counter() - start, int(found.stdout.split()[-1]) * 1024 / 1e9, found.stdout

@@ -60,9 +60,10 @@ def expansion_notes(steps: Steps) -> list[str]:
         doubts.append(f"the bias on {name} may be wrong by about {drift / 10:.1f}σ")
     if not doubts:
         return []
+    remedy = "fit fewer parameters" if steps.fit.layout.groups == 1 else "use larger patches"
     return [
         f"Noise moves the spectral parameters, {found.label} most, too far for an expansion about their best fit: "
-        f"{', and '.join(doubts)}. Check this forecast with `fastcast validate`, or use larger patches."
+        f"{', and '.join(doubts)}. Check this forecast with `fastcast validate`, or {remedy}."
     ]
 
 
@@ -92,7 +93,9 @@ def estimate_notes(steps: Steps, draws: int) -> list[str]:
     first = steps.signal.ell[np.argmax(spectra.stat_error > 0)]
     return [
         f"From ℓ = {first} on, the statistical residual is estimated from seeded draws, to {worst:.1%} at worst for "
-        "one multipole." + " Its correlations there are approximated." * steps.residuals.is_correlated
+        "one multipole, and its variance to about 20%."
+        + " Its correlations there are approximated."
+        * steps.residuals.is_correlated
     ]
 
 

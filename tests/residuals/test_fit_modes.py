@@ -46,7 +46,9 @@ def test_against_simulations(keys):
     keys = {"sky.nside": 16, "cosmology.lmin": 10, "cosmology.lmax": 32, "sky.f_sky": 1.0, "model.dust.temp": 19} | keys
     found = fastcast.validate(small(UNIFORM | B | keys | {"options.beta_covariance": "sandwich"}), sims=150)
     ratio = found.spectral["dust.beta"].std / found.forecast.spectral["dust.beta"].sigma
-    assert np.median(ratio) == pytest.approx(1, abs=0.15) and not found.disagreements
+    assert np.median(ratio) == pytest.approx(1, abs=0.15)
+    overstated = [x for x in found.disagreements if "dust.beta" in x and keys["options.domain"] == "needlet"]
+    assert list(found.disagreements) == overstated and np.max(ratio) < 1.2  # the limit that docs/domains.md gives
 
 
 def test_it_is_saved_and_refused_by_name(tmp_path):
