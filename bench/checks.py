@@ -53,12 +53,11 @@ def against_its_spectra(result, setup):
 
 
 def printed(setup, text):
-    """A command printed the r of a forecast, which is checked in turn and returned."""
+    """A command printed the r of a forecast, which is checked in turn."""
     result = fastcast.forecast(setup)
-    fit, found = result.cosmology["r"], re.search(r"^r = (\S+) ± (\S+)", text, re.MULTILINE)
+    fit, found = result.cosmology["r"], re.search(r"\br = (\S+) ± ([\d.e-]+)", text)
     assert_allclose(np.array(found.groups(), float), [fit.value, fit.sigma], atol=0.05 * fit.sigma)  # its rounding
     against_its_spectra(result, setup)
-    return result
 
 
 def row(setup, found):

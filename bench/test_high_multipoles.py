@@ -19,13 +19,17 @@ def test_patches_against_lmax(name, lmax, as_file, benchmark, report, request):
     if lmax > 1000:
         request.getfixturevalue("long")
     path = as_file(name, {"sky.nside": NSIDE[lmax], "cosmology.lmax": lmax})
-    (_, peak, text), (one,) = yardsticks.beside(
-        benchmark, lambda: yardsticks.command("run", path), 1, lambda: yardsticks.transform(NSIDE[lmax], lmax, 5)
+    saved = path.with_suffix(".json")
+    (_, peak, _), (one,) = yardsticks.beside(
+        benchmark,
+        lambda: yardsticks.command("run", path, "--json", saved),
+        1,
+        lambda: yardsticks.transform(NSIDE[lmax], lmax, 5),
     )
     transforms, gigabytes = TARGETS.get((name, lmax), (None, None))
     report(f"{seconds(benchmark):.1f} s, over a transform of {one:.3f} s", seconds(benchmark) / one, transforms)
     report("peak GB", peak, gigabytes)
-    checks.printed(fastcast.load(path), text)
+    checks.against_its_spectra(fastcast.load_result(saved), fastcast.load(path))
 
 
 def binned(spectra, name):

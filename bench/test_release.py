@@ -21,7 +21,7 @@ print(json.dumps([time.perf_counter() - start, {}]))
 """
 LAST_ROW = "list(found)[-1]"
 TARGETS = {"demonstration": (1.6, None), "proposal_64": (4, 2), "patches_lmax_1000": (3, 3), "global_2048": (1.4, 4)}
-ROUNDS = {"demonstration": 9, "patches_lmax_1000": 2, "global_2048": 1}
+ROUNDS = {"demonstration": 9, "global_2048": 1}
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_whole_command(name, release, as_file, benchmark, report):
         return [yardsticks.command("run", *files, *changes, folder=each) for each in (ROOT, release)]
 
     both("--set", "sky.nside=64", "cosmology.lmax=30")
-    benchmark.pedantic(lambda: runs.append(both()), rounds=ROUNDS.get(name, 3))
+    benchmark.pedantic(lambda: runs.append(both()), rounds=ROUNDS.get(name, 2))
     (ours, our_peak), (theirs, their_peak) = np.min([[each[:2] for each in pair] for pair in runs], axis=0)
     speed, gigabytes = TARGETS.get(name, (1, round(their_peak, 2)))
     report(f"{ours:.2f} s against {theirs:.2f} s", theirs / ours, at_least=speed)

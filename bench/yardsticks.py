@@ -78,7 +78,7 @@ runpy.run_module("fastcast", run_name="__main__")
 
 def command(*arguments, folder=helpers.ROOT):
     """The seconds, the peak GB and the output of a whole `fastcast` command, from the checkout in `folder`."""
-    env = os.environ | {"PYTHONPATH": f"{folder}:{folder}/kernels"}
+    env = os.environ | {"PYTHONPATH": f"{folder}:{folder}/kernels", "PYTHONDONTWRITEBYTECODE": ""}  # as when installed
     call = [sys.executable, "-c", COMMAND, *map(str, arguments)]
     start = time.perf_counter()
     found = subprocess.run(call, cwd=folder, env=env, capture_output=True, text=True, check=True)

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import fastcast
 from fastcast.likelihood import split
-from fastcast.residuals.patches import stat_spectra, streaming
+from fastcast.pipeline import run_steps
+from fastcast.residuals.patches import by_draws, stat_spectra, streaming
 from tests.helpers import UNIFORM, in_patches, run, slow, small
 
 SIZE = {"sky.nside": 128, "cosmology.lmax": 300, "instrument.fwhm": 5}
@@ -110,3 +111,11 @@ def test_the_variance_is_made_once_when_it_is_asked_for_and_is_saved(monkeypatch
     assert_allclose(fastcast.load_result(tmp_path / "a.json").spectra.variance, result.spectra.variance)
     assert len(calls) == 1 and result.spectra.variance.min() > 0
     assert_allclose(copied.spectra.variance, result.spectra.variance)
+
+
+def test_the_signs_of_a_set_cancel_between_the_parameters_of_a_patch():
+    layout = run_steps(small(in_patches(1, 1, 1))).fit.layout
+    signs = by_draws._signs(layout, 4000, np.random.default_rng(0))
+    products = np.einsum("sdi,sdj->sij", signs, signs) / 4
+    assert_allclose(products.mean(axis=0), np.eye(36), atol=0.07)
+    assert not products.diagonal(12, 1, 2).any() and not products.diagonal(24, 1, 2).any()

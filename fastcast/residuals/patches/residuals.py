@@ -107,7 +107,7 @@ def _diagonal(sky: InPatches, modes: Modes, exact: int, options: Options) -> Res
         del patches
         patches = sky.patch_modes(modes.stat_window, lmax, options.sht_iterations)
         y = mean_modes(patches, fit.shifts[:1], lmin, lmax)
-    spectra = spectra_alone(patches, modes.ell, exact, y[0], fit.covariance, options)
+    spectra = spectra_alone(patches, modes.ell, exact, y[0], fit, options)
     return Residuals(spectra, modes.in_bins(spectra.stat), means, dense=dense)
 
 
@@ -131,7 +131,7 @@ def _correlated(sky: InPatches, modes: Modes, exact: int, wanted: Wanted, option
     means, low_y = _means(modes, dense, y), np.vstack([true_y, y])[:, : np.sum(2 * low.ell + 1)]
     gram = operator = None
     if wanted.as_operator:
-        spectra = spectra_alone(patches, ell, exact, true_y, fit.covariance, options)
+        spectra = spectra_alone(patches, ell, exact, true_y, fit, options)
         operator = PatchOperator(summed, fit.covariance, low, below).with_gain(gain)
         means = [
             replace(mean, modes=own) for mean, own in zip(means, low.weighted(dense.means, low_y[1:]), strict=True)
@@ -139,7 +139,7 @@ def _correlated(sky: InPatches, modes: Modes, exact: int, wanted: Wanted, option
     else:
         weights = np.eye(modes.counts.size) if wanted.gram_weights is None else wanted.gram_weights
         spectra, vy, gram = _with_sums(patches, low_y, fit, low, dense, weights, gain[: low.counts.size])
-        spectra = beyond(spectra, patches, ell, true_y, fit.covariance, options.seed)
+        spectra = beyond(spectra, patches, ell, true_y, fit, options.seed)
         means = [replace(mean, vy=own) for mean, own in zip(means, vy, strict=True)]
     found = Residuals(spectra, modes.in_bins(spectra.stat), means, gram, operator, dense)
     return found if fold is None else _with_high_noise(found, modes, fold)

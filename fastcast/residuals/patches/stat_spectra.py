@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ...descriptions.options import Options
 from ...fit.covariance import Covariance
+from ...fit.spectral import SpectralFit
 from ...sphere.transforms import spectrum_of
 from .. import memory
 from ..spectra import ResidualSpectra
@@ -56,11 +57,12 @@ def _without_variance(patches: Patches, ell: np.ndarray, y: np.ndarray, covarian
 
 
 def spectra_alone(
-    patches: Patches, ell: np.ndarray, exact: int, y: np.ndarray, covariance: Covariance, options: Options
+    patches: Patches, ell: np.ndarray, exact: int, y: np.ndarray, fit: SpectralFit, options: Options
 ) -> ResidualSpectra:
     """Where no sums of G give them. The first so many multipoles are `exact`, unless the options ask for draws."""
+    covariance = fit.covariance
     if options.stat_draws:
         return by_draws(patches, ell, y, covariance, options.stat_draws, options.seed)
     first = ell[:exact]
     low = (_whole if exact < ell.size else _without_variance)(patches, first, y[: np.sum(2 * first + 1)], covariance)
-    return beyond(low, patches, ell, y, covariance, options.seed)
+    return beyond(low, patches, ell, y, fit, options.seed)
