@@ -43,7 +43,10 @@ def against_its_spectra(result, setup):
     fit = result.cosmology["r"]
     found = np.array([fit.value, fit.sigma])
     with_stat, without = (_diagonal_fit(setup, result, stat) for stat in (result.spectra.stat, 0))
-    if setup.options.partial_sky == "coupled":  # which loses modes along the edge, and tapers the residuals
+    if setup.options.likelihood != "diagonal" and sum(np.size(x.value) for x in result.spectral.values()) > 4000:
+        # Fine patches can mimic most of the mean residual, so this likelihood may discount any part of the bias.
+        assert setup.cosmology.r < fit.value < with_stat[0] and without[1] < fit.sigma < 1.02 * with_stat[1]
+    elif setup.options.partial_sky == "coupled":  # which loses modes along the edge, and tapers the residuals
         assert_allclose(found, with_stat, rtol=0.15)
     elif setup.options.likelihood == "diagonal":
         assert_allclose(found, with_stat, rtol=1e-4)

@@ -23,6 +23,11 @@ def pytest_addoption(parser):
     parser.addoption("--figure", type=Path, help="where to draw the scaling plot")
 
 
+def pytest_configure():
+    if not Path(fastcast.__file__).is_relative_to(Path(__file__).parents[1]):
+        raise pytest.UsageError(f"{fastcast.__file__} is not this checkout's. Write --release=FOLDER, with the = sign.")
+
+
 def pytest_generate_tests(metafunc):
     if "workload" in metafunc.fixturenames:
         folder = metafunc.config.getoption("--setups")

@@ -18,6 +18,8 @@ SMALLER = {
     r"--draws \d+": "--draws 3",
     r"draws=10\b": "draws=3",
     r"sims=\d+": "sims=3",
+    r"--trials \d+": "--trials 5",
+    r"trials=\d+": "trials=5",
     r" --workers 2": "",
 }
 

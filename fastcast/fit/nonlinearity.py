@@ -29,7 +29,7 @@ def _noise_excess(objective: Objective, point: Point, expansion: Expansion) -> f
     """E[M₀₀(β)]/M₀₀ - 1 over a sample of the cells, by three-point Gauss-Hermite quadrature along each axis of Σ."""
     layout, mixing, cells = objective.layout, objective.mixing, objective.cells
     groups, pixels = cells.sample(_SAMPLED)
-    kinds, own = len(layout.kinds), np.arange(groups.size)
+    kinds = len(layout.kinds)
     index = layout.index[:, groups]
     kind_of_slot = layout.kind[index[:, 0]]
     row, column = np.tril_indices(kinds)
@@ -40,15 +40,13 @@ def _noise_excess(objective: Objective, point: Point, expansion: Expansion) -> f
     centre = point.values[index]
     lower = np.maximum(objective.lower[index], np.where(objective.positive[index], centre / 4, -np.inf))
 
-    def variance(shift: np.ndarray) -> np.ndarray:
-        table = mixing.table(np.clip(centre + shift, lower, objective.upper[index]))
-        return cells.noise.cmb_variance(mixing, table, pixels, own)
-
-    drift = expansion.drift[:, groups]
-    middle = variance(drift)
+    drift, moves = expansion.drift[:, groups], steps[:, kind_of_slot]
+    shifts = np.array([0 * drift, drift, *(drift + moves), *(drift - moves)])
+    table = mixing.table(np.hstack(np.clip(centre + shifts, lower, objective.upper[index])))
+    found = cells.noise.cmb_variance(mixing, table, np.tile(pixels, len(shifts)), np.arange(table.shape[1]))
+    at_fit, middle, *others = found.reshape(len(shifts), -1)
     with np.errstate(all="ignore"):
-        change = sum(variance(drift + sign * step[kind_of_slot]) - middle for step in steps for sign in (-1, 1))
-        ratio = np.nan_to_num((middle + change / 6) / variance(0 * drift), nan=1e6, posinf=1e6)
+        ratio = np.nan_to_num((middle + np.sum(others - middle, axis=0) / 6) / at_fit, nan=1e6, posinf=1e6)
     return float(np.mean(ratio) - 1)
 
 

@@ -30,12 +30,12 @@ def key_of(value: Any) -> Hashable:
     """Equal only for values with the same contents. It holds no reference to them."""
     if type(value) in _PLAIN:
         return value
-    if isinstance(value, tuple | list):
-        return tuple(map(key_of, value))
-    if isinstance(value, np.ndarray | np.generic):
-        return value.dtype.str, value.shape, hashlib.sha256(np.ascontiguousarray(value).data).digest()
     if hasattr(value, "digest"):
         return value.digest
+    if isinstance(value, (tuple, list)):
+        return tuple(map(key_of, value))
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.dtype.str, value.shape, hashlib.sha256(np.ascontiguousarray(value).data).digest()
     if isinstance(value, Mapping):
         return key_of(list(value.items()))
     if isinstance(value, functools.partial):
@@ -45,9 +45,14 @@ def key_of(value: Any) -> Hashable:
     return _key_of_record(value)
 
 
+@functools.cache
+def _compared(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.compare]
+
+
 def _key_of_record(record: Any) -> Hashable:
-    values = [getattr(record, field.name) for field in dataclasses.fields(record) if field.compare]
-    return type(record).__qualname__, key_of(values)
+    kind: Any = type(record)
+    return kind.__qualname__, key_of([getattr(record, name) for name in _compared(kind)])
 
 
 class Digested:
