@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fastcast_kernels.threads import spans
+
 from ..support.cache import size_of
 from ..support.inverse_root import inverse_root
 
@@ -74,14 +76,15 @@ class Covariance:
         if not sparse.issparse(self.root):
             return self.dense[rows, columns]
         u, z = self.sparse_pair
-        out = np.empty(rows.shape)
-        step = max(1, int(2**22 * self.size / u.nnz))
-        for start in range(0, rows.size, step):
-            i = rows.flat[start : start + step]
-            j = columns.flat[start : start + step]
+        distinct, places = np.unique(
+            rows.astype(np.int64) * self.size + columns, return_inverse=True
+        )  # wide patches recur often
+        found = []
+        for span in spans(distinct.size, max(1, int(2**22 * self.size / u.nnz))):
+            i, j = np.divmod(distinct[span], self.size)
             products = u[i] * z[j] if u is z else (u[i] * z[j] + u[j] * z[i]) / 2
-            out.flat[start : start + step] = products.sum(axis=1)
-        return out
+            found.append(products.sum(axis=1))
+        return np.concatenate(found)[places].reshape(rows.shape)
 
     @cached_property
     def sigma(self) -> np.ndarray:

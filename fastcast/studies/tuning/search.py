@@ -157,7 +157,7 @@ def tune(
     fixed: Iterable[str] = (),
     skies: Sequence[Sky | Source] = (),
     family: Mapping[str, Any] | None = None,
-    trials: int = 100,
+    trials: int = 70,
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
