@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
+from fastcast.likelihood.probes import ProbedTerms
 from fastcast.pipeline import run_steps
 from fastcast.residuals.patches.residuals import v_modes
 from fastcast.support.cores import limited
@@ -82,3 +83,13 @@ def test_it_is_refused_where_it_was_not_prepared(probed):
     for point in ({"r": 1e4}, {"r": 0.002, "a_lens": 0.5}):
         with pytest.raises(fastcast.NumericalError, match="prepared only"):
             likelihood(**point)
+
+
+def test_the_key_modes_cut_the_scatter_of_the_probes(probed, monkeypatch):
+    made, make = [], ProbedTerms.__init__
+    monkeypatch.setattr(ProbedTerms, "__init__", lambda terms, *given: made.append(terms) or make(terms, *given))
+    probed(run, BASE | COUPLED | UNIFORM | {"cosmology.r": 0})
+    terms, point = made[-1], made[-1].powers.signal.with_fitted(np.array([[1e-3]]))[0]
+    corrected = terms.traces(point).std()
+    monkeypatch.setattr(terms.spans, "errors_in_key_modes", lambda *_: 0)
+    assert corrected < 0.7 * terms.traces(point).std()

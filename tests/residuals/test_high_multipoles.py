@@ -119,3 +119,12 @@ def test_the_signs_of_a_set_cancel_between_the_parameters_of_a_patch():
     products = np.einsum("sdi,sdj->sij", signs, signs) / 4
     assert_allclose(products.mean(axis=0), np.eye(36), atol=0.07)
     assert not products.diagonal(12, 1, 2).any() and not products.diagonal(24, 1, 2).any()
+
+
+def test_the_ladder_takes_out_what_the_known_bin_shows_of_the_draws(random):
+    """Each set is too strong or too weak in all bins alike, and these are 20% too strong on average."""
+    strength = np.array([0.9, 1.5, 1.0, 1.4, 1.1, 1.3])
+    sums = strength[:, None] * [4.0, 2.0, 1.0] + 1e-4 * random.normal(size=(6, 3))
+    factors, errors = by_draws._ladder(sums, 4.0)
+    assert_allclose((factors * sums.mean(axis=0))[1:], [2, 1], rtol=1e-3)
+    assert errors.max() < 1e-3

@@ -189,3 +189,18 @@ def test_narrow_patches_bring_a_warning():
 def test_what_cannot_work_is_refused(keys, words):
     with pytest.raises(fastcast.InputError, match=words):
         small(NEEDLET | keys)
+
+
+def test_overlapping_bands_of_white_noise_leave_the_residual_map_of_the_harmonic_domain():
+    setup = fastcast.override(band_limited(WHITE | {"options.sht_iterations": 4})[0], HARMONIC)
+    wanted = fastcast.forecast(setup).residual_map()
+    got = fastcast.forecast(fastcast.override(setup, NEEDLET | {"options.bands": [2, 8, 16]})).residual_map()
+    assert np.std(got - wanted) < 0.01 * np.std(wanted)
+
+
+def test_a_pixel_has_the_variance_of_the_mean_of_its_hits(random):
+    hits = np.where(HITS > 1.3, 4, 1)
+    cleaning = run_steps(small(SIZE | NEEDLET | {"instrument.hits": hits, "sky.f_sky": 1.0})).cleaning
+    squares = np.array([random.normal(size=count).mean() ** 2 for count in hits])
+    found = cleaning.variances(cleaning.window)[0]
+    assert found[hits == 4].mean() == pytest.approx(squares[hits == 4].mean() / squares.mean(), rel=0.15)

@@ -109,3 +109,8 @@ def test_it_says_if_simulations_disagree(monkeypatch):
 def test_what_cannot_be_tuned(keys, arguments, words):
     with pytest.raises(fastcast.InputError, match=words):
         fastcast.tune(small(keys), **arguments)
+
+
+def test_a_global_start_reaches_fine_patches_in_a_few_trials():
+    keys = VARYING | {"sky.nside": 32, "sky.components.dust.beta.rms": 0.1}
+    assert fastcast.tune(small(keys), trials=6).after.patches["dust.beta"] == "Nside 32"

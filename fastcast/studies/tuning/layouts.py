@@ -29,6 +29,13 @@ def _resized(nsides: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
         yield from ((*nsides[:i], change(nside), *nsides[i + 1 :]) for i, nside in enumerate(nsides))
 
 
+def much_finer(division: Division, nside: int) -> Division:
+    """HEALPix patches a quarter as wide, down to the sky's `nside`. Other kinds stay as they are."""
+    if isinstance(division, Regions):
+        return _in_regions(division.regions, tuple(min(_finer(_finer(each)), nside) for each in division.nsides))
+    return min(_finer(_finer(division)), nside) if isinstance(division, int) else division
+
+
 def neighbours(division: Division, component: str, nside: int, f_sky: float, seed: int) -> list[Division]:
     """Patches that differ by one step in size, or that are of another kind and about as many. `nside` is the sky's."""
     brightness = Brightness(component, _QUANTILES)

@@ -23,11 +23,12 @@ from ...support.errors import FastcastError, InputError, NumericalError, choice,
 from ...version import __version__
 from ..family import Family
 from ..simulations.validation import simulated_spectra_notes
-from .layouts import Choice, neighbours, with_patches
+from .layouts import Choice, much_finer, neighbours, with_patches
 from .trials import Scorer, Trial
 
 _DRAWS = 64  # from which a trial's statistical residual is estimated
 _GAIN = 0.005  # a smaller fractional gain is lost in the noise of those draws
+_FAR = 2.0  # a bias, in sigmas, beyond which the search takes long strides
 _FINALISTS = 3
 _SIMULATIONS = 8
 
@@ -90,11 +91,20 @@ class _Search:
         best = min((x for x in [current, *choices] if x in self.trials), key=lambda x: _rank(self.trials[x]))
         return best if _rank(self.trials[best]) < (1 - _GAIN) * _rank(self.trials[current]) else current
 
+    def _strides(self, current: Choice, advance: progress.Advance) -> Choice:
+        """While the bias dwarfs σ(r), make one parameter's patches much finer, or those of all."""
+        previous = None
+        while current != previous and abs(self.trials[current].bias) > _FAR * self.trials[current].sigma_r:
+            previous, finer = current, tuple((label, much_finer(each, self.nside)) for label, each in current)
+            alone = [(*current[:i], each, *current[i + 1 :]) for i, each in enumerate(finer)]
+            current = self._best_of(current, [*alone, finer], advance)
+        return current
+
     def run(self, start: Choice) -> None:
         """From the start, or from even patches if those are better, until no step helps."""
         even = [tuple((label, min(nside, self.nside)) for label, _ in start) for nside in (0, 2, 8)]
         with progress.track("Trying patches", self.most) as advance:
-            current, previous = self._best_of(start, even, advance), None
+            current, previous = self._strides(self._best_of(start, even, advance), advance), None
             while current != previous:
                 previous = current
                 for i, (label, _) in enumerate(start):
