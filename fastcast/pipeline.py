@@ -12,6 +12,7 @@ from .descriptions.cache import SkyCache, sharing
 from .descriptions.result import Result
 from .descriptions.setup import Setup
 from .lensing.prediction import predict
+from .likelihood.any_size import FOR_RESULTS, Precision
 from .likelihood.intervals import Peak
 from .likelihood.methods import choose_method, is_interpolated
 from .likelihood.mode_correlations import are_correlated, mode_correlations
@@ -51,7 +52,7 @@ def _variance(setup: Setup) -> np.ndarray:
         return steps.residuals.spectra.made_variance()
 
 
-def run_steps(setup: Setup, near: BestFit | None = None) -> Steps:
+def run_steps(setup: Setup, near: BestFit | None = None, precision: Precision = FOR_RESULTS) -> Steps:
     """Everything that the steps make, of which studies need more or less than a result holds.
 
     The fits start from `near`, if a set-up that is almost the same has given it.
@@ -63,14 +64,16 @@ def run_steps(setup: Setup, near: BestFit | None = None) -> Steps:
     share_compiling()
     try:
         with one_blas_thread():  # the work is spread over threads already, and BLAS's own spin on a busy machine
-            return _steps(setup, observation, clock, near)
+            return _steps(setup, observation, clock, near, precision)
     except NumericalError as error:
         if causes := [note for note in observation.map_notes if IMPLAUSIBLE in note]:
             raise NumericalError(f"{causes[0]} That is the likely cause of this failure: {error}") from None
         raise
 
 
-def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestFit | None) -> Steps:
+def _steps(
+    setup: Setup, observation: Observation, clock: Stopwatch, near: BestFit | None, precision: Precision
+) -> Steps:
     options = setup.options
     rule = choose_rule(observation, options)
     cleaning = choose_cleaning(observation, options, rule.weights)
@@ -93,7 +96,7 @@ def _steps(setup: Setup, observation: Observation, clock: Stopwatch, near: BestF
     powers = powers_of(signal, modes)
     if is_interpolated(options, fit.layout) or are_correlated(signal, modes, options.likelihood == "diagonal"):
         signal, powers = within_positive_box(signal, powers)
-    method = choose_method(options, powers, fit.layout)
+    method = choose_method(options, powers, fit.layout, precision=precision)
     residuals = cleaned.residuals(modes, replace(method.wanted, split=split_for(powers, modes, fit.layout)))
     clock.lap("residuals")
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +20,20 @@ from .sums import Sums
 from .surface import OneMap, Surface, added, diagonal_sums, plain_sums, side_by_side
 from .target import Evaluate, Target, target_of
 
-ERROR = 0.007  # the standard error that is allowed on each value and σ, as a fraction of σ
-_FIRST_PROBES, _MOST_PROBES = 16, 2048
+_MOST_PROBES = 2048
 _ROUGH, _FINE = 0.03, 1e-4  # tolerances on an interpolated S
 _WIDER = 5  # than the first guess, on each side
+
+
+class Precision(NamedTuple):
+    """How far to probe."""
+
+    error: float  # the standard error that is allowed on each value and σ, as a fraction of σ
+    first_probes: int
+
+
+FOR_RESULTS = Precision(0.007, 16)
+FOR_SEARCHES = Precision(0.05, 6)  # their trials share the probes, and so much of this error
 
 
 def _random_error(terms: ProbedTerms, point: np.ndarray, curvature: np.ndarray, steps: np.ndarray) -> float:
@@ -47,24 +58,25 @@ def _random_error(terms: ProbedTerms, point: np.ndarray, curvature: np.ndarray, 
     return float(np.std([shifts, stretches], axis=-1, ddof=1).max() / np.sqrt(len(terms.probes)))
 
 
-def _probe_enough(terms: ProbedTerms, target: Target) -> float:
-    """Add probes until the random error at the peak of `target` is small, and return it."""
+def _probe_enough(terms: ProbedTerms, target: Target, allowed: float) -> float:
+    """Add probes until the random error at the peak of `target` is as small as `allowed`, and return it."""
     point, _, curvature = find_peak(target)
     steps = 0.05 * rough_error(target, point)
-    while (error := _random_error(terms, point, curvature, steps)) > ERROR:
+    while (error := _random_error(terms, point, curvature, steps)) > allowed:
         if len(terms.probes) >= _MOST_PROBES:
             raise NumericalError(
                 f'The off-diagonal terms stay uncertain by {error:.1%} of σ. Use likelihood = "diagonal".'
             )
-        terms.probe(8 * int(np.ceil(len(terms.probes) * min(1.1 * (error / ERROR) ** 2, 4) / 8)))
+        terms.probe(8 * int(np.ceil(len(terms.probes) * min(1.1 * (error / allowed) ** 2, 4) / 8)))
     return error
 
 
 class AnySize:
     """The terms in K are estimated from seeded probes, which are added until their error is small."""
 
-    def __init__(self, powers: Powers, seed: int) -> None:
+    def __init__(self, powers: Powers, seed: int, precision: Precision) -> None:
         self.powers = powers
+        self.precision = precision
         self.seed = seed
         self.wanted = Wanted(off_diagonal=True, as_operator=True)
 
@@ -92,13 +104,13 @@ class AnySize:
         sums, cheap, guess = self._diagonal(residuals)
         for wider in (_WIDER * 8**i for i in range(4)):
             terms = ProbedTerms(self._spans(residuals, cheap, guess, wider), residuals.means, self.seed)
-            terms.probe(_FIRST_PROBES)
+            terms.probe(self.precision.first_probes)
             costly = terms if correction is None else partial(added, terms, correction)
             stand_in = partial(interpolated, replace(cheap, lower=terms.low, upper=terms.high), target_of(costly, sums))
             rough = stand_in(guess, _ROUGH)
             is_short_above = (rough.upper >= terms.high) & (terms.high < cheap.upper)
             if not (is_short_above | ((rough.lower <= terms.low) & (terms.low > cheap.lower))).any():
-                error = _probe_enough(terms, rough)
+                error = _probe_enough(terms, rough, self.precision.error)
                 note = (
                     f"The off-diagonal terms are estimated from {len(terms.probes)} seeded probes, to {error:.2%} of σ."
                 )

@@ -10,7 +10,7 @@ import numpy as np
 from ..descriptions.options import Options
 from ..observation.layout import Layout
 from ..residuals.spectra import Mean, Residuals, Wanted
-from .any_size import AnySize
+from .any_size import FOR_RESULTS, AnySize, Precision
 from .interpolation import interpolated
 from .many_parameters import WoodburyTerms, basis_for
 from .powers import Powers
@@ -134,7 +134,9 @@ def is_interpolated(options: Options, layout: Layout) -> bool:
     return options.likelihood != "diagonal" and layout.groups > 1 and layout.size > FEW
 
 
-def choose_method(options: Options, powers: Powers, layout: Layout, most_summed: float = np.inf) -> Method:
+def choose_method(
+    options: Options, powers: Powers, layout: Layout, most_summed: float = np.inf, precision: Precision = FOR_RESULTS
+) -> Method:
     """By the option, and then by the count of spectral parameters. A caller may lower the count that is summed."""
     if options.likelihood == "diagonal":
         return Diagonal(powers)
@@ -142,4 +144,4 @@ def choose_method(options: Options, powers: Powers, layout: Layout, most_summed:
         return FewParameters(powers)
     if layout.size <= min(MOST_SUMMED, most_summed):
         return ManyParameters(powers)
-    return AnySize(powers, options.seed)
+    return AnySize(powers, options.seed, precision)

@@ -23,7 +23,9 @@ from .peak import find_peak
 from .powers import Powers
 from .target import Target
 
-_PROBE_TOLERANCE = 1e-4  # of bᵗ (T + D)⁻¹ b. It moves a fit by under 0.1% of σ.
+# Of bᵗ (T + D)⁻¹ b. These move a fit by about 0.1% of σ. A trace's error is of second order in the span's residual if D
+# has one shape, and of first order if it has several.
+_PROBE_TOLERANCE, _WITH_SEVERAL_SHAPES = 1e-4, 1e-6
 _NEAR, _MOST_SLACK = 20.0, 300.0  # a rise in S beyond which the tolerances loosen, and the most that they do
 _KEY_MODES = 160  # of the dense modes, those that tell most, among which the probes' error is found exactly
 _MOST_VECTORS = 400
@@ -158,10 +160,11 @@ class Spans:
 
     def probes(self, seed: int, indices: range) -> list[Span]:
         """Each has its own random stream."""
+        tolerance = _PROBE_TOLERANCE if len(self._shapes) == 1 else _WITH_SEVERAL_SHAPES
 
         def one(index: int) -> Span:
             signs = np.random.default_rng([seed, index]).choice([-1.0, 1.0], self.counts.sum())
-            span = self._span(np.sqrt(self._each_mode(self._size)) * signs, lambda form: _PROBE_TOLERANCE * form)
+            span = self._span(np.sqrt(self._each_mode(self._size)) * signs, lambda form: tolerance * form)
             return replace(span, key_signs=signs[self._key_modes])
 
         found = []

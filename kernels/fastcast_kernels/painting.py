@@ -7,7 +7,7 @@ and `weights`. Parameter p owns `runs[edges[p]:edges[p + 1]]`, each (field, ring
 
 from numba import uint64  # an index that cannot be negative needs no test for it
 
-from .jit import In1, In2, Index, Index2, Kernel, Out1, Out2, OutIndex2
+from .jit import In1, In2, Index, Index2, Kernel, Modes2, Out1, Out2, OutIndex2
 
 
 @Kernel
@@ -74,24 +74,31 @@ def paint(
 
 
 @Kernel
-def spread(fields: In2, runs: Index2, edges: Index, moves: Index, shifts: In1, out: Out2) -> None:
-    """Add Σ_p `shifts[p]` × the field of parameter p to `out[stokes]`, where a ring's pixels lie `moves[ring]` on."""
-    for p, shift in enumerate(shifts):
-        for run in range(edges[p], edges[p + 1]):
-            row, first, to = uint64(2 * runs[run, 0]), uint64(runs[run, 2]), uint64(runs[run, 2] + moves[runs[run, 1]])
-            for k in range(uint64(runs[run, 3])):
-                out[0, to + k] += shift * fields[row, first + k]
-                out[1, to + k] += shift * fields[row + uint64(1), first + k]
+def spread(fields: In2, pixels: Index, group: Index, index: Index2, shifts: In1, mean: float, out: Modes2) -> None:
+    """`mean` × y + Σ_slot δβ × Y at each of `pixels`, whose δβ is `shifts[index[group, slot]]`.
+
+    Rows 0 and 1 of `fields` hold y, and each further pair a slot's Y.
+    """
+    for i in range(pixels.size):
+        pixel, own = uint64(pixels[i]), uint64(group[i])
+        q = u = 0.0
+        if mean:
+            q, u = mean * fields[0, pixel], mean * fields[1, pixel]
+        for slot in range(index.shape[1]):
+            shift = shifts[uint64(index[own, slot])]
+            q += shift * fields[2 * slot + 2, pixel]
+            u += shift * fields[2 * slot + 3, pixel]
+        out[0, pixel], out[1, pixel] = q, u
 
 
 @Kernel
-def gather(fields: In2, runs: Index2, edges: Index, moves: Index, maps: In2, out: Out1) -> None:
-    """The transpose of `spread`."""
-    for p in range(out.size):
-        q = u = 0.0
-        for run in range(edges[p], edges[p + 1]):
-            row, first, to = uint64(2 * runs[run, 0]), uint64(runs[run, 2]), uint64(runs[run, 2] + moves[runs[run, 1]])
-            for k in range(uint64(runs[run, 3])):
-                q += fields[row, first + k] * maps[0, to + k]
-                u += fields[row + uint64(1), first + k] * maps[1, to + k]
-        out[p] = q + u
+def gather(fields: In2, pixels: Index, group: Index, index: Index2, maps: Modes2, out: Out1) -> None:
+    """The transpose of `spread` without y. It adds to `out`."""
+    for i in range(pixels.size):
+        pixel, own = uint64(pixels[i]), uint64(group[i])
+        q, u = maps[0, pixel], maps[1, pixel]
+        for slot in range(index.shape[1]):
+            out[uint64(index[own, slot])] += q * fields[2 * slot + 2, pixel] + u * fields[2 * slot + 3, pixel]
+
+
+spread_in_single, gather_in_single = spread.in_single(), gather.in_single()

@@ -47,7 +47,9 @@ def test_shared_transform_holds_at_its_highest_multipole(random):
     pixels = np.sort(hp.query_disc(nside, hp.ang2vec(np.arcsin(1 / np.e), 0.0), 0.01))
     survey = SimpleNamespace(nside=nside, pixels=pixels)
     window = even_window(1.0)
-    layout = SimpleNamespace(kinds=(), size=0, groups=1, index=(), groups_in=lambda span: np.zeros(pixels.size, int))
+    layout = SimpleNamespace(
+        kinds=(), size=0, groups=1, index=np.empty((0, 1), int), groups_in=lambda span: np.zeros(pixels.size, int)
+    )
     fields = random.normal(size=(2, pixels.size))
     modes = PatchModes(lambda span: (fields, np.arange(span.start, span.stop)), survey, window, layout, lmax, 0)
     modes._sharing_pays = lambda *_: True

@@ -40,6 +40,7 @@ def probed(monkeypatch):
         COUPLED,
         slow(COUPLED | {"cosmology.lmax": 16, "instrument.hits": np.linspace(0.5, 2, 3072)}),
         slow({"cosmology.fit": ["r", "a_lens"], "options.beta_covariance": "sandwich", "sky.apodise": 15}),
+        slow(UNIFORM | {"cosmology.r": 0.3, "cosmology.fit": ["r", "a_lens"]}),
         slow({"systematics.angle": 1.0, "model.dust.moments": ["beta"]}),  # its fit meets a saddle
         slow(
             UNIFORM

@@ -5,11 +5,13 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import fastcast
 from fastcast.likelihood import split
 from fastcast.pipeline import run_steps
-from fastcast.residuals.patches import by_draws, stat_spectra, streaming
+from fastcast.residuals.patches import by_draws, high_multipoles, stat_spectra, streaming
+from fastcast.residuals.patches.operator import Derivatives
 from tests.helpers import UNIFORM, in_patches, run, slow, small
 
 SIZE = {"sky.nside": 128, "cosmology.lmax": 300, "instrument.fwhm": 5}
@@ -55,6 +57,24 @@ def test_a_split_gives_what_the_exact_sums_give(keys, split_at):
     high = exact.spectra.ell > 200
     pulls = (found.spectra.stat - exact.spectra.stat)[high] / found.spectra.stat_error[high]
     assert 0.3 < pulls.std() < 1.2 and any("From ℓ = 201 on" in note for note in found.warnings)
+
+
+def test_the_gain_stands_in_for_the_high_multipoles(split_at, monkeypatch):
+    keys = in_patches(2, 2, 1) | SIZE | {"sky.nside": 64, "cosmology.lmax": 190}
+    exact = run(keys).cosmology["r"].sigma
+    split_at(120)
+    error = run(keys).cosmology["r"].sigma - exact
+    monkeypatch.setattr(high_multipoles, "_STAND_INS", 0)
+    assert abs(error) < 0.4 * abs(run(keys).cosmology["r"].sigma - exact)
+
+
+@pytest.mark.parametrize("unit", [1e-40, 1, 1e40])
+def test_single_precision_gives_the_pulls_of_double_at_any_scale(unit, random):
+    steps = run_steps(small(in_patches(2, 1, 0)))
+    patches, x = steps.cleaned.patch_modes(steps.modes.window, 16, 0), unit * random.normal(size=17**2 - 4)
+    wanted = x @ patches.of(sparse.eye_array(patches.size, format="csc"), 2, 16)
+    got = Derivatives(patches, 2, 16, single=True).transposed_times(x)
+    assert_allclose(got, wanted, atol=1e-5 * abs(wanted).max())
 
 
 @pytest.mark.slow

@@ -78,10 +78,10 @@ def test_a_bias_behind_the_bound_counts():
 def test_ctrl_c_gives_the_best_so_far(monkeypatch):
     calls, run_steps = itertools.count(), trials.run_steps
 
-    def interrupted(setup):
+    def interrupted(setup, **keys):
         if next(calls) == 3:
             raise KeyboardInterrupt
-        return run_steps(setup)
+        return run_steps(setup, **keys)
 
     monkeypatch.setattr(trials, "run_steps", interrupted)
     found = fastcast.tune(small(VARYING))

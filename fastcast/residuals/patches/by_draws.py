@@ -1,5 +1,7 @@
 """The statistical residual's spectra from seeded draws of δβ, at one transform a draw."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import hadamard
 
@@ -25,8 +27,9 @@ _FIRST_SETS, _MORE_SETS, _MOST_SETS = 6, 2, 128
 class _Draws:
     """Sums over independent *sets* of draws, which come in batches. A batch may stop short of the last multipole."""
 
-    def __init__(self, patches: Patches, ell: np.ndarray, y: np.ndarray, covariance: Covariance) -> None:
-        self.patches, self.ell, self.y, self.covariance = patches, ell, y, covariance
+    def __init__(self, patches: Patches, ell: np.ndarray, y: np.ndarray, covariance: Covariance, single: bool) -> None:
+        self.ell, self.y, self.covariance = ell, y, covariance
+        self._derivatives_to = partial(Derivatives, patches, int(ell[0]), single=single)
         self.powers = np.empty((0, ell.size))  # the mean |u_ℓ|² of each set, or NaN
         self.with_y, self.products, self.pairs = np.zeros((3, ell.size))
         self._along, self._y_along = np.zeros(covariance.size), np.zeros(ell.size)
@@ -34,7 +37,7 @@ class _Draws:
     def take_out_y(self) -> None:
         """Most of |Vᵗ y_ℓ|² lies along one δβ at every ℓ. That part is found exactly, and draws give only the rest."""
         ell, covariance = self.ell, self.covariance
-        derivatives = Derivatives(self.patches, int(ell[0]), int(ell[-1]))
+        derivatives = self._derivatives_to(int(ell[-1]))
         level = np.repeat(spectrum_of(self.y, ell), 2 * ell + 1)
         along = covariance.times_root_transposed(np.asarray(derivatives.transposed_times(self.y / (level + 1e-100))))
         self._along = along / (np.linalg.norm(along) or 1)
@@ -44,7 +47,7 @@ class _Draws:
     def add(self, whitened: np.ndarray, multipoles: int) -> None:
         """Take in `whitened[set, draw, parameter]`, which have unit variance, for the first so many multipoles."""
         ell, (sets, size) = self.ell[:multipoles], whitened.shape[:2]
-        draws, derivatives = whitened.reshape(sets * size, -1), Derivatives(self.patches, int(ell[0]), int(ell[-1]))
+        draws, derivatives = whitened.reshape(sets * size, -1), self._derivatives_to(int(ell[-1]))
         modes = np.array(threads.run(lambda x: derivatives.times(self.covariance.times_root(x)), list(draws)))
         powers = np.full((sets, self.ell.size), np.nan)
         parts = draws @ self._along
@@ -70,7 +73,7 @@ def by_draws(
     patches: Patches, ell: np.ndarray, y: np.ndarray, covariance: Covariance, draws: int, seed: int
 ) -> ResidualSpectra:
     """From this many Gaussian draws. `y` is the mean residual's modes."""
-    found, random = _Draws(patches, ell, y, covariance), np.random.default_rng(seed)
+    found, random = _Draws(patches, ell, y, covariance, single=False), np.random.default_rng(seed)
     with progress.track("Drawing residuals", draws) as advance:
         for span in threads.spans(draws, max(_BATCH, BATCH_BYTES // y.nbytes)):
             found.add(random.standard_normal((span.stop - span.start, 1, covariance.size)), ell.size)
@@ -113,7 +116,7 @@ def beyond(
     bins = max(1, round(np.log(ell[-1] / ell[count]) / np.log(_BIN_RATIO)))
     edges = np.unique([ell[first], *np.geomspace(ell[count], ell[-1] + 1, bins + 1).round()]).astype(int) - ell[first]
     known = (2 * ell[first:count] + 1) @ exact.stat[first:]
-    found = _Draws(patches, ell[first:], y[ell[first] ** 2 - ell[0] ** 2 :], fit.covariance)
+    found = _Draws(patches, ell[first:], y[ell[first] ** 2 - ell[0] ** 2 :], fit.covariance, single=True)
     found.take_out_y()
     random, multipoles = np.random.default_rng(seed), edges[-1]
     with progress.track("Drawing residuals", None) as advance:

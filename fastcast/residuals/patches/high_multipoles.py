@@ -6,8 +6,8 @@ With x the whitened δβ, the mean residual's term in S is the least over x of
 
 That least is found once, with all the multipoles and at the likelihood's peak. The high multipoles keep what is then
 left of y. They also constrain x, much as the last of the low multipoles do, so a *gain* on V lets those stand in for
-them. Last, the low multipoles get another y, for which their own least leaves the true remainder. The value and slope
-of S at the peak are then exact, even if their V comes from coarser pixels.
+them. Last, the low multipoles get another y, for which their own least leaves the true remainder. Their share of the
+slope of S at the peak is then exact, even if their V comes from coarser pixels.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,6 @@ class Folded:
 
     change: np.ndarray  # to y, in each weighted mode
     gain: np.ndarray  # on V, in each bin. It is 0 beyond the split.
-    variance: np.ndarray  # C in each bin, at the peak
 
 
 def _best_shift(
@@ -72,4 +71,4 @@ def folded(y: np.ndarray, whole: PatchOperator, low: PatchOperator, modes: Modes
     low = low.with_gain(gain)
     change = left - y
     change[:count] += low.times(low.transposed_times((weights * left)[:count]) - gradient)
-    return Folded(change, gain, variance)
+    return Folded(change, gain)

@@ -1,6 +1,8 @@
 """V = Y L, and the statistical residual's covariance V Vᵗ, as products that never form them."""
 
 import copy
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,22 +20,23 @@ _MOST_BYTES = 2**29
 class _Piece:
     """The matrix from δβ to the real modes of w × Y δβ over √⟨w²⟩, times a filter, as [B and any E, mode]."""
 
-    def __init__(self, patches: PatchModes, psi: np.ndarray, lmin: int, lmax: int, with_e: bool) -> None:
+    def __init__(self, patches: PatchModes, psi: np.ndarray, lmin: int, lmax: int, with_e: bool, single: bool) -> None:
+        self.single = single
         self.lmin, self.parts, self.size = lmin, 1 + with_e, patches.size
         self.nside, self.iterations = patches.survey.nside, patches.iterations
         self.filter = patches.norm * psi[transforms.ell_of_modes(lmin, min(lmax, patches.lmax))]
         self.lmax = patches.lmax if self.iterations else min(lmax, patches.lmax)  # iterating needs every multipole
-        chosen = np.flatnonzero(np.bincount(patches.runs[:, 1]))
-        self.rings = patches.rings.select(chosen)
-        moves = np.zeros(patches.rings.start.size, np.int64)
-        moves[chosen] = self.rings.start - patches.rings.start[chosen]
-        self.fields = patches.maps, patches.runs, patches.edges, moves
+        pixels, layout, rings = patches.survey.pixels, patches.layout, patches.rings
+        seen = np.flatnonzero(np.diff(np.searchsorted(pixels, rings.start), append=pixels.size))
+        self.rings = replace(rings.select(seen), start=rings.start[seen])
+        self.fields = patches.maps, pixels, layout.groups_in(slice(0, pixels.size)), layout.index.T.copy()
 
-    def times(self, shifts: np.ndarray) -> np.ndarray:
-        maps = np.zeros((2, self.rings.size.sum()))
-        painting.spread(*self.fields, np.ascontiguousarray(shifts), maps)
+    def times(self, shifts: np.ndarray, mean: float) -> np.ndarray:
+        maps = np.zeros((2, 12 * self.nside**2), np.float32 if self.single else float)
+        spread = painting.spread_in_single if self.single else painting.spread
+        spread(*self.fields, np.ascontiguousarray(shifts), mean, maps)
         alm = transforms.analyse(maps, self.rings, self.lmax, both=self.parts > 1 or self.iterations > 0)
-        alm = transforms.iterate(alm, self.nside, self.lmax, self.iterations)
+        alm = transforms.iterate(alm.astype(complex, copy=False), self.nside, self.lmax, self.iterations)
         modes = np.array([transforms.real_modes(each, self.lmin, self.lmax) for each in alm[: self.parts]])
         return self.filter * modes[:, : self.filter.size]
 
@@ -42,25 +45,32 @@ class _Piece:
         alm = np.array([transforms.alm_of_modes(each, self.lmin, self.lmax) for each in filtered])
         if self.iterations:
             alm = transforms.iterate(np.vstack([alm, 0 * alm]), self.nside, self.lmax, self.iterations)
-        pulls = np.empty(self.size)
-        painting.gather(*self.fields, transforms.synthesise_on(alm, self.rings, self.lmax, spin=2), pulls)
-        return self.rings.pixel_area * pulls
+        pulls = np.zeros(self.size)
+        gather, unit = painting.gather, 1.0
+        if self.single:
+            gather, unit = painting.gather_in_single, abs(filtered).max() or 1.0
+            alm = (alm / unit).astype(np.complex64)
+        gather(*self.fields, transforms.synthesise_on(alm, self.rings, self.lmax, spin=2), pulls)
+        return unit * self.rings.pixel_area * pulls
 
 
 class Derivatives:
-    """Y, from δβ to the real modes of a range of multipoles. Any E modes follow the B modes."""
+    """Y, from δβ to the real modes of a range of multipoles. Any E modes follow the B modes.
 
-    def __init__(self, patches: Patches, lmin: int, lmax: int, with_e: bool = False) -> None:
+    Transforms in `single` precision take a quarter less time, and serve where the answer is an estimate anyway.
+    """
+
+    def __init__(self, patches: Patches, lmin: int, lmax: int, with_e: bool = False, single: bool = False) -> None:
         self.shape = 1 + with_e, max((lmax + 1) ** 2 - lmin**2, 0)
         used = [(piece, psi) for piece, psi in patches.pieces() if psi[lmin : lmax + 1].any()]
-        self.pieces = [_Piece(piece, psi, lmin, lmax, with_e) for piece, psi in used]
+        self.pieces = [_Piece(piece, psi, lmin, lmax, with_e, single) for piece, psi in used]
         self.nbytes = size_of([piece.fields for piece in self.pieces])
 
-    def times(self, shifts: np.ndarray) -> np.ndarray:
-        """Y δβ. One more entry of `shifts` adds that much of y."""
+    def times(self, shifts: np.ndarray, mean: float = 0.0) -> np.ndarray:
+        """Y δβ + `mean` × y."""
         modes = np.zeros(self.shape)
         for piece in self.pieces:
-            modes[:, : piece.filter.size] += piece.times(shifts)
+            modes[:, : piece.filter.size] += piece.times(shifts, mean)
         return modes.ravel()
 
     def transposed_times(self, modes: np.ndarray) -> np.ndarray | int:
@@ -70,7 +80,7 @@ class Derivatives:
 
 def mean_modes(patches: Patches, shifts: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
     """The modes of y + Y δβ for each δβ in `shifts[shift, parameter]`, as [shift, mode]."""
-    return np.array(threads.run(Derivatives(patches, lmin, lmax).times, [np.append(each, 1) for each in shifts]))
+    return np.array(threads.run(partial(Derivatives(patches, lmin, lmax).times, mean=1.0), list(shifts)))
 
 
 class PatchOperator:
@@ -80,11 +90,15 @@ class PatchOperator:
     patches under the dense modes' window.
     """
 
-    def __init__(self, patches: Patches, covariance: Covariance, modes: Modes, below: Patches | None) -> None:
+    def __init__(
+        self, patches: Patches, covariance: Covariance, modes: Modes, below: Patches | None, single: bool = False
+    ) -> None:
         self._covariance = covariance
         self._scale = modes.covariance_scale
         self._root_fraction = modes.root_fraction
-        self._above = Derivatives(patches, int(modes.ell[0]) + modes.dense_multipoles, int(modes.ell[-1]))
+        self._above = Derivatives(
+            patches, int(modes.ell[0]) + modes.dense_multipoles, int(modes.ell[-1]), single=single
+        )
         self._below, self._filter = None, np.empty((0, 0))
         if below is not None:
             self._below = Derivatives(below, 2, modes.dense.lmax, with_e=True)

@@ -16,7 +16,7 @@ from ..spectra import Mean, Residuals, ResidualSpectra, Wanted
 from .by_draws import beyond
 from .by_multipole import by_multipole
 from .gram_sums import GramSums
-from .high_multipoles import Folded, folded
+from .high_multipoles import folded
 from .modes import Patches
 from .operator import PatchOperator, mean_modes
 from .stat_spectra import spectra_alone
@@ -115,7 +115,7 @@ def _correlated(sky: InPatches, modes: Modes, exact: int, wanted: Wanted, option
     fit, ell, lmin, lmax = sky.fit, modes.ell, int(modes.ell[0]), int(modes.ell[-1])
     patches = summed = sky.patch_modes(modes.window, lmax, options.sht_iterations)
     y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, modes.dense)
-    true_y, low, below, fold = y[0].copy(), modes, None, None
+    true_y, low, below = y[0].copy(), modes, None
     gain = np.ones(modes.counts.size)
     if modes.dense.size and (wanted.as_operator or wanted.split):
         below = sky.patch_modes(modes.dense.window, modes.dense.lmax, 0)
@@ -123,7 +123,8 @@ def _correlated(sky: InPatches, modes: Modes, exact: int, wanted: Wanted, option
         low = modes.first(exact)
         if wanted.as_operator:
             summed, below = patches.coarsened(wanted.split.lmax), below and below.coarsened(wanted.split.lmax)
-        whole, part = (PatchOperator(x, fit.covariance, own, below) for x, own in ((patches, modes), (summed, low)))
+        whole = PatchOperator(patches, fit.covariance, modes, below, single=True)
+        part = PatchOperator(summed, fit.covariance, low, below)
         fold = folded(modes.weighted(dense.means[0], true_y), whole, part, modes, wanted.split, options.seed)
         gain = fold.gain
         dense = replace(dense, means=dense.means + fold.change[: modes.dense.size])
@@ -141,15 +142,9 @@ def _correlated(sky: InPatches, modes: Modes, exact: int, wanted: Wanted, option
         spectra, vy, gram = _with_sums(patches, low_y, fit, low, dense, weights, gain[: low.counts.size])
         spectra = beyond(spectra, patches, ell, true_y, fit, options.seed)
         means = [replace(mean, vy=own) for mean, own in zip(means, vy, strict=True)]
-    found = Residuals(spectra, modes.in_bins(spectra.stat), means, gram, operator, dense)
-    return found if fold is None else _with_high_noise(found, modes, fold)
-
-
-def _with_high_noise(found: Residuals, modes: Modes, fold: Folded) -> Residuals:
-    """What V lacks of stat in a bin counts as noise. The remainder of y keeps its slope even so."""
-    noise = (fold.gain == 0) * modes.covariance_scale * found.stat
-    means = [replace(mean, bias=mean.bias * (1 + noise / fold.variance) ** 2) for mean in found.means]
-    return replace(found, means=means, as_noise=noise)
+    stat = modes.in_bins(spectra.stat)
+    as_noise = (gain == 0) * modes.covariance_scale * stat if wanted.split else None
+    return Residuals(spectra, stat, means, gram, operator, dense, as_noise=as_noise)
 
 
 def patch_residuals(sky: InPatches, modes: Modes, wanted: Wanted, options: Options) -> Residuals:

@@ -15,6 +15,7 @@ from ...descriptions.result import Result, to_json
 from ...descriptions.setup import Setup, model_in_use, studies_of, without_studies
 from ...descriptions.sky.sky import Sky, SpectraSky, is_synthetic
 from ...io.setups.loading import Overrider, Source, load
+from ...likelihood.any_size import FOR_SEARCHES
 from ...observation.records import observe
 from ...parallel.runner import Runner
 from ...pipeline import forecast
@@ -86,7 +87,7 @@ class _Search:
         new = new[: self.most - len(self.trials)]
         for first in range(0, len(new), size := self.score.batch):
             batch = new[first : first + size]
-            self.trials |= zip(batch, self.score(batch, self.skies), strict=True)
+            self.trials |= zip(batch, self.score(batch, self.skies, FOR_SEARCHES), strict=True)
             advance(len(batch))
         best = min((x for x in [current, *choices] if x in self.trials), key=lambda x: _rank(self.trials[x]))
         return best if _rank(self.trials[best]) < (1 - _GAIN) * _rank(self.trials[current]) else current

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...descriptions.cache import SkyCache, sharing
 from ...descriptions.setup import Setup
+from ...likelihood.any_size import FOR_RESULTS, Precision
 from ...parallel.runner import Failure, Runner
 from ...parallel.shipping import Shared
 from ...pipeline import run_steps
@@ -43,11 +44,12 @@ def _bias_on_r(steps: Steps) -> float:
     return float(value - steps.signal.truth["r"])
 
 
-def _scored(cache: Shared, setup: Setup) -> tuple[int, float, float, str] | Failure:
+def _scored(cache: Shared, trial: tuple[Setup, Precision]) -> tuple[int, float, float, str] | Failure:
     """The count of parameters, the bias, σ(r), and any doubt about the expansion."""
+    setup, precision = trial
     try:
         with sharing(cache.value):
-            steps = run_steps(setup)
+            steps = run_steps(setup, precision=precision)
             return (
                 steps.fit.layout.size,
                 _bias_on_r(steps),
@@ -66,10 +68,14 @@ class Scorer:
         self.batch = 1 if runner.backend is None else 12  # choices at a time, all of which an interruption loses
         self._score = partial(_scored, Shared(SkyCache()))
 
-    def __call__(self, choices: Sequence[Choice], skies: Sequence[Setup]) -> list[Trial]:
+    def __call__(
+        self, choices: Sequence[Choice], skies: Sequence[Setup], precision: Precision = FOR_RESULTS
+    ) -> list[Trial]:
         """A trial for each choice, over all the skies."""
         pairs = product(enumerate(choices), enumerate(skies))
-        work = (((i, j), replace(sky, model=with_patches(sky.model, dict(x)))) for (i, x), (j, sky) in pairs)
+        work = (
+            ((i, j), (replace(sky, model=with_patches(sky.model, dict(x))), precision)) for (i, x), (j, sky) in pairs
+        )
         found = dict(self._runner.map(self._score, work))
         return [_trial(choice, [found[i, j] for j in range(len(skies))]) for i, choice in enumerate(choices)]
 
