@@ -46,11 +46,7 @@ def test_a_page_runs(page, cli, request, capsys):
     text, names = page.read_text(), {}
     if page.stem == "tutorial":
         request.getfixturevalue("local_templates")
-        text = (
-            text.replace('"nside": 64', '"nside": 4')
-            .replace('"nside": 8', '"nside": 2')
-            .replace("cosmology.r=0.005", "cosmology.r=0.005 sky.nside=16 cosmology.lmax=32")
-        )
+        text = text.replace("cosmology.r=0.005", "cosmology.r=0.005 sky.nside=16 cosmology.lmax=32")
         text = text.replace('"cosmology.lmax": 100', '"cosmology.lmax": 32, "sky.nside": 16')
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "sh":

@@ -41,6 +41,7 @@ def test_the_saved_setup_gives_the_result_and_changes_only_patches(found, tmp_pa
     dust, synchrotron = (each.parameters["beta"] for each in saved.model.components.values())
     assert (dust.bounds, dust.prior, synchrotron.prior, saved.options.stat_draws) == ((0.5, 5), None, (-3, 1), 0)
     assert not any("disagree" in note for note in found.warnings)
+    assert any(f"limit of {len(found.trials)} trials" in note for note in found.warnings)
 
 
 @pytest.mark.slow
