@@ -41,7 +41,11 @@ def test_the_saved_setup_gives_the_result_and_changes_only_patches(found, tmp_pa
     dust, synchrotron = (each.parameters["beta"] for each in saved.model.components.values())
     assert (dust.bounds, dust.prior, synchrotron.prior, saved.options.stat_draws) == ((0.5, 5), None, (-3, 1), 0)
     assert not any("disagree" in note for note in found.warnings)
-    assert any(f"limit of {len(found.trials)} trials" in note for note in found.warnings)
+
+
+def test_it_says_if_it_ran_out_of_trials(found):
+    assert len(found.trials) < 40 and not any("its limit" in note for note in found.warnings)
+    assert any("its limit, trials = 1." in note for note in fastcast.tune(small(VARYING), trials=1).warnings)
 
 
 @pytest.mark.slow

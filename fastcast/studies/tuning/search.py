@@ -215,7 +215,7 @@ def tune(
         held_out = score([start, choices[best]], unseen) if unseen else []
         notes += _checked(replace(seen[0], model=model), seed, runner) if not notes else []
     if len(search.trials) == search.most:
-        notes.append(f"The search stopped at its limit of {search.most} trials. More may find better patches.")
+        notes.append(f"The search stopped at its limit, trials = {search.most}. More may find better patches.")
     if not best:
         notes.append("Nothing that was tried beats the given patches, so they are kept.")
     elif exact[0].error:
