@@ -26,6 +26,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cholesky, eigh, lapack, solve_triangular
 
+from fastcast_kernels import threads
+
 from ..descriptions.cosmology import CMBSpectra
 from ..observation.noise import PixelNoise, typical_level
 from ..observation.signal import Signal
@@ -137,9 +139,8 @@ def _by_multipole(pickup: np.ndarray, multipoles: int) -> np.ndarray | None:
     if 4 * counts.size * len(pickup) ** 2 > _MOST_KEPT_BYTES:
         return None
     lower = np.flatnonzero(np.tri(len(pickup)))
-    packed = np.empty((counts.size, lower.size))
-    for k, own in enumerate(np.split(pickup, np.cumsum(counts)[:-1], axis=1)):
-        packed[k] = (own @ own.T).take(lower)
+    packed, own = np.empty((counts.size, lower.size)), np.split(pickup, np.cumsum(counts)[:-1], axis=1)
+    threads.run(lambda k: (own[k] @ own[k].T).take(lower, out=packed[k]), range(counts.size))
     return packed
 
 
@@ -151,6 +152,21 @@ def _signal_modes(signal_ell: np.ndarray) -> slice:
 def _per_mode(values: np.ndarray) -> np.ndarray:
     """From [B or E, ℓ from 2] to a value for each entry of t."""
     return values[:, ell_of_modes(2, values.shape[1] + 1) - 2].ravel()
+
+
+def _scaled_block(upper: np.ndarray, chosen: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """F among the chosen entries of t, times `scale` on each side. The E modes' rows mirror the B modes'."""
+    count, block = len(upper), np.empty((chosen.size, chosen.size))
+    mirrored, mirror_scale = (chosen + count) % (2 * count), np.where(chosen < count, -scale, scale)
+
+    def fill(span: slice) -> None:
+        for out, row, factor in zip(block[span], chosen[span], scale[span], strict=True):
+            out[:] = factor * (
+                upper[row, chosen] * scale if row < count else upper[row - count, mirrored] * mirror_scale
+            )
+
+    threads.run(fill, threads.spans(chosen.size, 256))
+    return block
 
 
 def _signed_cholesky(matrix: np.ndarray, positive: int) -> np.ndarray:
@@ -166,23 +182,19 @@ def _signed_cholesky(matrix: np.ndarray, positive: int) -> np.ndarray:
 
 def filter_for(upper: np.ndarray, signal_ell: np.ndarray, variances: np.ndarray) -> Filter:
     """`upper` holds the B modes' rows of F. The result has unit covariance at the other modes' `variances`."""
-    same, cross = np.hsplit(upper, 2)
-    whole = np.block([[same, cross], [-cross, same]])
     signal = _signal_modes(signal_ell)
     assumed = _per_mode(variances)
     others = np.concatenate([np.flatnonzero(assumed > 0), np.flatnonzero(assumed < 0)])
     root, sign = np.sqrt(abs(assumed[others])), np.sign(assumed[others])
 
     # Factorise D⁻¹ + F among the others, scaled by √|D| on each side so that its signs are all that is left of D.
-    inner = whole[np.ix_(others, others)]
-    inner *= root
-    inner *= root[:, None]
+    inner = _scaled_block(upper, others, root).T  # it is symmetric, and LAPACK takes columns
     inner[np.diag_indices_from(inner)] += sign
     factor = _signed_cholesky(inner, int(np.sum(sign > 0)))
     half = solve_triangular(factor, (upper[signal][:, others] * root).T, lower=True, check_finite=False)
-    information = same[signal, signal] - (half.T * sign) @ half  # on the signal, once the others are eliminated
+    information = upper[signal, signal] - (half.T * sign) @ half  # on the signal, once the others are eliminated
     removed = solve_triangular(factor, sign[:, None] * half, lower=True, trans="T", check_finite=False).T
-    del whole, inner, factor
+    del inner, factor
 
     # Keep the combinations of the signal that the observed sky holds, and give them unit variance.
     triangle, order, rank, _ = lapack.dpstrf(information, tol=_UNSEEN, lower=True)

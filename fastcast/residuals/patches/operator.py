@@ -140,9 +140,18 @@ class PatchOperator:
         """Their block of V Vᵗ; or an empty one, if there are none or it would take too much memory."""
         if self._below is None or 8 * len(self._filter) * self._covariance.size > _MOST_BYTES:
             return np.empty((0, 0))
-        pulls = np.array(threads.run(self._below.transposed_times, list(self._filter)))
-        spans = threads.spans(len(pulls), 32)
-        return self._scale * np.hstack(threads.run(lambda x: pulls @ self._covariance.times(pulls[x].T.copy()), spans))
+        below, count = self._below, len(self._filter)
+        pulls, lower = np.empty((count, self._covariance.size)), np.zeros((count, count))
+
+        def pull(mode: int) -> None:
+            pulls[mode] = below.transposed_times(self._filter[mode])
+
+        def multiply(span: slice) -> None:
+            lower[span.start :, span] = pulls[span.start :] @ self._covariance.times(pulls[span].T.copy())
+
+        threads.run(pull, range(count))
+        threads.run(multiply, threads.spans(count, 32))
+        return self._scale * (np.tril(lower) + np.tril(lower, -1).T)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """V Vᵗ x."""
