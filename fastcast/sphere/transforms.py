@@ -98,8 +98,12 @@ def analyse(turned: np.ndarray, part: Rings, lmax: int, both: bool = False) -> n
     import ducc0
 
     mode = "STANDARD" if both else "GRAD_ONLY"
-    area = np.full(part.theta.size, part.pixel_area)
-    return ducc0.sht.adjoint_synthesis(map=turned, lmax=lmax, spin=2, mode=mode, ringfactor=area, **part.arguments())
+    geometry = part.arguments()
+    theta, area = geometry.pop("theta"), np.full(part.theta.size, part.pixel_area)
+    # NumPy asks for huge pages. They are faster to touch than the room that ducc0 takes when it does both halves.
+    fourier = np.empty((2, theta.size, lmax + 1), np.result_type(turned, np.complex64))
+    ducc0.sht.map2leg(map=turned, leg=fourier, mmax=lmax, ringfactor=area, **geometry)
+    return ducc0.sht.leg2alm(leg=fourier, theta=theta, lmax=lmax, spin=2, mode=mode, nthreads=threads.count())
 
 
 def analyse_scalar(values: np.ndarray, nside: int, lmax: int) -> np.ndarray:
