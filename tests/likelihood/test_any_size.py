@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
+from fastcast.likelihood.any_size import FOR_SEARCHES
 from fastcast.likelihood.probes import ProbedTerms
 from fastcast.pipeline import run_steps
 from fastcast.residuals.patches.residuals import v_modes
@@ -94,3 +95,12 @@ def test_the_key_modes_cut_the_scatter_of_the_probes(probed, monkeypatch):
     corrected = terms.traces(point).std()
     monkeypatch.setattr(terms.spans, "errors_in_key_modes", lambda *_: 0)
     assert corrected < 0.7 * terms.traces(point).std()
+
+
+def test_a_search_takes_few_probes_and_a_dense_block_of_explicit_modes(probed):
+    exact = run(BASE | COUPLED).cosmology["r"]
+    steps = probed(lambda x: run_steps(small(x), precision=FOR_SEARCHES), BASE | COUPLED)
+    assert "from 6 seeded probes" in steps.surface.notes[0]
+    assert_allclose(steps.peak.estimate("r"), [exact.value, exact.sigma], atol=FOR_SEARCHES.error * exact.sigma)
+    v = steps.residuals.dense.v()
+    assert_allclose(steps.residuals.operator.among_dense_modes(), v.T @ v, atol=1e-8 * np.max(v.T @ v))

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast.cut_sky import observed_pixels
+from fastcast.cut_sky import low_multipoles, observed_pixels
+from fastcast.sphere.coupling import coupling
 from tests import cut_sky, naive
 from tests.helpers import (
     UNIFORM,
@@ -215,3 +216,15 @@ def test_the_papers_rule_warns_where_it_is_off(changes, words):
 def test_a_filter_too_large_to_sum_by_multipole_gives_the_explicit_likelihood_too(monkeypatch):
     monkeypatch.setattr("fastcast.cut_sky.low_multipoles._MOST_KEPT_BYTES", 0)
     test_where_every_mode_is_dense_it_is_the_explicit_likelihood("lmin")
+
+
+def test_the_filter_keeps_all_the_information_whatever_the_signs_of_the_other_variances():
+    upper, ell = coupling(0.1 + 0.9 * ragged(8), 8, 6), np.repeat(np.arange(2, 7), 2 * np.arange(2, 7) + 1)
+    variances = np.array([[0, 0, 2, -0.3, 1], [5, -0.4, 3, -0.2, -0.1]])
+    same, cross = np.hsplit(upper, 2)
+    response, own = np.block([[same, cross], [-cross, same]]), variances[:, ell - 2].ravel()
+    covariance = response + (response * own) @ response
+    rows = low_multipoles.filter_for(upper, np.array([2, 3]), variances).rows
+    assert_allclose(rows @ covariance @ rows.T, np.eye(12), atol=1e-9)
+    signal = response[:, :12]
+    assert_allclose((rows @ signal).T @ rows @ signal, signal.T @ np.linalg.solve(covariance, signal), atol=1e-9)
