@@ -11,7 +11,6 @@ from scipy import sparse
 from fastcast.observation.records import observe
 from fastcast.observation.window import even_window
 from fastcast.residuals.patches.modes import PatchModes
-from fastcast.residuals.patches.operator import mean_modes
 from fastcast.sphere import transforms
 from fastcast_kernels import patches
 from tests import naive
@@ -48,13 +47,13 @@ def test_shared_transform_holds_at_its_highest_multipole(random):
     survey = SimpleNamespace(nside=nside, pixels=pixels)
     window = even_window(1.0)
     layout = SimpleNamespace(
-        kinds=(), size=0, groups=1, index=np.empty((0, 1), int), groups_in=lambda span: np.zeros(pixels.size, int)
+        size=1, groups=1, index=np.zeros((1, 1), int), groups_in=lambda span: np.zeros(pixels.size, int)
     )
-    fields = random.normal(size=(2, pixels.size))
+    fields = random.normal(size=(4, pixels.size))
     modes = PatchModes(lambda span: (fields, np.arange(span.start, span.stop)), survey, window, layout, lmax, 0)
     modes._sharing_pays = lambda *_: True
-    wanted = transforms.real_modes(transforms.analyse(modes.maps[:2], transforms.rings(nside), lmax)[0], 2, lmax)
-    assert_allclose(mean_modes(modes, np.zeros((1, 0)), 2, lmax)[0], wanted, atol=1e-10 * abs(wanted).max())
+    wanted = transforms.real_modes(transforms.analyse(modes.maps[2:], transforms.rings(nside), lmax)[0], 2, lmax)
+    assert_allclose(modes.of(sparse.csc_array([[1.0]]), 2, lmax)[:, 0], wanted, atol=1e-10 * abs(wanted).max())
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-6)])
