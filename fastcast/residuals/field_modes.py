@@ -41,7 +41,7 @@ def turned_maps(fields: Fields, count: int, survey: Survey, window: Window, chos
 def _ring_bands(survey: Survey) -> list[np.ndarray]:
     """Sets of observed rings. Mirror rings stay together, since they share their Legendre functions."""
     rings = transforms.rings(survey.nside)
-    seen = np.flatnonzero(np.diff(np.searchsorted(survey.pixels, rings.start), append=survey.pixels.size))
+    seen = rings.holding(survey.pixels)
     from_pole = np.minimum(seen, rings.theta.size - 1 - seen)
     passed = np.cumsum(np.bincount(from_pole, rings.size[seen]))
     band_size = np.ceil(passed[-1] / np.ceil(passed[-1] / BAND_PIXELS))

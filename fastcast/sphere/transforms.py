@@ -29,6 +29,10 @@ class Rings:
         size = self.size[chosen]
         return Rings(self.theta[chosen], self.phi0[chosen], size, np.cumsum(size) - size, self.pixel_area)
 
+    def holding(self, pixels: np.ndarray) -> np.ndarray:
+        """The indices of the rings that hold any of these ascending pixels."""
+        return np.flatnonzero(np.diff(np.searchsorted(pixels, self.start), append=pixels.size))
+
     def arguments(self) -> dict[str, Any]:
         """The geometry as ducc0 takes it."""
         return {

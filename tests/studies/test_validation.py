@@ -228,3 +228,11 @@ def test_many_parameters_on_a_cut_sky_leave_the_mean_of_r_where_it_is_forecast(r
     keys |= {f"model.{kind}.prior": None for kind in KINDS} | {"model.dust.beta.prior": [1.6, 0.3], "cosmology.r": 0.1}
     found = fastcast.validate(small(MANY | keys | {"options.partial_sky": rule}), 100)
     assert abs(pulls(found)["r"][0]) < 0.4 and "calibrated" in found.warnings[0] and not found.failed
+
+
+@pytest.mark.parametrize("domain", ["pixel", "needlet"])
+def test_a_model_with_nothing_free_can_be_simulated(domain):
+    fixed = {"model.dust.beta": 1.54, "model.dust.temp": 20.0, "model.synchrotron.beta": -3.0}
+    setup = small(fixed | {"options.domain": domain})
+    r = fastcast.forecast(setup).cosmology["r"]
+    assert fastcast.validate(setup, 3).cosmology["r"].mean == pytest.approx(r.value, abs=r.sigma)

@@ -128,8 +128,6 @@ class InBands(InMultipoles):
         return self.as_map(partial(self.clean, self.weights(values, expansion)))
 
     def v_modes(self, fit: SpectralFit, modes: Modes) -> np.ndarray:
-        if not fit.layout.size:
-            return np.empty((0, np.sum(2 * modes.ell + 1)))
         return v_modes(self.cleaned(fit), modes, self.options.sht_iterations)
 
 

@@ -18,20 +18,20 @@ def are_narrow(patches: Patches, patterns: sparse.csc_array) -> np.ndarray:
     """Whether each is best done by pairs. Filters and iterations spread a pattern, so none is under them."""
     if not isinstance(patches, PatchModes) or patches.iterations:
         return np.zeros(patterns.shape[1], bool)
-    pixels = np.add.reduceat(patches.runs[:, 3], patches.edges[:-1])[: patches.size]
+    pixels = np.add.reduceat(patches.runs[:, 3], patches.edges[:-1])
     return pixels @ (patterns != 0) <= _PIXELS_PER_MULTIPOLE * patches.lmax
 
 
 def _painter(patches: PatchModes) -> sparse.csc_array:
     """Each parameter's turned map as a complex column, times Ω/√⟨w²⟩."""
-    field, _, first, sizes = patches.runs[: patches.edges[patches.size]].T
+    field, _, first, sizes = patches.runs.T
     starts = np.append(0, np.cumsum(sizes))
     pixels = np.arange(starts[-1]) + np.repeat(first - starts[:-1], sizes)
     rows = 2 * np.repeat(field, sizes)
     values = (
         patches.norm * patches.rings.pixel_area * (patches.maps[rows, pixels] + 1j * patches.maps[rows + 1, pixels])
     )
-    return sparse.csc_array((values, pixels, starts[patches.edges[:-1]]), (patches.maps.shape[1], patches.size))
+    return sparse.csc_array((values, pixels, starts[patches.edges]), (patches.maps.shape[1], patches.size))
 
 
 def _as_rows(patches: PatchModes, maps: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:

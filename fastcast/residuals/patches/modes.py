@@ -170,7 +170,7 @@ class PatchModes(Patches):
         breaks[np.searchsorted(pixels, self.rings.start)] = True
         pieces = np.flatnonzero(breaks[:-1] | np.append(True, group[1:] != group[:-1]))  # each within one group
         runs, owners = [], []
-        for field, index in enumerate([np.full(layout.groups, layout.size), *layout.index]):
+        for field, index in enumerate(layout.index, 1):  # field 0 is y
             owner = index[group[pieces]]
             is_first = breaks[pieces] | (np.diff(owner, prepend=-1) != 0)
             starts = pieces[is_first]
@@ -180,7 +180,7 @@ class PatchModes(Patches):
             owners.append(owner[is_first])
         every = np.concatenate(owners)
         order = np.argsort(every, kind="stable")
-        return np.concatenate(runs)[order], np.searchsorted(every[order], np.arange(layout.size + 2))
+        return np.concatenate(runs)[order], np.searchsorted(every[order], np.arange(layout.size + 1))
 
     def _extents(self, patterns: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each pattern's first and last ring. Those of an empty pattern are arbitrary."""
@@ -200,7 +200,7 @@ class PatchModes(Patches):
         return self.norm * self.rings.pixel_area * sums
 
     def unit_for(self, patterns: Any) -> float:
-        return 2.0 ** np.frexp(np.max(self._sizes[: patterns.shape[0]] @ abs(patterns)) / _LARGEST)[1]
+        return 2.0 ** np.frexp(np.max(self._sizes @ abs(patterns)) / _LARGEST)[1]
 
     def _painted(self, band: _Band, first: np.ndarray, arcs: np.ndarray, lanes: int, area: float) -> np.ndarray:
         """Columns along their `arcs[block, ring]`, as [pixel, stokes * lanes + lane]."""

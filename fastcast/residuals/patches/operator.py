@@ -27,7 +27,7 @@ class _Piece:
         self.filter = patches.norm * psi[transforms.ell_of_modes(lmin, min(lmax, patches.lmax))]
         self.lmax = patches.lmax if self.iterations else min(lmax, patches.lmax)  # iterating needs every multipole
         pixels, layout, rings = patches.survey.pixels, patches.layout, patches.rings
-        seen = np.flatnonzero(np.diff(np.searchsorted(pixels, rings.start), append=pixels.size))
+        seen = rings.holding(pixels)
         self.rings = replace(rings.select(seen), start=rings.start[seen])
         self.fields = patches.maps, pixels, layout.groups_in(slice(0, pixels.size)), layout.index.T.copy()
 

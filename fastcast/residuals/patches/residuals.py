@@ -55,6 +55,8 @@ def _dense_values(sky: InPatches, dense: DenseModes) -> DenseValues:
 
 def v_modes(sky: InPatches, modes: Modes, iterations: int) -> np.ndarray:
     """The columns of Y L, for L Lᵗ = Σ, as [parameter, real mode]."""
+    if not sky.fit.layout.size:
+        return np.empty((0, np.sum(2 * modes.ell + 1)))
     lmin, lmax = int(modes.ell[0]), int(modes.ell[-1])
     derivatives, place = sky.patch_modes(modes.window, lmax, iterations).derivatives(lmin, lmax)
     return sky.fit.covariance.times_root_transposed(derivatives.T[place])
