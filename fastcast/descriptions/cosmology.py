@@ -13,7 +13,7 @@ import numpy as np
 
 from ..support import limits
 from ..support.errors import InputError, choice, integer, number
-from ..support.frozen import settle
+from ..support.frozen import ReadOnlyDict, settle
 from ..support.units import MICROKELVIN_CMB, in_square_unit, in_unit
 
 
@@ -100,7 +100,7 @@ class BModeModel:
         for name, (low, high) in bounds.items():
             if not (low <= truth[choice("bounds", name, truth)] <= high and low < high):
                 raise InputError(f"The true {name} must lie within its bounds, [{low}, {high}]")
-        settle(self, truth=truth, bounds=bounds)
+        settle(self, truth=ReadOnlyDict(truth), bounds=ReadOnlyDict(bounds))
 
 
 def model_rows(model: BModeModel, ell: np.ndarray, values: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -165,7 +165,8 @@ class Cosmology:
         if self.lmin > self.lmax:
             raise InputError(f"The ℓ range is empty: cosmology.lmin is {self.lmin} and lmax is {self.lmax}")
         self._check_fit()
-        settle(self, bounds={name: self._range(name, pair) for name, pair in (self.bounds or {}).items()} or None)
+        bounds = {name: self._range(name, pair) for name, pair in (self.bounds or {}).items()}
+        settle(self, bounds=ReadOnlyDict(bounds) or None)
         if self.model is None:
             for key in ("lensing", "tensor"):
                 check_table_covers(self, key, self.lmin, self.lmax, "cosmology.lmax")

@@ -17,7 +17,7 @@ from fastcast_kernels import threads
 
 from ..descriptions.instrument.instrument import Instrument, band_of_each
 from ..descriptions.model.seds import law_of
-from ..descriptions.sky.foreground import Foreground, parameter_maps_of
+from ..descriptions.sky.foreground import Foreground, parameter_maps_of, term_signatures
 from ..descriptions.sky.pysm import PysmMap, rows_held
 from ..descriptions.sky.sky import MapSky, PysmSky, Sky, SpectraSky, matched
 from ..sphere.frames import frame_of
@@ -81,6 +81,7 @@ class Templates(Foregrounds):
 
     components: Mapping[str, Foreground]
     bands: Bands
+    sed_signatures: tuple[tuple[str, ...], ...]  # for cache keys: a user's SED may read a global that has changed
 
     @cached_property
     def maps(self) -> tuple[SkyMap, ...]:
@@ -176,7 +177,9 @@ def foregrounds_of(sky: Sky, bands: Bands) -> Foregrounds:
     """For a sky that has pixels."""
     if isinstance(sky, PysmSky):
         return FrequencyMaps(bands, _pysm_maps(sky, bands))
-    return FrequencyMaps(bands, sky.maps) if isinstance(sky, MapSky) else Templates(sky.components, bands)
+    if isinstance(sky, MapSky):
+        return FrequencyMaps(bands, sky.maps)
+    return Templates(sky.components, bands, tuple(map(term_signatures, sky.components.values())))
 
 
 def emission_at(foregrounds: Foregrounds, values: Values, nside: int) -> Emission:

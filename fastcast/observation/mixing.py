@@ -6,7 +6,7 @@ import numpy as np
 
 from fastcast_kernels import threads
 
-from ..descriptions.model.model import Component, Model, column_names, free_parameters, slots_of
+from ..descriptions.model.model import Component, Model, column_names, free_parameters, slots_of, start_of
 from ..descriptions.model.seds import law_of
 from ..support.cache import key_of
 from ..support.errors import NumericalError
@@ -18,7 +18,7 @@ class Mixing:
     """A(β) of eqn:dataModel. Columns are in µK_CMB for an amplitude of 1 µK_CMB at the component's `nu0`."""
 
     def __init__(self, model: Model, bands: Bands) -> None:
-        self._arguments = model, bands
+        self._arguments = model, bands, _sed_signatures(model)
         self.channels = len(bands.each)
         self.names = column_names(model)
         self.components = len(self.names)
@@ -119,4 +119,16 @@ class Mixing:
         )
 
 
-mixing_of = lru_cache(maxsize=8)(Mixing)
+@lru_cache(maxsize=8)
+def _kept_mixing(model: Model, bands: Bands, sed_signatures: tuple[str, ...]) -> Mixing:
+    return Mixing(model, bands)
+
+
+def _sed_signatures(model: Model) -> tuple[str, ...]:
+    """For cache keys: a user's SED may read a global that has changed."""
+    return tuple(law_of(each).signature(each.nu0, start_of(each)) for each in model.components.values())
+
+
+def mixing_of(model: Model, bands: Bands) -> Mixing:
+    """The model's mixing matrix in these bands. The points of a study share it."""
+    return _kept_mixing(model, bands, _sed_signatures(model))

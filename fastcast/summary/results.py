@@ -1,6 +1,10 @@
-"""Gather what the steps made into the `Result` that a user gets."""
+"""Gather what the steps made into the `Result` that a user gets.
+
+A cache may hold the steps' arrays, and a user may write to a result's, so each is copied.
+"""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -36,7 +40,9 @@ def spectral_estimates(layout: Layout, values: np.ndarray, errors: np.ndarray) -
             estimates[free.label] = SpectralEstimate(float(values[own][0]), float(errors[own][0]))
         else:
             nside = free.division if isinstance(free.division, int) else None
-            estimates[free.label] = SpectralEstimate(values[own], errors[own], layout.patches[t], nside)
+            estimates[free.label] = SpectralEstimate(
+                values[own].copy(), errors[own].copy(), layout.patches[t].copy(), nside
+            )
     return estimates
 
 
@@ -65,19 +71,21 @@ def _spectra(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None)
     signal, residuals = steps.signal, steps.residuals.spectra
     with one_blas_thread():
         variance: Any = later if later and callable(residuals.variance) else residuals.made_variance()
-    return Spectra(
-        ell=signal.ell.copy(),
-        noise=steps.modes.noise_spectrum,
-        stat=residuals.stat,
-        bias=residuals.bias,
-        variance=variance,
-        cmb=signal.true_rows[0].copy(),
-        tensor=setup.cosmology.r * signal.templates[0] if signal.model is None else None,
-        stat_error=residuals.stat_error,
-        leakage=signal.leakage,
-        lensing_left=None if steps.delensed is None else steps.delensed.left[signal.ell],
-        unit_tensor=signal.templates[0].copy() if signal.model is None else None,
-    )
+    has_table = signal.model is None
+    arrays = {
+        "ell": signal.ell,
+        "noise": steps.modes.noise_spectrum,
+        "stat": residuals.stat,
+        "bias": residuals.bias,
+        "variance": variance,
+        "cmb": signal.true_rows[0],
+        "tensor": setup.cosmology.r * signal.templates[0] if has_table else None,
+        "stat_error": residuals.stat_error,
+        "leakage": signal.leakage,
+        "lensing_left": None if steps.delensed is None else steps.delensed.left[signal.ell],
+        "unit_tensor": signal.templates[0] if has_table else None,
+    }
+    return Spectra(**{name: copy(each) for name, each in arrays.items()})
 
 
 def _reconstruction(delensed: Delensed) -> Reconstruction:
@@ -101,7 +109,7 @@ def summarise(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None
         dof=steps.dof,
         misfit_sigma=steps.misfit,
         spectral=spectral_estimates(fit.layout, fit.values, fit.sigma),
-        spectral_covariance=fit.covariance.dense if 0 < fit.layout.size <= _COVARIANCE_SAVED else None,
+        spectral_covariance=fit.covariance.dense.copy() if 0 < fit.layout.size <= _COVARIANCE_SAVED else None,
         cosmology=cosmology,
         spectra=_spectra(setup, steps, later),
         synthetic=is_synthetic(setup.sky),

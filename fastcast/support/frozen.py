@@ -1,9 +1,24 @@
-"""Let a frozen description put its own fields in order while it is being built."""
+"""What keeps a description as it was built. Work is cached by description, so a later edit would be ignored."""
 
-from typing import Any
+from typing import Any, NoReturn, TypeVar
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 def settle(description: Any, **values: Any) -> None:
     """Set fields of a frozen dataclass. Only the module that is building it may call this."""
     for name, value in values.items():
         object.__setattr__(description, name, value)
+
+
+class ReadOnlyDict(dict[Key, Value]):
+    """A dict that refuses edits. Unlike `types.MappingProxyType` it can be pickled, and so sent to a worker."""
+
+    def _refuse(self, *arguments: Any, **keys: Any) -> NoReturn:
+        raise TypeError("A set-up is read-only. Make a changed copy with fastcast.override or dataclasses.replace.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ReadOnlyDict, (dict(self),)

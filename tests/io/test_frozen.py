@@ -1,11 +1,14 @@
 """A set-up stays as it was when loaded, whatever its caller and its files do afterwards."""
 
+import dataclasses
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import fastcast
-from tests.helpers import DEPTH, FREQUENCY, UNIFORM, assert_same, small, tables
+from tests.helpers import DEPTH, FREQUENCY, UNIFORM, assert_same, example, in_patches, small, tables
 
 IDLE = {"instrument.depth_scale": 1, "sky.nside": 8, "model.synchrotron.nu0": 150, "cosmology.lmin": 2}
 
@@ -83,3 +86,73 @@ def test_an_sed_that_is_registered_again():
     fastcast.register_sed(lambda nu, beta: nu**beta, name="again")
     setup = small(UNIFORM | {"sky.components.synchrotron.sed": "again"})
     check_frozen(setup, lambda: fastcast.register_sed(lambda nu, beta: nu**beta * np.log(nu), name="again"))
+
+
+def reachable(value):
+    """Every object that a user reaches from `value` by public attributes, keys and indices."""
+    yield value
+    if isinstance(value, dict):
+        parts = value.values()
+    elif isinstance(value, list | tuple):
+        parts = value
+    elif dataclasses.is_dataclass(value):
+        names = (each.name for each in dataclasses.fields(value))
+        parts = [getattr(value, name) for name in names if name[0] != "_" and name != "source"]
+    else:
+        parts = []
+    for part in parts:
+        yield from reachable(part)
+
+
+def rich_setups():
+    regions = {"nside": [0, 1], "regions": {"brightness": "dust"}, "start": 1.5}
+    band = fastcast.Bandpass([25, 30, 35], [1, 2, 1])
+    own = fastcast.BModeModel(lambda ell, a: (a + 0 * ell, {"a": 1}), {"a": 1e-6}, {"a": (0, 1)})
+    yield small({"model.dust.beta": regions, "cosmology.bounds": {"r": [-1, 1]}, "instrument.hits": np.ones(768)})
+    yield small({"instrument.bandpass": [band] + [""] * 7, "systematics.gain": 0.01, "cosmology.model": own})
+    yield small({"instrument.noise": np.ones((8, 20)), "options.domain": "harmonic", "delensing.depth_p": 1})
+    yield example("spectra")
+
+
+def test_no_part_of_a_setup_can_be_edited():
+    for setup in rich_setups():
+        for each in (setup, pickle.loads(pickle.dumps(setup.sky)).components):
+            for part in reachable(each):
+                assert not isinstance(part, list)
+                assert each is not setup or not (isinstance(part, np.ndarray) and part.flags.writeable)
+                if isinstance(part, dict):
+                    with pytest.raises(TypeError, match=r"read-only.*override"):
+                        part["temp"] = 12
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"systematics.angle": 0.1, "delensing": {"lmax": 200}},
+        in_patches(1, 0, 1),
+        in_patches(2, 0, 1) | {"options.likelihood": "diagonal", "options.stat_draws": 4},
+        {"instrument.hits": np.linspace(1, 5, 768), "options.partial_sky": "coupled"},
+        {"options.domain": "harmonic"},
+        in_patches(1, 0, 0) | {"options.domain": "needlet"},
+    ],
+)
+def test_writing_to_a_result_does_not_reach_the_next_forecast(changes):
+    setup, cache = small(changes), fastcast.SkyCache()
+    first = fastcast.forecast(setup, cache=cache)
+    wanted = first.to_dict()
+    for array in (each for each in reachable(first) if isinstance(each, np.ndarray)):
+        array[...] = 7
+    assert fastcast.forecast(setup, cache=cache).to_dict() | {"timings": 0} == wanted | {"timings": 0}
+
+
+@pytest.mark.parametrize("table", ["model", "sky.components"])
+def test_an_sed_that_reads_a_changed_global_is_not_taken_from_a_cache(table):
+    bend = [0.0]
+    sed = fastcast.register_sed(lambda nu, beta: nu ** (beta + bend[0] * np.log(nu)), name="bent")
+    setup, cache = small(in_patches(1, 0, 0) | {f"{table}.synchrotron.sed": sed}), fastcast.SkyCache()
+    before = fastcast.forecast(setup, cache=cache)
+    bend[0] = 0.05
+    again = fastcast.register_sed(sed.function, name="bent")
+    wanted = fastcast.forecast(fastcast.override(setup, {f"{table}.synchrotron.sed": again}))
+    assert_same(fastcast.forecast(setup, cache=cache), wanted, 1e-9)
+    assert abs(before.chi2 / wanted.chi2 - 1) > 1e-3

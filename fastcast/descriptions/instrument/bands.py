@@ -42,6 +42,7 @@ class Bandpass:
         nu, weight = _trapezium(in_unit(frequency, "GHz", where), _linear(transmission, where), where)
         centre = float(nu @ weight)
         nodes, weights = measured_rule(nu, weight, centre)
+        nodes.flags.writeable = weights.flags.writeable = False
         digest = hashlib.sha256(nu.tobytes() + weight.tobytes()).hexdigest()
         settle(self, nu=nodes, weight=weights, centre=centre, source=source, digest=digest)
         settle(self, _samples=np.array([nu, weight]))

@@ -18,6 +18,9 @@ class NoiseCurves:
     values: np.ndarray = field(repr=False)
     source: Any = None  # how a set-up file names them
 
+    def __post_init__(self) -> None:
+        self.values.flags.writeable = False
+
     @cached_property
     def digest(self) -> str:
         """Equal only for equal curves."""
@@ -32,7 +35,6 @@ def as_noise_curves(given: Any, channels: int, key: str) -> NoiseCurves:
             given = NoiseCurves(np.array(given, float, ndmin=2))
         except (ValueError, TypeError):
             raise InputError(f"{key} must be N_ℓ from ℓ = 0, with rows of equal length") from None
-        given.values.flags.writeable = False
     if given.values.ndim != 2 or len(given.values) != channels:
         raise InputError(f"{key} has {len(given.values)} curves, but needs {channels}: one for each channel")
     return given

@@ -9,7 +9,7 @@ from typing import Any
 from ...sphere.maps import SkyMap
 from ...support import limits
 from ...support.errors import InputError, choice, listing, number
-from ...support.frozen import settle
+from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit, parameter_unit
 from .patches import Division, checked_patches, division_of
 from .seds import SED, find_sed, law_of
@@ -101,7 +101,7 @@ def _checked_component(given: Component, where: str) -> Component:
             raise InputError(
                 f"{where}.moments: {name} must be fixed or have a prior, as its moment can stand in for it"
             )
-    return replace(given, sed=sed, parameters=parameters, nu0=nu0, moments=moments)
+    return replace(given, sed=sed, parameters=ReadOnlyDict(parameters), nu0=nu0, moments=moments)
 
 
 def start_of(component: Component) -> dict[str, Any]:
@@ -138,7 +138,7 @@ class Model:
                         "Remove one, or give them different values."
                     )
             found[name] = component
-        settle(self, components=found)
+        settle(self, components=ReadOnlyDict(found))
         for free in free_parameters(self):
             if isinstance(free.parameter.regions, Mapping):
                 choice(f"model.{free.label}.regions.brightness", free.parameter.regions["brightness"], found)

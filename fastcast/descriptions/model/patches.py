@@ -10,6 +10,7 @@ from ...sphere.arrays import as_map
 from ...sphere.maps import SkyMap
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, integer, number, suggestion
+from ...support.frozen import ReadOnlyDict
 
 _BRIGHTNESS_KEYS = ("brightness", "quantiles")
 
@@ -65,7 +66,7 @@ def _brightness(given: Mapping[str, Any], count: int, key: str) -> dict[str, Any
         )
     if not isinstance(given.get("brightness"), str):
         raise InputError(f'{key} must be a label map, or name a component: {{ brightness = "dust" }}')
-    return {"brightness": given["brightness"], "quantiles": quantiles}
+    return ReadOnlyDict(brightness=given["brightness"], quantiles=tuple(quantiles))
 
 
 def checked_patches(given: Mapping[str, Any], key: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from fastcast_kernels.seds import MODIFIED_BLACKBODY, POWER_LAW
 
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, choice, number, suggestion
+from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit, parameter_unit
 
 # Keys that stand beside an SED's parameters in a set-up.
@@ -31,6 +32,9 @@ class SED:
     takes_nu0: bool = False
     steps: Mapping[str, float] = field(default_factory=dict)
     token: str = ""  # tells a user's law from an earlier one of the same name, in any process
+
+    def __post_init__(self) -> None:
+        settle(self, **{key: ReadOnlyDict(getattr(self, key)) for key in ("defaults", "typical", "steps")})
 
     @property
     def digest(self) -> tuple[str, str]:
@@ -99,6 +103,9 @@ def register_sed(
     function: Callable[..., Any], *, name: str | None = None, steps: Mapping[str, float] | None = None
 ) -> SED:
     """Make `function(nu, parameter, ...)` an SED that set-ups can name. Also a decorator.
+
+    The function should depend on its arguments alone. If it reads a global that you then change, register it again
+    and reload the set-up. Cached work notices such a change only if it shows at the set-up's own parameter values.
 
     Args:
         function: Returns Rayleigh-Jeans brightness at `nu` GHz in any normalisation, and broadcasts over NumPy

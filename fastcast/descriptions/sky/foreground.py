@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ...sphere.arrays import as_map
-from ...sphere.maps import SkyMap
+from ...sphere.maps import SkyMap, is_missing
 from ...support.errors import InputError, number
-from ...support.frozen import settle
+from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit, parse_unit
 from ..instrument.bands import Bandpass
-from ..model.seds import SED, find_sed
+from ..model.seds import SED, find_sed, law_of
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _checked_terms(given: Foreground, sed: SED, where: str) -> tuple[dict[str, A
     for term in given.terms or ({},):
         own = {name: checked_value(name, value) for name, value in term.items() if name != "weight"}
         weight = number(f"{where}.terms.weight", term.get("weight", 1.0))
-        terms.append({"weight": weight, **sed.complete(shared | own, where)})
+        terms.append(ReadOnlyDict(weight=weight, **sed.complete(shared | own, where)))
     return tuple(terms)
 
 
@@ -144,9 +144,29 @@ def checked_foreground(given: Foreground, where: str) -> Foreground:
         raise InputError(f"{where}: nu0 must be in GHz, and bandwidth a fraction of it below 2")
     template = _checked_template(given, where)
     terms = _checked_terms(given, sed, where)
-    return replace(given, sed=sed, nu0=nu0, template=template, parameters={}, terms=terms, bandwidth=bandwidth)
+    return replace(
+        given, sed=sed, nu0=nu0, template=template, parameters=ReadOnlyDict(), terms=terms, bandwidth=bandwidth
+    )
 
 
 def parameter_maps_of(foreground: Foreground) -> list[SkyMap]:
     """The maps among a checked foreground's parameters."""
     return [value for term in foreground.terms for value in term.values() if isinstance(value, SkyMap)]
+
+
+def term_signatures(foreground: Foreground) -> tuple[str, ...]:
+    """`SED.signature` of each term of a checked foreground. One value of a parameter map stands for it."""
+    sed = law_of(foreground)
+    if sed.function is None:
+        return (sed.name,)
+    return tuple(
+        sed.signature(foreground.nu0, {name: _one_value(term[name]) for name in sed.defaults})
+        for term in foreground.terms
+    )
+
+
+def _one_value(parameter: float | SkyMap) -> float:
+    if not isinstance(parameter, SkyMap):
+        return parameter
+    values = parameter.rows_at(1)[0]
+    return float(values[np.argmin(is_missing(values))])

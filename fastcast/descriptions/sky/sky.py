@@ -15,7 +15,7 @@ from ...sphere.maps import SkyMap, snapped
 from ...sphere.resampling import check_together, resample
 from ...support import limits
 from ...support.errors import InputError, choice, integer, number
-from ...support.frozen import settle
+from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit
 from ..instrument.bands import Band
 from ..instrument.instrument import Instrument, as_instrument, band_of_each, origin_of
@@ -100,7 +100,7 @@ class Sky(metaclass=_OfItsKind):
 
     def __post_init__(self) -> None:
         found = {name: checked_foreground(each, f"sky.components.{name}") for name, each in self.components.items()}
-        settle(self, components=found)
+        settle(self, components=ReadOnlyDict(found))
         nside = self._default_nside() if self.nside is None else self.nside
         if nside is not None:
             nside = integer("sky.nside", nside, 1, limits.NSIDE)
@@ -297,6 +297,10 @@ class SpectraSky(Sky):
 
     f_sky: float = 1.0
     correlation: Mapping[tuple[str, str], float | Tabulated] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        settle(self, correlation=ReadOnlyDict(self.correlation))
+        super().__post_init__()
 
     def _default_nside(self) -> int | None:
         return None

@@ -63,7 +63,7 @@ def _parts(key: str) -> list[str]:
 def has_key(table: Any, key: str) -> bool:
     """Whether the table that a dotted key starts with holds that key."""
     for part in _parts(key)[1:]:
-        if isinstance(table, list) and part.isdecimal() and int(part) < len(table):
+        if isinstance(table, list | tuple) and part.isdecimal() and int(part) < len(table):
             table = table[int(part)]
         elif isinstance(table, Mapping) and part in table:
             table = table[part]
@@ -80,7 +80,7 @@ def with_key(node: Any, key: str, value: Any, depth: int = 1) -> Any:
     part = parts[depth]
     last = depth == len(parts) - 1
     where = ".".join(parts[:depth])
-    if isinstance(node, list):
+    if isinstance(node, list | tuple):
         if not part.isdecimal() or int(part) >= len(node):
             raise UnknownKeyError(f"{key}: {where} is a list, so '{part}' must be an index below {len(node)}")
         return [with_key(x, key, value, depth + 1) if i == int(part) else x for i, x in enumerate(node)]
