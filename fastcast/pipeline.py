@@ -7,7 +7,7 @@ import numpy as np
 
 from fastcast_kernels.first_run import share_compiling
 
-from .cut_sky.rules import choose_rule
+from .cut_sky.rules import SkyRule, choose_rule
 from .descriptions.cache import SkyCache, sharing
 from .descriptions.result import Result
 from .descriptions.setup import Setup
@@ -23,6 +23,7 @@ from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
 from .residuals.cleanings.choice import choose_cleaning
 from .residuals.cmb_signal import cleaned_signal
+from .summary.response import require_explained_bias
 from .summary.results import summarise
 from .summary.steps import BestFit, Steps
 from .support.cores import one_blas_thread
@@ -61,21 +62,23 @@ def run_steps(setup: Setup, near: BestFit | None = None, precision: Precision = 
         raise InputError(f"A Setup is needed, such as fastcast.load() returns, not {type(setup).__name__}")
     clock = Stopwatch()
     observation = observe(setup)
+    rule = choose_rule(observation, setup.options)
     share_compiling()
     try:
         with one_blas_thread():  # the work is spread over threads already, and BLAS's own spin on a busy machine
-            return _steps(setup, observation, clock, near, precision)
+            return _steps(setup, observation, rule, clock, near, precision)
     except NumericalError as error:
         if causes := [note for note in observation.map_notes if IMPLAUSIBLE in note]:
             raise NumericalError(f"{causes[0]} That is the likely cause of this failure: {error}") from None
+        if fault := rule.weighting_fault():  # the error's own advice, which follows its first sentence, would not help
+            raise NumericalError(f"{str(error).partition('. ')[0]}. {fault}") from None
         raise
 
 
 def _steps(
-    setup: Setup, observation: Observation, clock: Stopwatch, near: BestFit | None, precision: Precision
+    setup: Setup, observation: Observation, rule: SkyRule, clock: Stopwatch, near: BestFit | None, precision: Precision
 ) -> Steps:
     options = setup.options
-    rule = choose_rule(observation, options)
     cleaning = choose_cleaning(observation, options, rule.weights)
     notes = observation.map_notes  # which refuses a sky that is not finite
     clock.lap("sky")
@@ -103,7 +106,7 @@ def _steps(
     # III. The likelihood of the cosmology, averaged over CMB and noise: its peak gives the bias, its width the error.
     surface = method.surface(residuals, mode_correlations(signal, modes, residuals))
     peak = Peak.of(surface.target, surface.exact, None if near is None or signal.model else near.cosmology)
-    return Steps(
+    steps = Steps(
         observation,
         rule,
         cleaning,
@@ -119,3 +122,5 @@ def _steps(
         notes,
         clock,
     )
+    require_explained_bias(steps)
+    return steps

@@ -13,6 +13,8 @@ class Survey:
     def __init__(self, sky, mask, hits, curves, psi):
         self.mask, self.seen, self.psi, self.curves = mask, mask > 0, psi, curves
         self.nside, self.lmax = hp.npix2nside(mask.size), psi.shape[1] - 1
+        towards = np.transpose(hp.pix2vec(self.nside, np.arange(mask.size)))
+        self.nearest = np.flatnonzero(self.seen)[np.argmax(towards @ towards[self.seen].T, axis=1)]  # observed pixel
         self.hits = hits / hits[self.seen].mean()
         self.sky = self.alm(sky * mask)
         modes = (2 * np.arange(self.lmax + 1) + 1) * psi**2
@@ -23,7 +25,7 @@ class Survey:
 
     def band(self, alm, psi, parts=(1, 1)):
         filtered = ([hp.almxfl(x, psi * part) for x, part in zip(each, parts, strict=True)] for each in alm)
-        return np.array([hp.alm2map([0 * e, e, b], self.nside)[1:] for e, b in filtered]) * self.seen
+        return np.array([hp.alm2map([0 * e, e, b], self.nside)[1:] for e, b in filtered])
 
     def noise(self, random):
         white = random.standard_normal((len(self.curves), 2, self.mask.size)) / hp.nside2resol(self.nside)
@@ -34,11 +36,14 @@ class Survey:
         return hp.ud_grade(np.arange(12.0 * nside**2), self.nside).astype(int)
 
     def moments(self, maps, patch):
-        return np.array([np.einsum("ksp,lsp->kl", *[maps[..., patch == i]] * 2) for i in range(patch.max() + 1)])
+        """Σ d dᵗ over the observed pixels of each patch."""
+        own = (maps[..., (patch == i) & self.seen] for i in range(patch.max() + 1))
+        return np.array([np.einsum("ksp,lsp->kl", each, each) for each in own])
 
     def cleaned(self, alm, weights):
         """The B modes that `weights[band, pixel, channel]` give, over √⟨w²⟩."""
-        maps = (np.einsum("pk,ksp->sp", w, self.band(alm, psi)) for w, psi in zip(weights, self.psi, strict=True))
+        bands = zip(weights, self.psi, strict=True)
+        maps = (np.einsum("pk,ksp->sp", w[self.nearest], self.band(alm, psi)) for w, psi in bands)
         modes = sum(hp.almxfl(self.alm([x])[0, 1], psi) for x, psi in zip(maps, self.psi, strict=True))
         return modes / np.sqrt(np.mean(self.mask**2))
 

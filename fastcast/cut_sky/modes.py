@@ -47,6 +47,14 @@ class DenseModes:
         """The modes, from t along the first axis."""
         return self.turn @ (self.filter @ t)
 
+    def of_sky(self, real_modes: np.ndarray) -> np.ndarray:
+        """The modes of a sky that has these real B and then E modes, along the first axis, and no higher ones.
+
+        Whatever is filtered in ℓ must come this way. A t that is filtered in ℓ belongs to no map on the observed
+        pixels: it reaches beyond the mask, where `filter` magnifies it without limit.
+        """
+        return self.turn @ (self.pickup @ real_modes)
+
     def detached(self) -> "DenseModes":
         """A copy that can measure the modes of a map in another process."""
         return replace(self, window=self.window.detached, pickup=_NOTHING)

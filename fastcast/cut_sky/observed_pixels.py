@@ -161,5 +161,8 @@ class ObservedPixels:
         with progress.track("Preparing the exact likelihood", None):
             return replace(modes, dense=self._dense_modes(noise, signal, dense_lmax, exact=True))
 
+    def weighting_fault(self) -> str:
+        return ""
+
     def notes(self, noise: PixelNoise, signal: Signal, modes: Modes, best: np.ndarray) -> list[str]:
         return []

@@ -1,21 +1,31 @@
 """The paper's rule for a partial sky: scale the likelihood of the full sky."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..observation.foreground_spectra import ForegroundSpectra
 from ..observation.mapped_sky import MappedSky
-from ..observation.noise import PixelNoise
+from ..observation.noise import PixelNoise, typical_level
 from ..observation.region import Region
 from ..observation.signal import Signal
 from ..observation.window import Window
 from ..sphere.resampling import centres
 from ..support.cache import cached
+from ..support.display import times
 from .edge_loss import edge_loss
 from .modes import Modes
 
 _WARNED = 1.2  # the ratio of errors beyond which the rule is said to mislead
 _NSIDE = 32  # at which the edge is judged
-_REMEDY = 'Set options.partial_sky = "coupled" for the likelihood of the observed pixels.'
+_SWAMPED = 10.0  # a mean noise power, over that of the pixels that matter, at which a few pixels rule it
+
+
+@cached
+def _noise_inflation(region: Region) -> float:
+    survey = region.survey
+    typical = np.array([typical_level(1 / hits[hits > 0]) for hits in survey.hits[:, survey.observed]])
+    return float(np.max(region.channel_variance(region.mask) / typical[survey.hit_row]))
 
 
 @cached
@@ -54,14 +64,39 @@ class PaperRule:
     def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal) -> Modes:
         return modes
 
+    @cached_property
+    def _noise_inflation(self) -> float:
+        """The mean of 1/hits under the mask, over that of the pixels which hold the information, in the worst map."""
+        return _noise_inflation(self.region) if self.region.given.hits else 1.0
+
+    @property
+    def _remedy(self) -> str:
+        remedy = 'Set options.partial_sky = "coupled" for the likelihood of the observed pixels'
+        if self.sky.mask.w2 < 0.999 * self.sky.coverage.f_sky:
+            return f"{remedy}, with a mask of 0 and 1: give it a threshold, and no sky.apodise."
+        return f"{remedy}."
+
+    def weighting_fault(self) -> str:
+        if self._noise_inflation < _SWAMPED:
+            return ""
+        return (
+            "The pixels are not weighted by their noise, so the shallowest raise the mean noise power "
+            f"{times(self._noise_inflation)}. {self._remedy}"
+        )
+
     def _error_ratio(self, noise: PixelNoise, signal: Signal, modes: Modes, best: np.ndarray) -> float:
-        """An estimate of the leading parameter's error from the observed pixels, over that by this rule."""
-        rows, f_sky = signal.rows(best), self.sky.coverage.f_sky
-        weights = modes.counts * rows[1 + signal.leading] ** 2
+        """An estimate of the leading parameter's error from the observed pixels, over that by this rule.
+
+        Each is from Fisher's sum, Σ modes × (∂C/C)², at the best fit. If the noise is swamped that fit means nothing,
+        and the observed pixels' sum is taken at the truth.
+        """
+        fitted, f_sky = signal.rows(best), self.sky.coverage.f_sky
+        weights = modes.counts * fitted[1 + signal.leading] ** 2
         with np.errstate(over="ignore"):
-            counted = available = weights / (rows[0] + modes.noise) ** 2
+            counted = available = weights / (fitted[0] + modes.noise) ** 2
         if not noise.is_even:
-            available = weights * noise.mean_inverse_square(rows[0], signal.ell)
+            spectrum = signal.true_rows[0] if self.weighting_fault() else fitted[0]
+            available = weights * noise.mean_inverse_square(spectrum, signal.ell)
         if f_sky < 1:
             available = available * _surviving(self.region, signal.ell)
         return float(np.sqrt(modes.likelihood_scale * counted.sum() / max(f_sky * available.sum(), 1e-300)))
@@ -70,9 +105,9 @@ class PaperRule:
         ratio = self._error_ratio(noise, signal, modes, best)
         error = f"σ({list(signal.truth)[signal.leading]})"
         if ratio > _WARNED:
-            why = "It leans on the lowest multipoles, where a cut sky cannot tell B modes from E modes."
-            return [f"{error} is likely to be over 20% too small. {why} {_REMEDY}"]
-        if ratio < 1 / _WARNED:
+            why = "A cut sky cannot tell B modes from E modes at the lowest multipoles, or along its edge."
+            return [f"{error} is likely to be about {times(ratio)} too small. {why} {self._remedy}"]
+        if 0 < ratio < 1 / _WARNED:
             why = "The mask's taper discards modes." if noise.is_even else "The pixels are not weighted by their noise."
-            return [f"{error} is likely to be over 20% too large. {why} {_REMEDY}"]
+            return [f"{error} is likely to be about {times(1 / ratio)} too large. {why} {self._remedy}"]
         return []

@@ -29,6 +29,10 @@ class SkyRule(Protocol):
         """The modes in which a simulated map is analysed, given those of the forecast."""
         ...
 
+    def weighting_fault(self) -> str:
+        """If a few shallow pixels swamp the noise under these weights, sentences that say so. Otherwise nothing."""
+        ...
+
     def notes(self, noise: PixelNoise, signal: Signal, modes: Modes, best: np.ndarray) -> list[str]:
         """Warnings if the rule does not suit this forecast, whose `best` fit holds every parameter."""
         ...

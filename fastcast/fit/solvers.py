@@ -41,18 +41,21 @@ def _root(objective: Objective, point: Point, caution: np.ndarray, damping: Any)
     raise NumericalError(f"The spectral fit broke down for {layout.name(failed)}. Try another start.")
 
 
-def _step(objective: Objective, point: Point, caution: np.ndarray) -> np.ndarray:
+def _step(objective: Objective, point: Point, caution: np.ndarray, overshot: np.ndarray) -> np.ndarray:
     """The Newton step, which always leads downhill.
 
     A parameter that would meet a bound early in the step is left out of it. It goes to that bound if its own
     gradient leads there, and otherwise stays (after Bertsekas 1982).
+
+    Where a component is below the noise, Gauss-Newton can miss most of the curvature in its index, and then steps to
+    and fro for ever. So a parameter whose last step `overshot` gets at least the Hessian's own diagonal.
     """
     gradient = point.gradient
-    damping = np.zeros(gradient.size)
+    full, gauss = objective.triangles(point.terms)[:2]
+    curvature = objective.diagonal(full + caution * (gauss - full))
+    damping = overshot * np.maximum(objective.diagonal(full) - objective.diagonal(gauss), 0)
     if objective.layout.groups > 1:  # in a noisy pixel, the curvature can be too small to stop a step, or negative
-        full, gauss = objective.triangles(point.terms)[:2]
-        curvature = objective.diagonal(full + caution * (gauss - full))
-        damping = np.maximum(abs(gradient) / objective.e_fold + 1e-3 * abs(curvature) - curvature, 0)
+        damping += np.maximum(abs(gradient) / objective.e_fold + 1e-3 * abs(curvature) - curvature, 0)
     least, most = objective.lower - point.values, objective.upper - point.values
     held = ((least >= 0) & (gradient > 0)) | ((most <= 0) & (gradient < 0))
     to_bounds = np.zeros(gradient.size)
@@ -87,9 +90,10 @@ def newton(objective: Objective, point: Point, tolerance: np.ndarray | float = _
     caution = np.ones(objective.layout.groups)
     is_small = np.bincount(block) <= _SMALL
     previous = np.full(blocks, np.inf)
+    overshot = np.zeros(point.values.size, bool)
     with progress.track("Fitting spectral parameters", None) as advance:
         for _ in range(ITERATIONS):
-            step = _step(objective, point, caution)
+            step = _step(objective, point, caution, overshot)
             distance = np.bincount(block, -step * point.gradient, blocks)
             done = (distance < tolerance) | ((distance < _ROUNDING) & (distance >= previous))
             if done.all():
@@ -110,6 +114,7 @@ def newton(objective: Objective, point: Point, tolerance: np.ndarray | float = _
             # Gauss-Newton is safer while S falls fast; the full Hessian ends the fit (Fletcher & Xu 1987).
             is_cautious = (trial.chi2 < 0.8 * point.chi2) | (is_small & (length < 1))
             caution = is_cautious[block_of_group].astype(float)
+            overshot = is_cautious[block] & (trial.gradient * point.gradient < 0) & (distance < 1)[block]
             point = trial
             previous = np.where(done, 0.0, distance)
             advance(1)

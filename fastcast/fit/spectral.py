@@ -31,6 +31,7 @@ class SpectralFit:
     nonlinearity: Nonlinearity
     shifts: np.ndarray  # [shift, parameter]: the δβ at which step II gives the mean residual. The first is 0.
     shift_names: tuple[str, ...]  # of the others: `ALL_PRIORS`, the label of a kind with a prior, or `DRIFT`
+    clipping: np.ndarray | float  # as in `Errors`
     notes: list[str]
 
 
@@ -55,5 +56,6 @@ def fit_spectral(objective: Objective, options: Options, near: np.ndarray | None
         nonlinearity=nonlinearity,
         shifts=np.array([np.zeros(point.values.size), *shifts.values()]),
         shift_names=tuple(shifts),
+        clipping=errors.clipping,
         notes=notes + errors.notes,
     )

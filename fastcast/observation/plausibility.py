@@ -12,6 +12,7 @@ from ..descriptions.instrument.delensing import Delensing
 from ..descriptions.instrument.instrument import Instrument
 from ..descriptions.instrument.noise_curves import white_depths
 from ..sphere.maps import is_missing
+from ..support.display import times
 from ..support.errors import InputError, listing
 from ..support.units import rj_per_cmb
 from .channels import Channels
@@ -155,10 +156,11 @@ def white_fit_notes(channels: Channels, first: int, lmin: int) -> list[str]:
     ell = np.arange(first, first + 500)
     information = (2 * ell + 1) * ell**-2.6
     left = information * (ell >= lmin) * np.exp(-channels.log_knee(ell).mean(axis=0))
-    if left.sum() > information.sum() / 4:
+    too_small = np.sqrt(information.sum() / max(left.sum(), 1e-300))
+    if too_small < 2:
         return []
     return [
-        "The errors on the spectral parameters are likely to be several times too small: the fit uses large scales "
-        'that knees or cosmology.lmin say are not measured. Set options.domain = "harmonic", or for patches '
-        '"needlet".'
+        f"The errors on the spectral parameters are likely to be at least {times(too_small)} too small: the fit uses "
+        'large scales that knees or cosmology.lmin say are not measured. Set options.domain = "harmonic", or for '
+        'patches "needlet".'
     ]

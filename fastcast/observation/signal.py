@@ -6,7 +6,15 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from ..descriptions.cosmology import Cosmology, cmb_table, fitted_names, model_rows, multipoles_of, truth_of
+from ..descriptions.cosmology import (
+    Cosmology,
+    cmb_table,
+    fitted_names,
+    model_rows,
+    multipoles_of,
+    scalar_spectrum,
+    truth_of,
+)
 
 TENSOR_PEAK = 80  # the multipole for which weights over the sky are chosen
 
@@ -107,6 +115,14 @@ def signal_of(cosmology: Cosmology) -> Signal:
     bounds = np.array([model.bounds.get(name, (-np.inf, np.inf)) for name in truth], float).T
     no_templates = np.empty((0, ell.size))
     return Signal(ell, truth, fitted_names(cosmology), bounds, no_templates, partial(model_rows, model, ell))
+
+
+def cmb_in_maps(cosmology: Cosmology, lmin: int, lmax: int) -> np.ndarray:
+    """The true spectra before delensing, as [BB or EE, ℓ from 0], over a range that need not be the likelihood's."""
+    spectra = np.zeros((2, lmax + 1))
+    spectra[0, lmin:] = signal_of(replace(cosmology, lmin=lmin, lmax=lmax)).true_rows[0]
+    spectra[1, lmin:] = scalar_spectrum(cosmology, "ee", lmin, lmax, "sky.lmax")[lmin : lmax + 1]
+    return spectra
 
 
 def _projected(

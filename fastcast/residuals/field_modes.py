@@ -77,6 +77,11 @@ def channel_alm(sky: MappedSky, window: Window, lmax: int, iterations: int, with
     return field_alm(as_fields(sky.emission, survey), sky.emission.channels, survey, window, lmax, iterations, with_e)
 
 
+def projected_fields(fields: Fields, count: int, survey: Survey, window: Window, lmax: int) -> np.ndarray:
+    """`projections` of some fields, by plain quadrature."""
+    return projections(field_alm(fields, count, survey, window, lmax, iterations=0, with_e=True), window, lmax)
+
+
 def projections(alm: np.ndarray, window: Window, lmax: int) -> np.ndarray:
     """t = Σ_p Ω w_p Y_pᵗ field_p, as [real B and then E mode, field], from `field_alm` with E modes."""
     modes = [[transforms.real_modes(each, 2, lmax) for each in part] for part in alm]

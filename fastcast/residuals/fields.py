@@ -104,14 +104,3 @@ def whole_maps(fields: Fields, count: int, survey: Survey) -> np.ndarray:
 def as_fields(emission: Emission, survey: Survey) -> Fields:
     """A sky's own channels, not cleaned."""
     return lambda span: emission.block(survey.pixels[span])
-
-
-def quarter_turned(fields: Fields) -> Fields:
-    """(U, -Q) of each field, whose B modes are the field's own E modes."""
-
-    def block(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = fields(span)
-        own = rows.take(columns, axis=1)
-        return np.stack([own[1::2], -own[::2]], axis=1).reshape(own.shape), np.arange(columns.size)
-
-    return block

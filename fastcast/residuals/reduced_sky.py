@@ -89,8 +89,15 @@ class ReducedMaps:
         return self._spectra(window, with_e=parities == 2)[:parities, ell[0] : ell[-1] + 1]
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
-        basis = _projections(self.basis, dense.window, dense.lmax)
-        return dense.of(np.einsum("jfb,jb->jf", weights[dense.ell], basis))
+        """The last multipole's weights act in pixels. What the others add to them is a sky of low multipoles."""
+        last = weights[dense.lmax]
+        windowed = _projections(self.basis, dense.window, dense.lmax)
+        modes = dense.of(windowed @ last.T)
+        if (change := weights[dense.ell] - last).any():
+            mask = self.basis.mask
+            masked = windowed if dense.window is mask else _projections(self.basis, mask, dense.lmax)
+            modes += dense.of_sky(np.einsum("jfb,jb->jf", change, masked))
+        return modes
 
 
 class ReducedSpectra:

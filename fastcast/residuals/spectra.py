@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -46,6 +47,9 @@ class Residuals:
     operator: PatchOperator | None = None  # in place of `gram`
     dense: DenseValues | None = None  # unless the sky is given by spectra
     as_noise: np.ndarray | None = None  # `stat` in the bins beyond a `Split`, which `gram` or `operator` lacks
+    # In place of both, for the diagonal likelihood: from a weight for each bin to the variance of the residual's
+    # weighted power, Σ weight × (y + Y δβ)² over the modes. With M the weights, it is 2 tr[(VᵗMV)²] + 4 |VᵗMy|².
+    power_variance: Callable[[np.ndarray], float] | None = None
 
     @property
     def is_correlated(self) -> bool:
@@ -112,6 +116,12 @@ class GlobalFields(Protocol):
         ...
 
 
+def _power_variance(products: np.ndarray, means: int, weights: np.ndarray) -> float:
+    """From the products of V with each field, as [bin, parameter, field]. V follows the first `means` fields."""
+    weighted = np.tensordot(weights, products, 1)
+    return float(2 * np.sum(weighted[:, means:] ** 2) + 4 * np.sum(weighted[:, 0] ** 2))
+
+
 def global_residuals(fields: GlobalFields, fit: SpectralFit, modes: Modes, wanted: Wanted) -> Residuals:
     """Step II for a few parameters."""
     turn, count = whitening(fit), len(fit.shifts)
@@ -126,9 +136,10 @@ def global_residuals(fields: GlobalFields, fit: SpectralFit, modes: Modes, wante
         dense = DenseValues.of(*np.split(turn @ products.T, [count]))
         products = products[:, :, None] * products[:, None]
     in_bins = modes.joined(turn @ products @ turn.T, in_bins)
-    if not wanted.off_diagonal:
-        return Residuals(spectra, stat, [Mean(in_bins[:, k, k]) for k in range(count)], dense=dense)
     sums = in_bins[:, count:] * modes.counts[:, None, None]  # of V with each field, over the modes of a bin
+    if not wanted.off_diagonal:
+        means = [Mean(in_bins[:, k, k]) for k in range(count)]
+        return Residuals(spectra, stat, means, dense=dense, power_variance=partial(_power_variance, sums, count))
     means = [Mean(in_bins[:, k, k], np.sqrt(modes.covariance_scale) * sums[:, :, k].T) for k in range(count)]
     gram = modes.covariance_scale * sums[:, :, count:][:, np.tri(fit.layout.size, dtype=bool)]
     if wanted.gram_weights is not None:

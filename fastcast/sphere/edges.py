@@ -1,6 +1,7 @@
-"""Taper a mask inwards from its edge."""
+"""The edge of a mask: tapers inwards from it, and the nearest observed pixel beyond it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,21 +15,40 @@ def smooth_step(x: np.ndarray) -> np.ndarray:
     return np.where(x < 1, np.maximum(x - np.sin(2 * np.pi * np.clip(x, 0, 1)) / (2 * np.pi), 0), 1.0)
 
 
-def edge_taper(observed: np.ndarray, nside: int, degrees: float) -> np.ndarray:
-    """`smooth_step` of the distance to the nearest unobserved pixel, over `degrees`."""
+def _border(side: np.ndarray, nside: int) -> tuple[np.ndarray, Any]:
+    """The pixels of a boolean map that touch one outside it, and a k-d tree of their directions."""
     from scipy.spatial import KDTree
 
-    taper = observed.astype(float)
-    inside, outside = np.flatnonzero(observed), np.flatnonzero(~observed)
-    if not inside.size or not outside.size:
+    pixels = np.flatnonzero(side)
+
+    def touching(span: slice) -> np.ndarray:
+        neighbours = grid(nside).neighbors(pixels[span])
+        return pixels[span][(~side[neighbours] & (neighbours >= 0)).any(axis=1)]
+
+    border = np.concatenate(threads.run(touching, threads.spans(pixels.size, 2**16)))
+    return border, KDTree(grid(nside).pix2vec(border), balanced_tree=False, compact_nodes=False)
+
+
+def nearest_observed(observed: np.ndarray, nside: int) -> np.ndarray:
+    """For every pixel of a boolean map, the nearest pixel that is observed, which may be itself."""
+    nearest, outside = np.arange(observed.size), np.flatnonzero(~observed)
+    if not outside.size:
+        return nearest
+    border, tree = _border(observed, nside)
+
+    def fill(span: slice) -> None:
+        nearest[outside[span]] = border[tree.query(grid(nside).pix2vec(outside[span]))[1]]
+
+    threads.run(fill, threads.spans(outside.size, 2**16))
+    return nearest
+
+
+def edge_taper(observed: np.ndarray, nside: int, degrees: float) -> np.ndarray:
+    """`smooth_step` of the distance to the nearest unobserved pixel, over `degrees`."""
+    taper, inside = observed.astype(float), np.flatnonzero(observed)
+    if inside.size in (0, observed.size):
         return taper
-
-    def on_the_edge(span: slice) -> np.ndarray:
-        neighbours = grid(nside).neighbors(outside[span])
-        return outside[span][(observed[neighbours] & (neighbours >= 0)).any(axis=1)]
-
-    edge = np.concatenate(threads.run(on_the_edge, threads.spans(outside.size, 2**16)))
-    tree = KDTree(grid(nside).pix2vec(edge), balanced_tree=False, compact_nodes=False)
+    _, tree = _border(~observed, nside)
     width = math.radians(degrees)
 
     def fill(span: slice) -> None:

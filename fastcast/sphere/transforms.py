@@ -97,6 +97,12 @@ def synthesise(alm: np.ndarray, nside: int, lmax: int, spin: int) -> np.ndarray:
     return synthesise_on(alm, rings(nside), lmax, spin)
 
 
+def stokes_maps(alm: np.ndarray, nside: int) -> np.ndarray:
+    """Q and U on the whole sphere, from coefficients as [B and any E, alm]."""
+    u, minus_q = synthesise(np.ascontiguousarray(alm), nside, lmax_of(alm), spin=2)
+    return np.array([-minus_q, u])
+
+
 def analyse(turned: np.ndarray, part: Rings, lmax: int, both: bool = False) -> np.ndarray:
     """Plain quadrature over some rings: rows B and, if `both`, E."""
     import ducc0
@@ -124,6 +130,12 @@ def iterate(first: np.ndarray, nside: int, lmax: int, iterations: int) -> np.nda
     for _ in range(iterations):
         alm = alm + first - analyse(synthesise(alm, nside, lmax, 2), rings(nside), lmax, both=True)
     return alm
+
+
+def combined(weights: np.ndarray, alm: np.ndarray) -> np.ndarray:
+    """Σ_k `weights[ℓ from 0, field, k]` × `alm[..., k, alm]`, as [..., field, alm]."""
+    ell = multipoles(len(weights) - 1)
+    return np.stack([np.einsum("jk,...kj->...j", own[ell], alm) for own in weights.swapaxes(0, 1)], axis=-2)
 
 
 def cross_spectra(alm: np.ndarray, lmax: int) -> np.ndarray:

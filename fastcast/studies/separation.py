@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -128,8 +127,7 @@ def _in_needlets(sky: Sky, instrument: Instrument, model: Model, options: Option
     alm = cleaning.alm(cleaning.fit_window, cosmology.lmax, options.sht_iterations)
 
     def component_maps(point: Point) -> np.ndarray:
-        weights = np.split(np.array(cleaning.weights(point.values, None)), observation.mixing.components, axis=1)
-        maps = np.array([cleaning.as_map(partial(cleaning.clean, list(own), lossless=True)) for own in weights])
+        maps = cleaning.as_maps(cleaning.weights(point.values, None))
         return np.where(observation.region.mask.whole_map(observation.region.survey) > 0, maps, UNSEEN)
 
     return cleaning.objective(alm), component_maps, observation.region, cleaning.samples

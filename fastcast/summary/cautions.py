@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..cut_sky.modes import NO_INFORMATION
 from ..descriptions.instrument.instrument import origin_of
+from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup
 from ..descriptions.shapes import table_notes
 from ..fit.prior_pull import ALL_PRIORS
@@ -12,18 +14,34 @@ from ..fit.spectral import DRIFT
 from ..likelihood.ranges import range_notes
 from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes
 from ..support.display import to_digits
+from .response import scatter_over_sigma
 from .steps import Steps
 
 _OBVIOUS = 5.0  # a misfit, in sigmas
 _STRONG_PULL = 0.3  # in sigmas
 _CORRELATED = 0.1
-_NOISE_EXCESS, _LARGE_DRIFT = 0.03, 2.0  # a fraction of noise + stat, and sigmas: see docs/validation.md
+UNDERSTATED = 1.15  # the true scatter over σ
+
+# These were chosen against simulations: see docs/validation.md.
+_NOISE_EXCESS, _LARGE_DRIFT = 0.03, 2.0  # a fraction of noise + stat, and sigmas
+_LOWEST = 12  # the last of the lowest multipoles
+_CLIPPED = 0.15  # the fractions of their scatter that bounds take from the kinds of parameter, summed
+_RULED_BY_DRIFT = 0.75  # by which the mean residual would grow, if the drift's part were added again
+_FAINT_BIAS = 0.02  # of noise + stat
 
 
 def _leading(steps: Steps) -> tuple[str, int, float]:
     """The cosmological parameter that matters most, its place among the fitted ones, and its σ."""
     name = list(steps.signal.truth)[steps.signal.leading]
     return name, steps.signal.fit.index(name), steps.peak.estimate(name)[1]
+
+
+def fit_notes(setup: Setup, steps: Steps) -> list[str]:
+    """Those of step I. A fit of multipoles shares the rule's weights, and if they are at fault no prior will help."""
+    fault = steps.rule.weighting_fault()
+    if fault and steps.fit.notes and domain_of(setup.options).has_multipoles:
+        return [f"The spectral fit is far noisier than it need be. {fault}"]
+    return steps.fit.notes
 
 
 def prior_notes(steps: Steps) -> list[str]:
@@ -67,6 +85,38 @@ def expansion_notes(steps: Steps) -> list[str]:
     ]
 
 
+def low_multipole_notes(steps: Steps) -> list[str]:
+    """Warnings for two ways in which a fit in patches misses its simulations at the lowest multipoles."""
+    fit, residuals, modes = steps.fit, steps.residuals, steps.modes
+    if fit.layout.groups == 1:
+        return []
+    lowest = modes.ell <= max(_LOWEST, 2 * modes.ell[0])
+    last = modes.ell[lowest][-1]
+    noise, stat, bias = (
+        (2 * modes.ell[lowest] + 1) @ each[lowest]
+        for each in (np.minimum(modes.noise_spectrum, NO_INFORMATION), residuals.spectra.stat, residuals.spectra.bias)
+    )
+    notes = []
+    if np.sum(fit.clipping) > _CLIPPED and stat > noise / 2:
+        label = fit.layout.kinds[np.argmax(fit.clipping)].label
+        notes.append(
+            f"The bounds of {label} are as tight as its scatter, so noise + stat may be wrong by up to about 15% at "
+            f"ℓ ≤ {last}. Widen them, or check this forecast with `fastcast validate`."
+        )
+    if DRIFT in fit.shift_names and bias > _FAINT_BIAS * (noise + stat):
+        bins = slice(modes.dense.size or np.count_nonzero(lowest))
+        weights = modes.counts[bins] / (steps.method.powers.noise + residuals.stat)[bins]
+        with_drift_again = residuals.means[1 + fit.shift_names.index(DRIFT)]
+        growth = np.sqrt((weights @ with_drift_again.bias[bins]) / (weights @ residuals.means[0].bias[bins]))
+        if abs(growth - 1) > _RULED_BY_DRIFT:
+            notes.append(
+                f"At ℓ ≤ {last} most of the bias spectrum comes from the mean shift that noise gives the spectral "
+                "parameters, and it may be up to twice too large. Check it with `fastcast validate`, or use larger "
+                f"patches for {fit.nonlinearity.label}."
+            )
+    return notes
+
+
 def bound_notes(steps: Steps, given: Mapping[str, Sequence[float]]) -> list[str]:
     """A warning if the bound at 0 of another amplitude shapes the likelihood of the leading parameter."""
     name, i, sigma = _leading(steps)
@@ -80,6 +130,21 @@ def bound_notes(steps: Steps, given: Mapping[str, Sequence[float]]) -> list[str]
                 f"should widen it. Lift the bound with cosmology.bounds = {{ {other} = [-1, 1] }}."
             )
     return notes + range_notes(signal, steps.peak, given)
+
+
+def scatter_notes(steps: Steps) -> list[str]:
+    """A warning if the diagonal likelihood's σ is well below the scatter of repeated experiments."""
+    if steps.residuals.is_correlated or not steps.fit.layout.size:
+        return []
+    name, _, sigma = _leading(steps)
+    ratio = scatter_over_sigma(steps, name)
+    if ratio <= UNDERSTATED:
+        return []
+    return [
+        f"{name} would scatter by about {ratio * sigma:.2g} between experiments, {ratio:.1f} times this σ. The "
+        "diagonal likelihood ignores how the statistical residual ties the modes together. Set "
+        'options.likelihood = "woodbury".'
+    ]
 
 
 def estimate_notes(steps: Steps, draws: int) -> list[str]:
@@ -107,7 +172,7 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
         *instrument_notes(setup.instrument, setup.delensing),
         *steps.notes,
         *steps.cleaning.notes(steps.shift_by),
-        *steps.fit.notes,
+        *fit_notes(setup, steps),
     ]
     notes += degeneracy_notes(steps.observation.channels, steps.observation.mixing)
     notes += table_notes(setup.cosmology)
@@ -120,7 +185,9 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
             f"The model misfits the sky by {misfit:,.0f}σ. Real data would show that at once, and nobody would quote "
             "this r. Free more parameters, use smaller patches or moments, or mask more of the Galaxy."
         )
-    notes += prior_notes(steps) + expansion_notes(steps) + bound_notes(steps, setup.cosmology.bounds or {})
+    notes += prior_notes(steps) + expansion_notes(steps) + low_multipole_notes(steps)
+    notes += bound_notes(steps, setup.cosmology.bounds or {})
+    notes += scatter_notes(steps)
     best = steps.signal.true_values.copy()
     best[steps.signal.fitted] = steps.peak.point
     notes += [*steps.rule.notes(steps.cleaned.noise, steps.signal, steps.modes, best), *steps.surface.notes]

@@ -17,6 +17,12 @@ def with_error(value: float, error: float) -> str:
     return f"{to_digits(value, error)} ± {to_digits(error, error)}"
 
 
+def times(factor: float) -> str:
+    """A rough factor, to two digits: "2.6 times" or "95,000 times"."""
+    rounded = float(f"{factor:.2g}")
+    return f"{rounded:,.0f} times" if 10 <= rounded < 1e7 else f"{rounded:.2g} times"
+
+
 def cell_text(value: Any) -> str:
     """Five digits of a float, and nothing for NaN."""
     return ("" if value != value else f"{value:.5g}") if isinstance(value, float) else str(value)

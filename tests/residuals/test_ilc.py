@@ -59,10 +59,7 @@ def test_a_small_field_with_hits_against_plain_simulations(random):
         w = np.linalg.solve(covariance, np.ones((12, 8, 1)))[patch, :, 0]
         weights.append(w / w.sum(axis=1, keepdims=True))
     scatter = np.mean([hp.alm2cl(survey.cleaned(x, weights))[6:] for x in noise[20:]], axis=0)
-    one_channel = np.tile(np.eye(8)[4], (3, 3072, 1))  # shows what the bands spill over the edge of so small a field
-    kept = np.sum([hp.alm2cl(survey.cleaned(x, one_channel)) for x in noise[:20]], axis=0)[6:] * np.mean(mask**2)
-    kept /= np.sum([hp.alm2cl(x[4, 1]) for x in noise[:20]], axis=0)[6:]
-    assert np.mean(scatter / kept / result.noise) == pytest.approx(1, abs=0.05)
+    assert np.mean(scatter / result.noise) == pytest.approx(1, abs=0.05)
     assert hp.alm2cl(survey.cleaned(survey.sky, weights))[6:].sum() == pytest.approx(result.bias.sum(), rel=0.1)
 
 

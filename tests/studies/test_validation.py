@@ -10,12 +10,17 @@ from numpy.testing import assert_allclose
 import fastcast
 from fastcast.fit.expansion import Expansion
 from fastcast.pipeline import run_steps
+from fastcast.studies.simulations.domains import draw_alm
 from fastcast.studies.simulations.samples import MapSums
-from fastcast.studies.simulations.simulator import pixel_simulator
+from fastcast.studies.simulations.simulator import _Cmb, simulator_for
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, KINDS, SHARED, UNIFORM, example, in_patches, needs_shared, small
 
 FULL_SKY = {"sky.f_sky": 1.0, "sky.nside": 16, "cosmology.lmax": 32, "cosmology.r": 0.01}
+
+
+def analysis_of(setup):
+    return simulator_for(setup, run_steps(setup), 0, 2).analysis
 
 
 def pulls(found):
@@ -111,32 +116,27 @@ def test_a_seed_gives_one_result_on_any_number_of_workers():
 @pytest.mark.parametrize("changes", [{}, in_patches(1, 1, 0), {"options.likelihood": "diagonal"}])
 def test_one_maps_likelihood_against_explicit_matrices(changes, random):
     setup = small(changes)
-    simulator, result = pixel_simulator(setup, run_steps(setup), 0), fastcast.forecast(setup)
+    analysis, result = analysis_of(setup), fastcast.forecast(setup)
     s = result.spectra
     modes, count = 2e-3 * random.normal(size=17**2 - 4), 2 * s.ell + 1
 
     def explicit(r):
-        c = np.diag(
-            np.repeat(s.cmb + s.noise + (r / 0.002 - 1) * s.tensor + s.stat * (simulator.analysis.v is None), count)
-        )
+        c = np.diag(np.repeat(s.cmb + s.noise + (r / 0.002 - 1) * s.tensor + s.stat * (analysis.v is None), count))
         diagonal = np.linalg.slogdet(c)[1]
-        c += 0 if simulator.analysis.v is None else simulator.analysis.v.T @ simulator.analysis.v
-        data = simulator.analysis.correction * modes
-        return result.f_sky * (data @ np.linalg.solve(c, data) + diagonal) + np.linalg.slogdet(c)[1] - diagonal
+        c += 0 if analysis.v is None else analysis.v.T @ analysis.v
+        return result.f_sky * (modes @ np.linalg.solve(c, modes) + diagonal) + np.linalg.slogdet(c)[1] - diagonal
 
-    values, slopes = simulator.analysis.likelihood_of(modes[:0], modes).evaluate(np.array([[0.001], [0.05]]), True).T
+    values, slopes = analysis.likelihood_of(modes).evaluate(np.array([[0.001], [0.05]]), True).T
     assert np.diff(values)[0] == pytest.approx(explicit(0.05) - explicit(0.001), rel=1e-7)
     assert slopes[1] == pytest.approx((explicit(0.05001) - explicit(0.04999)) / 2e-5, rel=1e-5)
 
 
-def test_the_simulated_cmb_has_only_b_modes(random):
-    setup = small(FULL_SKY | UNIFORM | {"cosmology.lmax": 20})
-    simulator = pixel_simulator(setup, run_steps(setup), 0)
-    (cmb,), _ = simulator.cmb_maps(simulator.draw_alm(simulator.analysis.sky, random))
-    _, ee, bb = hp.anafast([0 * cmb[0], *cmb], lmax=20)[:3, 2:]
-    assert ee.max() < 1e-6 * bb.min() and np.mean(bb / fastcast.forecast(setup).spectra.cmb) == pytest.approx(
-        1, abs=0.25
-    )
+def test_the_simulated_cmb_has_its_e_and_b_modes_apart(random):
+    spectra = np.array([[1.0], [9.0]]) * (np.arange(21) > 1)
+    cmb = _Cmb.of(draw_alm(spectra, random), 16)
+    for part, expected in ((cmb.b, [0, 1]), (cmb.e, [9, 0])):
+        found = hp.anafast([0 * part.real, part.real, part.imag], lmax=20)[1:3, 2:]
+        assert_allclose(found.mean(axis=1), expected, rtol=0.25, atol=1e-6)
 
 
 def test_separate_recovers_parameters_and_components(random):
@@ -204,18 +204,17 @@ def test_the_two_spectra_of_known_maps(random):
 @pytest.mark.parametrize("rule", ["f_sky", "coupled"])
 def test_the_probed_likelihood_of_one_map_is_the_summed_one(rule, monkeypatch, random):
     setup = small(MANY | {"options.partial_sky": rule, "model.dust.beta.nside": 4})
-    summed = pixel_simulator(setup, run_steps(setup), 0).analysis
+    summed = analysis_of(setup)
     monkeypatch.setattr("fastcast.studies.simulations.analysis._MOST_V_BYTES", 0)
-    probed = pixel_simulator(setup, run_steps(setup), 0).analysis
+    probed = analysis_of(setup)
     assert probed.v is None and summed.v is not None
     size = summed.modes.sizes.sum()
     points, differences = np.linspace(0.01, 0.06, 6)[:, None], []
     for _ in range(2):
-        values = random.normal(size=size) * (1 if rule == "coupled" else 3e-2)
-        data = (values, values[:0]) if rule == "coupled" else (values[:0], values)
-        got, wanted = (each.likelihood_of(*data).evaluate(points, True) for each in (probed, summed))
+        data = random.normal(size=size) * (1 if rule == "coupled" else 3e-2)
+        got, wanted = (each.likelihood_of(data).evaluate(points, True) for each in (probed, summed))
         differences.append(got - wanted)
-    sigma = summed.likelihood_of(*data).scale(points[2])[0]
+    sigma = summed.likelihood_of(data).scale(points[2])[0]
     assert abs(differences[0][:, 1]).max() * sigma < 0.5  # the determinant's tilt, which is the same for every map
     assert abs(differences[0] - differences[1])[:, 1].max() * sigma < 0.02
 
@@ -227,7 +226,7 @@ def test_many_parameters_on_a_cut_sky_leave_the_mean_of_r_where_it_is_forecast(r
     keys = in_patches(16, 0, 0) | {"sky.nside": 16, "sky.f_sky": 0.5, "cosmology.lmax": 32, "instrument.depth_scale": 4}
     keys |= {f"model.{kind}.prior": None for kind in KINDS} | {"model.dust.beta.prior": [1.6, 0.3], "cosmology.r": 0.1}
     found = fastcast.validate(small(MANY | keys | {"options.partial_sky": rule}), 100)
-    assert abs(pulls(found)["r"][0]) < 0.4 and "calibrated" in found.warnings[0] and not found.failed
+    assert abs(pulls(found)["r"][0]) < 0.4 and not found.failed
 
 
 @pytest.mark.parametrize("domain", ["pixel", "needlet"])

@@ -1,7 +1,7 @@
 """Blind cleaning: the internal linear combination of least variance, in each needlet band and each cell of the sky."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from ...fit.expansion import Expansion
 from ...fit.objective import Objective, Point
 from ...fit.spectral import SpectralFit, fit_spectral
 from ...observation.layout import Layout, compact, global_layout
+from ...observation.signal import cmb_in_maps
 from ...sphere.resampling import parents
 from ...support.errors import InputError, NumericalError
-from ..needlets.bands import Weights
+from ..needlets.bands import BandWeights
 from ..needlets.cleaned import InBands
 from ..needlets.filters import filters
-from .multipoles import Clean
+from .multipoles import ChannelWeights
 from .protocols import ShiftBy
 
 _SINGULAR = 1e-13  # the least eigenvalue of C, scaled to a unit diagonal, that is not rounding
@@ -35,7 +36,10 @@ def least_variance(covariance: np.ndarray, mixing: np.ndarray) -> np.ndarray:
 
 
 class Ilc(InBands):
-    """C is the expected Σ_p d_b d_bᵗ of the B modes. A is the CMB, beside any components that are to be nulled."""
+    """C is the expected Σ_p d_b d_bᵗ of the B modes: foregrounds, noise and CMB.
+
+    A is the CMB, beside any components that are to be nulled.
+    """
 
     slope = 0.5  # the foregrounds fall towards the noise with ℓ
 
@@ -74,7 +78,7 @@ class Ilc(InBands):
         return held.T[:, None] * np.eye(len(held))
 
     @cached_property
-    def _expected_weights(self) -> Weights:
+    def _expected_weights(self) -> BandWeights:
         variances = self.variances(self.fit_window)
         shares = np.array([self.needlets.by_group(each) for each in variances])[self.region.survey.hit_row]
         modes = self.band_modes(self._ell).sum(axis=1)[:, None, None]
@@ -86,18 +90,37 @@ class Ilc(InBands):
             raise NumericalError(
                 f"The ILC's covariance is singular: the noise is lost beside the foregrounds. {_REMEDY}"
             )
-        return self._weights(covariance)
+        return self._weights(covariance + self._cmb())
 
-    def _weights(self, covariance: np.ndarray) -> Weights:
-        return [np.ascontiguousarray(least_variance(own, self._mixing).reshape(len(own), -1).T) for own in covariance]
+    def _cmb(self) -> np.ndarray | float:
+        """The CMB's part of C, as [band, cell, channel, channel], before any delensing.
+
+        A channel with the complex response g sees the B modes Re(g) B + Im(g) E. If g is 1 in all of them, the CMB
+        changes no weight. Otherwise the ILC finds weights that cancel some of it.
+        """
+        response, cosmology = self.observation.response, self.observation.cosmology
+        if response is None:
+            return 0.0
+        bb, ee = (
+            cmb_in_maps(cosmology, int(self._ell[0]), int(self._ell[-1]))[:, self._ell] @ self.band_modes(self._ell).T
+        )
+        in_bands = np.multiply.outer(bb, np.outer(response.real, response.real))
+        in_bands += np.multiply.outer(ee, np.outer(response.imag, response.imag))
+        window, survey = self.fit_window, self.region.survey
+        shares = self.needlets.by_group(window.whole_map(survey)[survey.pixels] ** 2) / window.w2
+        return in_bands[:, None] * shares[:, None, None]
+
+    def _weights(self, covariance: np.ndarray) -> BandWeights:
+        weights = [least_variance(own, self._mixing).reshape(len(own), -1).T.copy() for own in covariance]
+        return BandWeights(self.needlets, weights, self.channels.size)
 
     def fit(self, near: np.ndarray | None) -> SpectralFit:
         """It has no parameter. It checks that the components can be told apart."""
         blank = cells_from_vectors(np.zeros((self.channels.size, 1)), np.ones(1), np.ones(self.channels.size))
         return fit_spectral(Objective(blank, global_layout(()), self.mixing), self.options)
 
-    def weights(self, values: np.ndarray, expansion: Expansion | None) -> Weights:
-        return [own[: self.channels.size] if expansion else own for own in self._expected_weights]
+    def weights(self, values: np.ndarray, expansion: Expansion | None) -> BandWeights:
+        return self._expected_weights.first_field() if expansion else self._expected_weights
 
     def noise_beyond(self, fit: SpectralFit, ell: np.ndarray) -> np.ndarray:
         """That of one more ILC at each multipole, as if the foregrounds stayed as strong as in the last band."""
@@ -107,11 +130,11 @@ class Ilc(InBands):
         with np.errstate(over="ignore", divide="ignore"):
             return np.exp(2 * np.log(abs(weights)) + log_noise.T).sum(axis=1)
 
-    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, Clean]:
+    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:
         """A real ILC, which takes C from the data themselves."""
         if self._ell is not self.fit_ell:
             raise InputError("A simulated ILC needs modes from sky.lmin to sky.lmax in each of options.bands")
-        return np.empty(0), partial(self.clean, self._weights(self._moments(alm)))
+        return np.empty(0), self._weights(self._moments(alm)).first_field()
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
         """Weights from a cell's own maps cancel one of its modes for each weight that is free."""

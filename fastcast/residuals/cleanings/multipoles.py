@@ -14,6 +14,7 @@ from ...fit.expansion import NO_EXPANSION
 from ...fit.multipole_cells import MultipoleNoise, multipole_noise
 from ...fit.objective import Objective, Point
 from ...fit.spectral import SpectralFit
+from ...observation.emission import Emission
 from ...observation.mixing import Mixing
 from ...observation.noise import PixelNoise
 from ...observation.records import Observation
@@ -22,15 +23,19 @@ from ...observation.signal import TENSOR_PEAK
 from ...observation.window import Window
 from ...sphere import transforms
 from ..field_modes import channel_alm
-from ..fields import field_count
+from ..fields import Fields, field_count
 from .protocols import ShiftBy, Weigh
 
 
-class Clean(Protocol):
-    """From the channels' coefficients as [B or E, channel, alm] to the cleaned map's, as [B or E, alm]."""
+class ChannelWeights(Protocol):
+    """Weights of the channels that vary with ℓ, and make one or more fields."""
 
-    def __call__(self, alm: np.ndarray, /, *, lossless: bool = False) -> np.ndarray:
-        """If `lossless`, what a filter spills beyond the observed pixels is kept, as the CMB and the noise need."""
+    def applied(self, alm: np.ndarray, iterations: int) -> np.ndarray:
+        """The fields' coefficients as [B or E, field, alm], from the channels' as [B or E, channel, alm]."""
+        ...
+
+    def in_pixels(self, emission: Emission, ell: int) -> Fields:
+        """What the weights of one multipole make of each observed pixel."""
         ...
 
 
@@ -47,11 +52,6 @@ def multipole_weights(
     cell_kernels.clean(*shared, index, zeros, unit_data, zeros, expansion, weights, variance)
     with np.errstate(over="ignore"):
         return weights.T.reshape(index.size, -1, mixing.channels), variance[0] * np.exp(-noise.log_scale)
-
-
-def combined(weights: np.ndarray, alm: np.ndarray) -> np.ndarray:
-    """Σ_k `weights[ℓ from 0, k]` × `alm[..., k, alm]`."""
-    return np.einsum("jk,...kj->...j", weights[transforms.multipoles(len(weights) - 1)], alm)
 
 
 def _footprint(region: Region) -> np.ndarray:
@@ -110,17 +110,17 @@ class InMultipoles(ABC):
         pattern = np.bincount(survey.hit_row, shares) @ (1 / survey.hits[:, survey.pixels])
         return PixelNoise(level * pattern / window.mean(pattern, survey), shape, survey)
 
-    def as_map(self, clean: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Q and U of the foregrounds that `clean` leaves in the observed pixels, in the cosmology's multipoles."""
+    def as_maps(self, weights: ChannelWeights) -> np.ndarray:
+        """What the weights make of the observed pixels, in the cosmology's multipoles, as [field, Q or U, pixel]."""
         footprint, lmax = self.region.window(_footprint), int(self.ell[-1])
-        alm = clean(channel_alm(self.observation.maps, footprint, lmax, iterations=0, with_e=True))
+        channels = channel_alm(self.observation.maps, footprint, lmax, iterations=0, with_e=True)
+        alm = weights.applied(channels, self.options.sht_iterations)
         alm *= np.sqrt(footprint.w2) * (transforms.multipoles(lmax) >= self.ell[0])
-        u, minus_q = transforms.synthesise(alm, self.region.nside, lmax, spin=2)
-        return np.array([-minus_q, u])
+        return np.array([transforms.stokes_maps(own, self.region.nside) for own in alm.swapaxes(0, 1)])
 
     @abstractmethod
-    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, Clean]:
-        """Treat noisy data as an analysis would. Returns the spectral parameters, and the cleaning that follows.
+    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:
+        """Treat noisy data as an analysis would. Returns the spectral parameters, and the CMB's weights.
 
         `alm` is [B or E, channel, alm] under the fit's window, up to its last multipole.
         """

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from ...fit.multipole_cells import MultipoleNoise, band_cells, multipole_noise
 from ...fit.objective import Objective, Point
 from ...fit.spectral import SpectralFit, fit_spectral
 from ...observation.layout import Layout, layout_of
+from ...support.display import times
 from ..fields import group_weights
-from ..needlets.bands import Weights
+from ..needlets.bands import BandWeights
 from ..needlets.cleaned import InBands
-from .multipoles import Clean, multipole_weights
+from .multipoles import ChannelWeights, multipole_weights
 from .protocols import ShiftBy
 
-_WIDE_ENOUGH = 2.5  # a patch's width over the lowest band's scale: see docs/domains.md. B modes alone need twice it.
+# A patch's width over the lowest band's scale, and its forecast error over the simulated one: see docs/domains.md.
+_WIDTHS, _OVERSTATED = (0.7, 1.4, 2.8), (1.79, 1.41, 1.18)
+_WIDE_ENOUGH = 2.5
 
 
 class FromNeedlets(InBands):
@@ -60,7 +63,7 @@ class FromNeedlets(InBands):
         alm = self.alm(self.fit_window, int(self.fit_ell[-1]), self.options.sht_iterations)
         return fit_spectral(self.objective(alm), self.options, near)
 
-    def weights(self, values: np.ndarray, expansion: Expansion | None) -> Weights:
+    def weights(self, values: np.ndarray, expansion: Expansion | None) -> BandWeights:
         """A band's noise is correlated with the fit as far as its modes were fitted, and as each group's is large."""
         needlets = self.needlets
         table = self.mixing.table(values[needlets.layout.index])
@@ -72,7 +75,7 @@ class FromNeedlets(InBands):
             own = expansion and replace(expansion, inverse=share * excess * expansion.inverse)
             noise = Noise(root_weight.copy(), np.zeros(root_weight.size, np.int64))
             found.append(group_weights(self.mixing, table, noise, own.rows() if own else NO_EXPANSION)[0])
-        return found
+        return BandWeights(needlets, found, self.channels.size)
 
     def noise_beyond(self, fit: SpectralFit, ell: np.ndarray) -> np.ndarray:
         """That of the harmonic domain, with the mean A."""
@@ -81,18 +84,9 @@ class FromNeedlets(InBands):
             1
         ]
 
-    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, Clean]:
+    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:
         values = minimise(self.objective(alm)).values
-        return values, partial(self.clean, self.weights(values, None))
-
-    def as_assumed(self, values: np.ndarray, shifts: np.ndarray) -> Clean:
-        """The cleaning that a likelihood supposes: the foregrounds leave Y δβ, and the rest has the fit's weights."""
-        index = self.needlets.layout.index
-        pairs = np.zeros((len(index) * (len(index) + 1) // 2, index.shape[1]))
-        at_fit = self.weights(values, Expansion(pairs, pairs, np.zeros(index.shape)))
-        shape = -1, self.channels.size, index.shape[1]
-        moved = [np.einsum("ikg,ig->kg", each.reshape(shape)[1:], shifts[index]) for each in at_fit]
-        return lambda alm, lossless=False: self.clean(at_fit if lossless else moved, alm, lossless)
+        return values, self.weights(values, None).first_field()
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
         """A band's noise is correlated between pixels, which the errors of narrow patches do not allow for."""
@@ -100,14 +94,15 @@ class FromNeedlets(InBands):
         modes = next(each for each in self.band_modes(ell) if each.any())
         scale = 180 / np.average(ell, weights=modes)
         areas = 4 * np.pi * self.needlets.by_group(np.ones(self.region.survey.pixels.size))
-        widths = [np.degrees(np.median(np.bincount(own - own.min(), areas)) ** 0.5) for own in layout.index]
-        narrow = {
-            free.label: x
-            for free, x in zip(layout.kinds, widths, strict=False)
-            if x < _WIDE_ENOUGH * scale * 2 / self.parities and not free.is_global
-        }
-        return [
-            f"The patches of {label} are about {width:.2g}° wide, and the lowest band's scale is {scale:.2g}°. Their "
-            "errors are then overstated, by 20% or more. Use wider patches, or check with `fastcast validate`."
-            for label, width in narrow.items()
-        ]
+        notes = []
+        for free, patch in zip(layout.kinds, layout.index, strict=False):
+            width = np.degrees(np.median(np.bincount(patch - patch.min(), areas)) ** 0.5)
+            relative = width / scale * self.parities / 2  # the noise of B modes alone is correlated twice as far
+            if relative < _WIDE_ENOUGH and not free.is_global:
+                factor = np.interp(np.log(relative), np.log(_WIDTHS), _OVERSTATED)
+                notes.append(
+                    f"The patches of {free.label} are about {width:.2g}° wide, and the lowest band's scale is "
+                    f"{scale:.2g}°. Their errors are then overstated, {'over' if relative < _WIDTHS[0] else 'about'} "
+                    f"{times(factor)}. Use wider patches, or check with `fastcast validate`."
+                )
+        return notes

@@ -28,9 +28,9 @@ from ...observation.window import Window
 from ...sphere import transforms
 from ...support.cache import cached, is_caching
 from .. import memory
-from ..field_modes import field_alm, projections
-from ..fields import Cleaner, group_weights, quarter_turned, whole_maps
-from ..patches.modes import PatchModes
+from ..field_modes import field_alm, projected_fields
+from ..fields import Cleaner, group_weights, whole_maps
+from ..patches.modes import Patches, PatchModes
 from ..patches.residuals import patch_residuals
 from ..reduced_sky import CleanedGlobally, reduced
 from ..spectra import Residuals, Wanted, global_residuals
@@ -153,8 +153,7 @@ class CleanedPixels:
 
     def in_dense_modes(self, dense: DenseModes) -> np.ndarray:
         fields, survey = self._expanded.fields(self.problem.sky.emission), self.problem.engine.survey
-        alm = field_alm(fields, self._expanded.count, survey, dense.window, dense.lmax, iterations=0, with_e=True)
-        return dense.of(projections(alm, dense.window, dense.lmax))
+        return dense.of(projected_fields(fields, self._expanded.count, survey, dense.window, dense.lmax))
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
         fields, survey = self._cleaner(NO_EXPANSION).fields(Uniform(response), 1), self.problem.engine.survey
@@ -162,10 +161,12 @@ class CleanedPixels:
         real, imaginary = np.concatenate(blocks, axis=1)
         return window.mean(real, survey), window.mean(imaginary, survey)
 
-    def patch_modes(self, window: Window, lmax: int, iterations: int, of_e: bool = False) -> PatchModes:
+    def patch_modes(self, window: Window, lmax: int, iterations: int) -> PatchModes:
         fields = self._expanded.fields(self.problem.sky.emission)
-        fields = quarter_turned(fields) if of_e else fields
         return PatchModes(fields, self.problem.engine.survey, window, self.fit.layout, lmax, iterations)
+
+    def dense_terms(self, dense: DenseModes) -> list[tuple[np.ndarray, Patches]]:
+        return [(np.sqrt(dense.window.w2) * dense.filter, self.patch_modes(dense.window, dense.lmax, 0))]
 
     def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:
         if modes.dense.size or (

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,12 @@ from ...observation.window import Window
 from ...sphere import transforms
 from ...support import limits
 from ...support.cache import cached
-from ..cleanings.multipoles import InMultipoles, combined, multipole_weights
-from ..field_modes import channel_alm, projections
+from ..cleanings.multipoles import InMultipoles, multipole_weights
+from ..field_modes import channel_alm, projected_fields, projections
 from ..patches.modes import Patches
 from ..patches.residuals import patch_residuals, v_modes
 from ..spectra import Residuals, Wanted, global_residuals
-from .bands import Needlets, Weights
+from .bands import BandWeights, Needlets
 from .filters import chosen_peaks, filters
 
 _MOST_LOG_NOISE = 500.0
@@ -41,7 +41,7 @@ class InBands(InMultipoles):
         """The sets of pixels that share their weights."""
 
     @abstractmethod
-    def weights(self, values: np.ndarray, expansion: Expansion | None) -> Weights:
+    def weights(self, values: np.ndarray, expansion: Expansion | None) -> BandWeights:
         """Those of y and each Y or, with no `expansion`, of the components."""
 
     @abstractmethod
@@ -104,28 +104,19 @@ class InBands(InMultipoles):
             self._alm[key] = sky.foregrounds.basis_seds() @ _kept_alm(sky.basis, *key, True)
         return self._alm[key]
 
-    def cmb_weights(self, weights: Weights) -> np.ndarray:
+    def cmb_weights(self, weights: BandWeights) -> np.ndarray:
         """Those of the first field, as [band, channel, group]."""
-        return np.array([each[: self.channels.size] for each in weights])
+        return np.array(weights.first_field().values)
 
-    def mean_weights(self, weights: Weights) -> np.ndarray:
+    def mean_weights(self, weights: BandWeights) -> np.ndarray:
         """The same as [band, channel], averaged over the sky."""
         return self.cmb_weights(weights) @ self.needlets.by_group(self.variances(self.window).mean(axis=0))
-
-    def clean(self, weights: Weights, alm: np.ndarray, lossless: bool = False) -> np.ndarray:
-        """A `Clean` by the first field's weights. To lose nothing, it applies their mean to the coefficients."""
-        own = self.cmb_weights(weights)
-        if not lossless:
-            return self.needlets.applied(list(own), alm, self.options.sht_iterations, with_e=True)[:, 0]
-        mean = self.mean_weights(weights)
-        squares = filters(self.needlets.peaks, 2, transforms.lmax_of(alm)) ** 2
-        return combined(squares.T @ mean, alm) + self.clean(list(own - mean[..., None]), alm)
 
     def cleaned(self, fit: SpectralFit) -> "CleanedBands":
         return CleanedBands(self, fit)
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
-        return self.as_map(partial(self.clean, self.weights(values, expansion)))
+        return self.as_maps(self.weights(values, expansion).first_field())[0]
 
     def v_modes(self, fit: SpectralFit, modes: Modes) -> np.ndarray:
         return v_modes(self.cleaned(fit), modes, self.options.sht_iterations)
@@ -139,11 +130,11 @@ class CleanedBands:
     fit: SpectralFit
 
     @cached_property
-    def _fields(self) -> Weights:
+    def _fields(self) -> BandWeights:
         return self.cleaning.weights(self.fit.values, self.fit.expansion)
 
     @cached_property
-    def _components(self) -> Weights:
+    def _components(self) -> BandWeights:
         return self.cleaning.weights(self.fit.values, None)
 
     @property
@@ -186,10 +177,10 @@ class CleanedBands:
             level * pattern / window.mean(np.asarray(pattern), survey), lambda ell: spectrum(ell) / level, survey
         )
 
-    def _spectra(self, weights: Weights, window: Window, ell: np.ndarray) -> np.ndarray:
+    def _spectra(self, weights: BandWeights, window: Window, ell: np.ndarray) -> np.ndarray:
         lmax, iterations = int(ell[-1]), self.cleaning.options.sht_iterations
         alm = self.cleaning.alm(window, lmax, iterations)
-        return transforms.cross_spectra(self.cleaning.needlets.applied(weights, alm, iterations, False)[0], lmax)[ell]
+        return transforms.cross_spectra(weights.applied(alm, iterations, with_e=False)[0], lmax)[ell]
 
     def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
         return self._spectra(self._fields, window, ell)
@@ -198,8 +189,24 @@ class CleanedBands:
         return np.einsum("lcc->cl", self._spectra(self._components, self.cleaning.region.mask, ell))[1:]
 
     def in_dense_modes(self, dense: DenseModes) -> np.ndarray:
-        alm = self.cleaning.needlets.applied(self._fields, self.cleaning.alm(dense.window, dense.lmax, 0), 0, True)
-        return dense.of(projections(alm, dense.window, dense.lmax))
+        """The bands give the cleaned map up to `dense.lmax`. Above it, that multipole's weights act in pixels.
+
+        So the map is what those weights make of the pixels, plus a sky of low multipoles that corrects it.
+        """
+        sky, lmax = self.cleaning.observation.maps, dense.lmax
+        fields = self._fields.in_pixels(sky.emission, lmax)
+        projected = cache(partial(projected_fields, fields, self._fields.count, sky.region.survey, lmax=lmax))
+        from_bands = projections(self._fields.applied(self.cleaning.alm(sky.mask, lmax, 0), 0), sky.mask, lmax)
+        return dense.of(projected(dense.window)) + dense.of_sky(from_bands - projected(sky.mask))
+
+    def dense_terms(self, dense: DenseModes) -> list[tuple[np.ndarray, Patches]]:
+        """The terms of `in_dense_modes`."""
+        sky, lmax = self.cleaning.observation.maps, dense.lmax
+        of_sky = np.sqrt(sky.mask.w2) * dense.pickup
+        rows = {sky.mask: -of_sky}
+        rows[dense.window] = rows.get(dense.window, 0) + np.sqrt(dense.window.w2) * dense.filter
+        in_pixels = [(own, self._fields.patches_in_pixels(sky.emission, window, lmax)) for window, own in rows.items()]
+        return [*in_pixels, (of_sky, self.patch_modes(sky.mask, lmax, 0))]
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
         needlets = self.cleaning.needlets
@@ -207,10 +214,8 @@ class CleanedBands:
         shares = needlets.by_group(window.whole_map(needlets.survey)[needlets.survey.pixels] ** 2) / window.w2
         return self._mean_square(gamma.real, shares, ell), self._mean_square(gamma.imag, shares, ell)
 
-    def patch_modes(self, window: Window, lmax: int, iterations: int, of_e: bool = False) -> Patches:
-        return self.cleaning.needlets.patches(
-            self._fields, self.cleaning.alm(window, lmax, iterations), iterations, of_e
-        )
+    def patch_modes(self, window: Window, lmax: int, iterations: int) -> Patches:
+        return self._fields.patches(self.cleaning.alm(window, lmax, iterations), iterations)
 
     def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:
         if self.fit.layout.groups == 1:

@@ -96,6 +96,10 @@ class Patches(ABC):
         """Averaged over larger pixels, down to an Nside of `lmax`. Its power is wrong by about 2% at half of that ℓ."""
 
     @abstractmethod
+    def quarter_turned(self) -> "Patches":
+        """Those of (U, -Q), whose B modes are the E modes of these."""
+
+    @abstractmethod
     def order(self, patterns: Any) -> np.ndarray:
         """An order in which neighbouring patterns have like heights and lie on much the same rings."""
 
@@ -160,6 +164,11 @@ class PatchModes(Patches):
         other = copy.copy(self)
         other.lmax = min(lmax, self.lmax)
         other._hold(maps, survey, layout)  # noqa: SLF001
+        return other
+
+    def quarter_turned(self) -> "PatchModes":
+        other = copy.copy(self)
+        other.maps = np.stack([self.maps[1::2], -self.maps[::2]], axis=1).reshape(self.maps.shape)
         return other
 
     def _runs(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -286,6 +295,9 @@ class FilteredPatches(Patches):
     def coarsened(self, lmax: int) -> Patches:
         pieces = [(piece.coarsened(lmax), psi) for piece, psi in self._pieces if psi[: lmax + 1].any()]
         return FilteredPatches(pieces, lmax)
+
+    def quarter_turned(self) -> Patches:
+        return FilteredPatches([(piece.quarter_turned(), psi) for piece, psi in self._pieces], self.lmax)
 
     def order(self, patterns: Any) -> np.ndarray:
         return self._pieces[-1][0].order(patterns)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcast_kernels import painting, threads
 
-from ...cut_sky.modes import Modes
+from ...cut_sky.modes import DenseModes, Modes
 from ...fit.covariance import Covariance
 from ...sphere import transforms
 from ...support.cache import size_of
@@ -83,15 +83,51 @@ def mean_modes(patches: Patches, shifts: np.ndarray, lmin: int, lmax: int) -> np
     return np.array(threads.run(partial(Derivatives(patches, lmin, lmax).times, mean=1.0), list(shifts)))
 
 
+class DenseDerivatives:
+    """Y, from δβ to the dense modes of a cut sky.
+
+    The modes are `dense.turn` @ Σ rows @ (the real B and then E modes of some patches), over a few such `terms`.
+    """
+
+    def __init__(self, dense: DenseModes, terms: list[tuple[np.ndarray, Patches]]) -> None:
+        self.dense, self.terms = dense, terms
+        self._products = [(rows, Derivatives(patches, 2, dense.lmax, with_e=True)) for rows, patches in terms]
+        self.nbytes = size_of(self._products)
+
+    def coarsened(self, lmax: int) -> "DenseDerivatives":
+        """From `Patches.coarsened`."""
+        return DenseDerivatives(self.dense, [(rows, patches.coarsened(lmax)) for rows, patches in self.terms])
+
+    def times(self, shifts: np.ndarray, mean: float = 0.0) -> np.ndarray:
+        """Y δβ + `mean` × y."""
+        filtered = np.zeros(len(self.dense.filter))
+        for rows, derivatives in self._products:
+            filtered += rows @ derivatives.times(shifts, mean)
+        return self.dense.turn @ filtered
+
+    def transposed_times(self, modes: np.ndarray) -> np.ndarray | int:
+        """Yᵗ x."""
+        filtered = modes @ self.dense.turn
+        return sum(derivatives.transposed_times(filtered @ rows) for rows, derivatives in self._products)
+
+    def matrix(self, parameters: int) -> np.ndarray:
+        """Y itself, as [mode, parameter]."""
+        filtered = np.zeros((len(self.dense.filter), parameters))
+        for rows, patches in self.terms:
+            for half, of_parity in zip(np.hsplit(rows, 2), (patches, patches.quarter_turned()), strict=True):
+                derivatives, place = of_parity.derivatives(2, self.dense.lmax)
+                filtered += (half @ derivatives)[:, place]
+        return self.dense.turn @ filtered
+
+
 class PatchOperator:
     """Its modes are any dense ones, then the real modes of the other multipoles, each times the root of its f_ℓ.
 
-    A product with V Vᵗ costs two transforms for each of the two ranges, and one product with Σ. `below` has the
-    patches under the dense modes' window.
+    A product with V Vᵗ costs two transforms for each of the two ranges, and one product with Σ.
     """
 
     def __init__(
-        self, patches: Patches, covariance: Covariance, modes: Modes, below: Patches | None, single: bool = False
+        self, patches: Patches, covariance: Covariance, modes: Modes, dense: DenseDerivatives, single: bool = False
     ) -> None:
         self._covariance = covariance
         self._scale = modes.covariance_scale
@@ -99,34 +135,29 @@ class PatchOperator:
         self._above = Derivatives(
             patches, int(modes.ell[0]) + modes.dense_multipoles, int(modes.ell[-1]), single=single
         )
-        self._below, self._filter = None, np.empty((0, 0))
-        if below is not None:
-            self._below = Derivatives(below, 2, modes.dense.lmax, with_e=True)
-            self._filter = np.sqrt(modes.dense.window.w2) * modes.dense.turn @ modes.dense.filter
+        self._dense, self._dense_count = dense, modes.dense.size
         self.counts = modes.sizes
 
     @property
     def nbytes(self) -> int:
         """Of its own arrays."""
-        return size_of([self._above, self._below, self._filter])
+        return size_of([self._above, self._dense])
 
     def with_gain(self, gain: np.ndarray) -> "PatchOperator":
         """With V multiplied by a factor in each bin above the dense ones."""
         other = copy.copy(self)
-        factors = np.repeat(gain[: self.counts.size], self.counts)[len(self._filter) :]
+        factors = np.repeat(gain[: self.counts.size], self.counts)[self._dense_count :]
         other._root_fraction = self._root_fraction * factors  # noqa: SLF001
         return other
 
     def _modes(self, shifts: np.ndarray) -> np.ndarray:
-        above = self._root_fraction * self._above.times(shifts)
-        return above if self._below is None else np.concatenate([self._filter @ self._below.times(shifts), above])
+        return np.concatenate([self._dense.times(shifts), self._root_fraction * self._above.times(shifts)])
 
     def _pulls(self, x: np.ndarray) -> np.ndarray:
-        first = len(self._filter)
-        pulls = self._above.transposed_times(self._root_fraction * x[first:])
-        if self._below is not None:
-            pulls = pulls + self._below.transposed_times(x[:first] @ self._filter)
-        return np.asarray(pulls)
+        dense, above = np.split(x, [self._dense_count])
+        return np.asarray(
+            self._dense.transposed_times(dense) + self._above.transposed_times(self._root_fraction * above)
+        )
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """V x."""
@@ -138,13 +169,13 @@ class PatchOperator:
 
     def among_dense_modes(self) -> np.ndarray:
         """Their block of V Vᵗ; or an empty one, if there are none or it would take too much memory."""
-        if self._below is None or 8 * len(self._filter) * self._covariance.size > _MOST_BYTES:
+        count = self._dense_count
+        if not count or 8 * count * self._covariance.size > _MOST_BYTES:
             return np.empty((0, 0))
-        below, count = self._below, len(self._filter)
         pulls, lower = np.empty((count, self._covariance.size)), np.zeros((count, count))
 
         def pull(mode: int) -> None:
-            pulls[mode] = below.transposed_times(self._filter[mode])
+            pulls[mode] = self._dense.transposed_times(1.0 * (np.arange(count) == mode))
 
         def multiply(span: slice) -> None:
             lower[span.start :, span] = pulls[span.start :] @ self._covariance.times(pulls[span].T.copy())

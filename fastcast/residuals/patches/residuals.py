@@ -18,7 +18,8 @@ from .by_multipole import by_multipole
 from .gram_sums import GramSums
 from .high_multipoles import folded
 from .modes import Patches
-from .operator import PatchOperator, mean_modes
+from .operator import DenseDerivatives, PatchOperator, mean_modes
+from .power_variance import PowerVariance
 from .stat_spectra import spectra_alone
 
 
@@ -28,29 +29,31 @@ class InPatches(Protocol):
     @property
     def fit(self) -> SpectralFit: ...
 
-    def patch_modes(self, window: Window, lmax: int, iterations: int, of_e: bool = False) -> Patches:
-        """The B modes, or else the E modes, of w × y and of each parameter's own Y."""
+    def patch_modes(self, window: Window, lmax: int, iterations: int) -> Patches:
+        """The B modes of w × y and of each parameter's own Y."""
+        ...
+
+    def dense_terms(self, dense: DenseModes) -> list[tuple[np.ndarray, Patches]]:
+        """The same in a cut sky's dense modes, as `DenseDerivatives` takes them."""
         ...
 
 
-def _dense_halves(sky: InPatches, dense: DenseModes) -> list[Patches]:
-    """Their modes are the B and then the E half of the dense modes' t, over √⟨w²⟩."""
-    return [sky.patch_modes(dense.window, dense.lmax, 0, of_e) for of_e in (False, True)]
+def dense_derivatives(sky: InPatches, dense: DenseModes) -> DenseDerivatives:
+    """y and each parameter's Y in the dense modes, if there are any."""
+    return DenseDerivatives(dense, sky.dense_terms(dense) if dense.size else [])
 
 
 def _dense_v(sky: InPatches, dense: DenseModes) -> np.ndarray:
-    filtered = np.zeros((len(dense.filter), sky.fit.layout.size))
-    for half, patches in zip(np.hsplit(dense.filter, 2), _dense_halves(sky, dense), strict=True):
-        derivatives, place = patches.derivatives(2, dense.lmax)
-        filtered += (half @ derivatives)[:, place]
-    return sky.fit.covariance.times_root_transposed(np.sqrt(dense.window.w2) * (dense.turn @ filtered).T)
+    derivatives = dense_derivatives(sky, dense).matrix(sky.fit.layout.size)
+    return sky.fit.covariance.times_root_transposed(derivatives.T)
 
 
-def _dense_values(sky: InPatches, dense: DenseModes) -> DenseValues:
+def _dense_values(sky: InPatches, derivatives: DenseDerivatives) -> DenseValues:
+    dense = derivatives.dense
     if not dense.size:
         return DenseValues.of(np.empty((len(sky.fit.shifts), 0)), np.empty((sky.fit.layout.size, 0)))
-    t = np.hstack([mean_modes(patches, sky.fit.shifts, 2, dense.lmax) for patches in _dense_halves(sky, dense)])
-    return DenseValues(np.sqrt(dense.window.w2) * dense.of(t.T).T, partial(_dense_v, sky, dense))
+    means = np.array([derivatives.times(shifts, mean=1.0) for shifts in sky.fit.shifts])
+    return DenseValues(means, partial(_dense_v, sky, dense))
 
 
 def v_modes(sky: InPatches, modes: Modes, iterations: int) -> np.ndarray:
@@ -103,28 +106,29 @@ def _means(modes: Modes, dense: DenseValues, y: np.ndarray) -> list[Mean]:
 def _diagonal(sky: InPatches, modes: Modes, exact: int, options: Options) -> Residuals:
     fit, lmin, lmax = sky.fit, int(modes.ell[0]), int(modes.ell[-1])
     patches = sky.patch_modes(modes.window, lmax, options.sht_iterations)
-    y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, modes.dense)
+    below = dense_derivatives(sky, modes.dense)
+    y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, below)
+    power_variance = PowerVariance.of(patches, below, fit.covariance, modes, modes.weighted(dense.means[0], y[0]))
     means = _means(modes, dense, y)
     if modes.stat_window is not None:
         del patches
         patches = sky.patch_modes(modes.stat_window, lmax, options.sht_iterations)
         y = mean_modes(patches, fit.shifts[:1], lmin, lmax)
     spectra = spectra_alone(patches, modes.ell, exact, y[0], fit, options)
-    return Residuals(spectra, modes.in_bins(spectra.stat), means, dense=dense)
+    return Residuals(spectra, modes.in_bins(spectra.stat), means, dense=dense, power_variance=power_variance)
 
 
 def _correlated(sky: InPatches, modes: Modes, exact: int, wanted: Wanted, options: Options) -> Residuals:
     fit, ell, lmin, lmax = sky.fit, modes.ell, int(modes.ell[0]), int(modes.ell[-1])
     patches = summed = sky.patch_modes(modes.window, lmax, options.sht_iterations)
-    y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, modes.dense)
-    true_y, low, below = y[0].copy(), modes, None
+    below = dense_derivatives(sky, modes.dense)
+    y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, below)
+    true_y, low = y[0].copy(), modes
     gain = np.ones(modes.counts.size)
-    if modes.dense.size and (wanted.as_operator or wanted.split):
-        below = sky.patch_modes(modes.dense.window, modes.dense.lmax, 0)
     if wanted.split:
         low = modes.first(exact)
         if wanted.as_operator:
-            summed, below = patches.coarsened(wanted.split.lmax), below and below.coarsened(wanted.split.lmax)
+            summed, below = patches.coarsened(wanted.split.lmax), below.coarsened(wanted.split.lmax)
         whole = PatchOperator(patches, fit.covariance, modes, below, single=True)
         part = PatchOperator(summed, fit.covariance, low, below)
         fold = folded(modes.weighted(dense.means[0], true_y), whole, part, modes, wanted.split, options.seed)

@@ -1,6 +1,7 @@
 """How the cleaned map of a simulation is analysed, under each rule for a partial sky.
 
-From the forecast it takes only what a real analysis would assume: the noise, V and a fiducial spectrum.
+From the forecast it takes only what a real analysis would assume: the noise, V and a fiducial spectrum. Those set
+its weights. Its noise bias, which a few per cent in noise + stat can make a whole σ, comes from the simulations.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from ...cut_sky.modes import NO_INFORMATION, Modes
 from ...descriptions.cosmology import scalar_spectrum
 from ...descriptions.options import Options
-from ...likelihood.methods import FEW, choose_method
+from ...likelihood.methods import choose_method
 from ...likelihood.peak import find_peak
 from ...likelihood.powers import Powers, powers_of
 from ...likelihood.surface import OneMap
@@ -26,22 +27,22 @@ _MOST_V_BYTES = 2**28  # beyond this, V is not formed
 _MOST_SUMMED = 500  # parameters beyond which one map is solved faster than K is factorised
 
 
-def _levelled(target: Target, tilt: np.ndarray | float, points: np.ndarray, gradient: bool = False) -> np.ndarray:
-    """S less a `tilt` at the truth. It fades as the trial spectrum grows, as a term in C⁻¹ does."""
+def _debiased(target: Target, noise_bias: np.ndarray, points: np.ndarray, gradient: bool = False) -> np.ndarray:
+    """S, less a term whose slope at the truth is `noise_bias`. It fades as C grows, as any term in 1/C does."""
     sigma = target.scale(target.start)
     growth = np.maximum(target.scale(target.start + sigma) / sigma - 1, 0) / sigma  # of ln C, with each parameter
     offset = points - target.start
     fading = 1 / (1 + growth * abs(offset))
     out = target.evaluate(points, gradient)
-    out[:, 0] -= np.sum(tilt * offset * fading, axis=1)
+    out[:, 0] -= np.sum(noise_bias * offset * fading, axis=1)
     if gradient:
-        out[:, 1:] -= tilt * fading**2
+        out[:, 1:] -= noise_bias * fading**2
     return out
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """From a map's value in any dense modes, and its other real B modes, to the fitted cosmology."""
+    """From a cleaned map to the fitted cosmology."""
 
     description: str
     sky: np.ndarray  # the spectra of the CMB that it is made for, before any systematics, as [B or E, ℓ from 0]
@@ -49,28 +50,34 @@ class Analysis:
     powers: Powers
     likelihood: OneMap
     v: np.ndarray | None  # V as [parameter, mode], where the likelihood takes sums of G
-    correction: np.ndarray  # multiplies each real mode, from the lowest multipole
-    needs_calibration: bool
-    tilt: np.ndarray | float = 0.0  # the mean ∂S at the truth, over maps that are just as the analysis supposes
+    correction: np.ndarray  # restores what the mask takes from each real mode, from the lowest multipole
 
-    def likelihood_of(self, dense: np.ndarray, real_modes: np.ndarray) -> Target:
-        """dᵗ C⁻¹ d + ln det C for one map (eqn:parLike)."""
-        values = self.modes.weighted(dense, self.correction[: real_modes.size] * real_modes)
+    def weighted(self, dense: np.ndarray, real_modes: np.ndarray) -> np.ndarray:
+        """A map as the other methods take it, from its value in any dense modes and its real B modes."""
+        return self.modes.weighted(dense, self.correction[: real_modes.size] * real_modes)
+
+    def likelihood_of(self, data: np.ndarray) -> Target:
+        """dᵗ C⁻¹ d + ln det C for one map d (Eq. 34)."""
+        data, powers = data.astype(float), self.powers
         starts = np.cumsum(self.modes.sizes) - self.modes.sizes
-        powers = self.powers
-        excess = np.add.reduceat(values**2, starts) / powers.counts - powers.signal.actual - powers.noise
-        vy = None if self.v is None else np.add.reduceat(self.v * values, starts, axis=1)
-        target = self.likelihood(Mean(excess, vy, values))
-        return replace(target, evaluate=partial(_levelled, target, self.tilt)) if np.any(self.tilt) else target
+        excess = np.add.reduceat(data**2, starts) / powers.counts - powers.signal.actual - powers.noise
+        vy = None if self.v is None else np.add.reduceat(self.v * data, starts, axis=1)
+        return self.likelihood(Mean(excess, vy, data))
 
-    def fitted(self, dense: np.ndarray, real_modes: np.ndarray) -> np.ndarray:
-        """The peak of that likelihood."""
-        target = self.likelihood_of(dense, real_modes)
+    def slope_at_truth(self, data: np.ndarray) -> np.ndarray:
+        """∂S in each fitted parameter. Its mean over maps that hold no bias is the noise bias."""
+        target = self.likelihood_of(data)
+        return target.evaluate(target.start[None], True)[0, 1:]
+
+    def fitted(self, noise_bias: np.ndarray, reference: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """The peak of one map's likelihood without its noise bias, and then ∂S at a `reference` point, as two rows."""
+        target = self.likelihood_of(data)
+        target = replace(target, evaluate=partial(_debiased, target, noise_bias))
         point = find_peak(target)[0]
         lower, upper = self.powers.signal.bounds[:, self.powers.signal.fitted]
         if ((point <= target.lower) & (point > lower) | (point >= target.upper) & (point < upper)).any():
             raise NumericalError("Its best fit lies far beyond the range that the forecast's likelihood covers.")
-        return point
+        return np.array([point, target.evaluate(np.clip(reference, target.lower, target.upper)[None], True)[0, 1:]])
 
 
 def _cmb(steps: Steps, lmax: int) -> np.ndarray:
@@ -130,17 +137,7 @@ def analysis_for(steps: Steps, v_modes: Callable[[Modes], np.ndarray], options: 
         dense = residuals.dense.v()
         above = v_modes(modes) if modes.root_fraction.size else dense[:, :0]
         v = np.sqrt(modes.covariance_scale) * modes.weighted(dense, above)
-    likelihood = method.for_one_map(replace(residuals, dense=None))
+    likelihood = method.for_one_map(replace(residuals, dense=None, power_variance=None))
     correction = np.repeat(_mask_correction(steps, sky[0]), 2 * steps.signal.ell + 1)
-    # Along an edge, masked modes do not have the covariance that is assumed. With many parameters that tilts S.
-    has_edge = (
-        modes.window.w2 < 1
-        and modes.root_fraction.size > 0
-        and steps.fit.layout.size > FEW
-        and steps.fit.layout.groups > 1
-    )
-    needs_calibration = residuals.operator is not None or (has_edge and residuals.is_correlated)
-    if needs_calibration:
-        description += " The likelihood is calibrated on as many more maps, drawn from the covariance that it assumes."
     modes = replace(modes, window=modes.window.detached, dense=modes.dense.detached(), stat_window=None)
-    return Analysis(description, sky, modes, powers, likelihood, v, correction, needs_calibration)
+    return Analysis(description, sky, modes, powers, likelihood, v, correction)

@@ -1,53 +1,143 @@
-"""Where simulations differ from a forecast by more than their Monte Carlo errors, and by enough to matter."""
+"""Where simulations differ from a forecast by more than their Monte Carlo errors, and what that means for r."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from ...descriptions.options import Options
+from ...summary.cautions import UNDERSTATED
+from ...summary.response import change_in_sigma, scatter_over_sigma, shift_in_sigmas
+from ...summary.steps import Steps
 from .samples import BATCHES, BandPowers, Sample
 
-_THREE_SIGMA = 0.00135
+_THREE_SIGMA = 0.00135  # the chance of so large a difference, on one side
 _FEW_PLACES = 0.05  # a share of patches or multipoles. Among thousands, the faintest are never Gaussian.
+_SHIFT_MATTERS, _STRETCH_MATTERS = 0.3, 0.1  # a shift in σ, and a fraction of σ
 
 
-def of_sample(name: str, sample: Sample, value: Any, sigma: Any, places: np.ndarray | None, unit: str) -> list[str]:
-    """Differences beyond three Monte Carlo sigmas, allowing for the number of places looked at."""
+def _of_sample(name: str, sample: Sample, value: Any, sigma: Any, places: np.ndarray | None, unit: str) -> list[str]:
+    """Differences beyond three Monte Carlo errors, allowing for the number of places that are looked at."""
     count = len(sample.values)
-    found = []
     mean, std, value, sigma = np.atleast_1d(sample.mean, sample.std, value, sigma)
-    limit, compared = -ndtri(_THREE_SIGMA / mean.size), sigma > 0  # a parameter that a bound holds has no error
-    sigma = np.where(compared, sigma, 1.0)
+    limit = -ndtri(_THREE_SIGMA / mean.size)
+    is_compared = sigma > 0  # a parameter that a bound holds has no error
+    sigma = np.where(is_compared, sigma, 1.0)
     # A small sample that happens to lack a tail understates its own errors, so the forecast's are a floor.
     floor = np.maximum(sigma / np.maximum(std, 1e-300), 1)
     mean_error = np.maximum(sample.mean_error * floor, sigma / np.sqrt(count))
     std_error = np.maximum(sample.std_error * floor, sigma / np.sqrt(2 * count - 2))
-    for what, pull in (("mean", (mean - value) / mean_error), ("scatter", (std - sigma) / std_error)):
-        if (off := compared & (abs(pull) > limit)).mean() > _FEW_PLACES * (mean.size > 1000):
-            i = int(np.argmax(abs(pull) * compared))
-            size = (
-                f"is {(mean[i] - value[i]) / sigma[i]:+.2f}σ from"
-                if what == "mean"
-                else f"is {std[i] / sigma[i]:.2f} times"
-            )
-            where = (
-                "" if places is None else f" at {unit} {places[i]}, the worst of {off.sum()} in {off.size} that differ"
-            )
-            found.append(
-                f"The simulated {what} of {name} {size} the forecast's{where} ({abs(pull[i]):.1f} Monte Carlo errors)."
-            )
+    allowed_share = _FEW_PLACES if mean.size > 1000 else 0
+    found = []
+    for statistic, pull, size, words in (
+        ("mean", (mean - value) / mean_error, (mean - value) / sigma, "{:+.2f}σ from"),
+        ("scatter", (std - sigma) / std_error, std / sigma, "{:.2f} times"),
+    ):
+        differs = is_compared & (abs(pull) > limit)
+        if differs.mean() <= allowed_share:
+            continue
+        worst = int(np.argmax(abs(pull) * is_compared))
+        where = ""
+        if places is not None:
+            where = f" at {unit} {places[worst]}, the worst of {differs.sum()} in {differs.size} that differ"
+        found.append(
+            f"The simulated {statistic} of {name} is {words.format(size[worst])} the forecast's{where} "
+            f"({abs(pull[worst]):.1f} Monte Carlo errors)."
+        )
     return found
 
 
-def of_band_powers(name: str, found: BandPowers, allowed: np.ndarray, sims: int) -> list[str]:
+def _of_band_powers(name: str, found: BandPowers, allowed: np.ndarray, sims: int) -> list[str]:
     """A difference that is significant in some range of multipoles, and greater than is `allowed` there."""
     limit = -stdtrit(min(sims, BATCHES) - 1, _THREE_SIGMA / len(found.ranges))
-    difference = found.simulated - found.forecast
-    off = (abs(difference) > limit * found.error) & (abs(difference) > allowed)
-    if not off.any():
+    difference = abs(found.simulated - found.forecast)
+    differs = (difference > limit * found.error) & (difference > allowed)
+    if not differs.any():
         return []
-    i = int(np.argmax(off * abs(difference) / allowed))
+    i = int(np.argmax(differs * difference / allowed))
+    first, last = found.ranges[i]
     return [
-        f"The simulated {name} is {found.simulated[i]:.3g} ± {found.error[i]:.1g} µK² over ℓ = {found.ranges[i, 0]} to "
-        f"{found.ranges[i, 1]}, and the forecast's is {found.forecast[i]:.3g}. {off.sum()} of {off.size} ranges differ."
+        f"The simulated {name} is {found.simulated[i]:.3g} ± {found.error[i]:.1g} µK² over ℓ = {first} to {last}, and "
+        f"the forecast's is {found.forecast[i]:.3g}. It differs in {differs.sum()} of the {differs.size} ranges of ℓ."
     ]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A forecast's steps, and the errors that simulations found in its two spectra, at each multipole."""
+
+    steps: Steps
+    options: Options
+    sims: int
+    bias_error: np.ndarray  # simulated less forecast
+    noise_error: np.ndarray  # the same for noise + stat
+
+    @property
+    def _leading(self) -> str:
+        return list(self.steps.signal.truth)[self.steps.signal.leading]
+
+    @property
+    def _remedy(self) -> str:
+        if self.options.cleaning != "parametric":
+            return "give the ILC more modes, by larger cells or wider options.bands"
+        if self.options.beta_covariance != "scatter" and self.steps.fit.layout.size:
+            return 'set options.beta_covariance = "scatter"'
+        if self.steps.fit.layout.groups > 1:
+            return "use larger patches"
+        return 'set options.partial_sky = "coupled"' if self.options.partial_sky == "f_sky" else "fit fewer parameters"
+
+    def _verdict(self, name: str, shift: float, stretch: float) -> str:
+        """For a difference that moves a fitted parameter by `shift` σ, and its scatter by the fraction `stretch`."""
+        effects = [f"moves by {shift:+.2f}σ"] if shift else []
+        effects += [f"scatters {abs(stretch):.0%} {'more' if stretch > 0 else 'less'}"] if stretch else []
+        effect = " and ".join(effects) or "is unchanged"
+        if abs(shift) > _SHIFT_MATTERS or abs(stretch) > _STRETCH_MATTERS:
+            return f"This matters for {name}, which {effect}. Quote its simulated mean and scatter, or {self._remedy}."
+        return f"This does not matter for {name}, which {effect}. Its forecast can be quoted."
+
+    def _through_spectra(self) -> str:
+        """The spectral parameters and the residual reach the cosmology only by the cleaned map's two spectra."""
+        shift, stretch = shift_in_sigmas(self.steps, self.bias_error), change_in_sigma(self.steps, self.noise_error)
+        return self._verdict(self._leading, shift, stretch)
+
+    def of_spectral(self, samples: Mapping[str, Sample]) -> list[str]:
+        """Each spectral parameter, whose mean the forecast expects noise to move by its drift."""
+        fit, lines = self.steps.fit, []
+        layout = fit.layout
+        expected = fit.values.copy()
+        expected[layout.index] += fit.expansion.drift
+        for kind, free in enumerate(layout.kinds):
+            own = slice(*layout.edges[kind : kind + 2])
+            patches = None if free.is_global else layout.patches[kind]
+            lines += _of_sample(free.label, samples[free.label], expected[own], fit.sigma[own], patches, "patch")
+        return [f"{line} {self._through_spectra()}" for line in lines]
+
+    def of_residual(self, sample: Sample, expected: np.ndarray, variance: np.ndarray) -> list[str]:
+        """The spectrum of the foregrounds that are left."""
+        lines = _of_sample("the residual spectrum", sample, expected, np.sqrt(variance), self.steps.signal.ell, "ℓ =")
+        return [f"{line} {self._through_spectra()}" for line in lines]
+
+    def of_spectra(self, bias: BandPowers, noise_and_stat: BandPowers) -> list[str]:
+        """The mean cleaned map's spectrum is allowed 10% and a little of the noise, and the scatter's is allowed 8%."""
+        steps, name = self.steps, self._leading
+        allowed = 0.1 * bias.forecast + 0.02 * noise_and_stat.forecast
+        lines = [
+            f"{line} {self._verdict(name, shift_in_sigmas(steps, self.bias_error), 0)}"
+            for line in _of_band_powers("bias spectrum", bias, allowed, self.sims)
+        ]
+        return lines + [
+            f"{line} {self._verdict(name, 0, change_in_sigma(steps, self.noise_error))} A real analysis must take its "
+            "noise + stat from simulations, as these did."
+            for line in _of_band_powers("noise + stat", noise_and_stat, 0.08 * noise_and_stat.forecast, self.sims)
+        ]
+
+    def of_cosmology(self, name: str, sample: Sample) -> list[str]:
+        """Its scatter is held against the one that the forecast expects, which σ need not be."""
+        value, sigma = self.steps.peak.estimate(name)
+        ratio = scatter_over_sigma(self.steps, name)
+        # A scatter above σ stands only if the forecast warned of it. Below σ, the estimate is rough, and σ is safe.
+        scatter = sigma * (ratio if ratio > UNDERSTATED else np.median([sample.std / sigma, ratio, 1]))
+        verdict = self._verdict(name, (sample.mean - value) / sigma, sample.std / scatter - 1)
+        return [f"{line} {verdict}" for line in _of_sample(name, sample, value, scatter, None, "")]

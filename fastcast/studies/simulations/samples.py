@@ -70,6 +70,10 @@ class MapSums:
         scatter = (kept @ self.powers - count * of_mean) / (count - 1)
         return np.array([of_mean - scatter / count, scatter])
 
+    def spectra(self) -> np.ndarray:
+        """The mean map's spectrum and the scatter's, as two rows."""
+        return self._spectra(self.counts > 0)
+
     def beside(self, bias: np.ndarray, noise_and_stat: np.ndarray) -> tuple[BandPowers, BandPowers]:
         """The two spectra with the forecast's. Errors are from a jackknife, and infinite for two simulations."""
         ell, is_finite = self.ell, noise_and_stat < 1e50
@@ -78,7 +82,7 @@ class MapSums:
         ranges = np.array([ell[each][[0, -1]] for each in members])
         weights = members * (2 * ell + 1) / (members @ (2 * ell + 1))[:, None]
         used = self.counts > 0
-        simulated = self._spectra(used) @ weights.T
+        simulated = self.spectra() @ weights.T
         error = np.full_like(simulated, np.inf)
         if self.counts.sum() > 2:
             left_out = [self._spectra(used & (np.arange(BATCHES) != k)) @ weights.T for k in np.flatnonzero(used)]

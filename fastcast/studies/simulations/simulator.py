@@ -1,34 +1,28 @@
-"""One end-to-end simulation: draw maps, fit them, clean them, and fit the cosmology to the cleaned map."""
+"""One end-to-end simulation: draw maps, fit them, clean them, and measure the cleaned map's B modes."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cache, cached_property, partial
+from typing import cast
 
 import numpy as np
 
 from ...cut_sky.modes import Modes
+from ...descriptions.options import Options, domain_of
 from ...descriptions.setup import Setup
 from ...fit import solvers
-from ...fit.cells import Engine, engine_for
-from ...fit.covariance import Covariance
 from ...fit.objective import Objective, Point
-from ...observation.emission import Stack
-from ...observation.foregrounds import whole_sky
 from ...observation.records import Observation, observe
+from ...observation.signal import cmb_in_maps
 from ...observation.window import Window
-from ...parallel.runner import Failure
-from ...parallel.shipping import Shared
+from ...residuals.cleanings.multipoles import InMultipoles
 from ...residuals.cleanings.pixels import FromPixels
-from ...residuals.field_modes import field_alm
-from ...residuals.fields import Cleaner, whole_maps
+from ...residuals.field_modes import projections
 from ...residuals.patches.residuals import v_modes
 from ...sphere import transforms
 from ...summary.steps import Steps
-from ...support.cores import one_blas_thread
-from ...support.errors import NumericalError
 from .analysis import Analysis, analysis_for
+from .domains import DenseNoise, Domain, MultipoleDomain, PixelDomain, Separated, alm_of, draw_alm
 
 _CONVERGED = 1e-6  # each parameter's squared distance from the minimum, in sigmas
 
@@ -37,46 +31,59 @@ _CONVERGED = 1e-6  # each parameter's squared distance from the minimum, in sigm
 class Outcome:
     """What one simulation finds."""
 
-    spectral: np.ndarray
+    spectral: np.ndarray  # the fitted spectral parameters
     residual: np.ndarray  # the spectrum of the foregrounds left in the cleaned map
-    cosmology: np.ndarray
     contamination: np.ndarray  # the real B modes of the foregrounds and the noise that are left in it
-
-
-class Cleaned(Protocol):
-    """One simulation's fit, which can clean any part of its sky."""
-
-    values: np.ndarray  # of the spectral parameters
-
-    def alm(self, window: Window, lmax: int, cmb: np.ndarray | float, noise: bool = True) -> np.ndarray:
-        """The B modes of `window` × the cleaned foregrounds, `cmb` and any noise, over √⟨w²⟩."""
-        ...
-
-    def for_dense_modes(self, window: Window, lmax: int, cmb: np.ndarray) -> np.ndarray:
-        """The same with the noise, as [B or E, alm], and by plain quadrature."""
-        ...
-
-
-def as_stokes(values: np.ndarray) -> np.ndarray:
-    """From Q + iU as [channel, pixel] to [channel, Q or U, pixel]."""
-    return np.stack([values.real, values.imag], axis=1)
-
-
-def as_stack(maps: np.ndarray) -> Stack:
-    """From [channel, Q or U, pixel]."""
-    return Stack(maps.reshape(-1, maps.shape[-1]))
+    data: np.ndarray  # the whole cleaned map, in the modes of the analysis
+    for_calibration: np.ndarray | None  # the same with a CMB that cleaning did not touch, if it can touch it
 
 
 @dataclass(frozen=True, eq=False)
-class Simulator(ABC):
+class _Cmb:
+    """A draw of the CMB, as Q + iU of its B modes and of its E modes."""
+
+    b: np.ndarray
+    e: np.ndarray
+
+    @classmethod
+    def of(cls, alm: np.ndarray, nside: int, highest: float = np.inf) -> "_Cmb":
+        """From coefficients as [B or E, alm], up to the `highest` multipole."""
+        lmax = transforms.lmax_of(alm)
+        parts = np.zeros((2, 12 * nside**2), complex)
+        # A gradient mode is a B mode once turned by 45°, which multiplies Q + iU by i.
+        for part, own, turn in zip(parts, alm * (transforms.multipoles(lmax) <= highest), (1j, -1), strict=True):
+            if own.any():
+                real, imaginary = transforms.synthesise(own[None], nside, lmax, spin=2)
+                part[:] = turn * (real + 1j * imaginary)
+        return cls(*parts)
+
+    def whole(self, response: np.ndarray) -> np.ndarray:
+        """As channels see it whose Q + iU is multiplied by `response`, as [channel, Q or U, pixel]."""
+        return _stokes(response[:, None] * (self.b + self.e))
+
+    def without_e(self, response: np.ndarray) -> np.ndarray:
+        """The same, less what is still E modes. An analysis by spectra supposes that those are told from B modes."""
+        return _stokes(response[:, None] * self.b + 1j * response.imag[:, None] * self.e)
+
+
+def _stokes(values: np.ndarray) -> np.ndarray:
+    return np.stack([values.real, values.imag], axis=1)
+
+
+_IDEAL = np.ones(1)  # the response of one perfect channel
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
     """It goes to each worker once, and makes its own maps there."""
 
     setup: Setup
     seed: int
+    sims: int
     start: np.ndarray  # the forecast's spectral parameters
-    covariance: Covariance  # and their Σ
     analysis: Analysis
     reported: Window  # that of the forecast's residual spectra
+    make_domain: Callable[[Observation, Options], Domain]
 
     @cached_property
     def observation(self) -> Observation:
@@ -84,46 +91,19 @@ class Simulator(ABC):
         return observe(self.setup)
 
     @cached_property
-    def foregrounds(self) -> np.ndarray:
-        """As [channel, Q or U, pixel]."""
-        region = self.observation.region
-        return whole_sky(self.observation.maps.foregrounds, region.values, region.nside)
+    def _domain(self) -> Domain:
+        return self.make_domain(self.observation, self.setup.options)
 
-    def draw_alm(self, spectra: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """[B or E, alm], from spectra [B or E, ℓ from 0]."""
-        lmax = spectra.shape[1] - 1
-        roots = np.sqrt(spectra)[:, transforms.multipoles(lmax)]
-        return np.array([transforms.draw_alm(random, lmax) * root if root.any() else 0j * root for root in roots])
+    @property
+    def _is_blind(self) -> bool:
+        return self.setup.options.cleaning != "parametric"
 
-    def field_of(self, alm: np.ndarray, lmax: int) -> np.ndarray:
-        """Q + iU of the B modes and of the E modes, as two rows."""
-        nside = self.observation.region.nside
-        parts = np.zeros((2, 12 * nside**2), complex)
-        for part, own, turn in zip(parts, alm, (1j, -1), strict=True):
-            if own.any():
-                real, imaginary = transforms.synthesise(own[None], nside, lmax, spin=2)
-                part[:] = turn * (real + 1j * imaginary)
-        return parts
+    @property
+    def cleaning_touches_cmb(self) -> bool:
+        """Whether the CMB moves the weights, or the weights change the CMB."""
+        return self._is_blind or self.setup.systematics is not None
 
-    def cmb_maps(self, alm: np.ndarray, highest: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """The CMB up to the `highest` ℓ as each channel sees it, and then without what is still E modes there.
-
-        Both are [channel or 1, Q or U, pixel]. An analysis by spectra supposes that E modes are told from B modes.
-        """
-        lmax = self.analysis.sky.shape[1] - 1
-        b, e = self.field_of(alm * (transforms.multipoles(lmax) <= highest), lmax)
-        response = np.ones((1, 1)) if self.observation.response is None else self.observation.response[:, None]
-        return as_stokes(response * (b + e)), as_stokes(response * (b + e) - response.real * e)
-
-    def white_noise(self, random: np.random.Generator) -> np.ndarray:
-        """As [channel, Q or U, pixel], with unit variance at unit hits."""
-        maps = random.standard_normal(self.foregrounds.shape)
-        survey = self.observation.region.survey
-        if survey.hits.size:
-            maps /= np.sqrt(np.where(survey.hits > 0, survey.hits, np.inf))[survey.hit_row, None]
-        return maps
-
-    def fitted(self, objective: Objective, random: np.random.Generator) -> Point:
+    def _minimum(self, random: np.random.Generator, objective: Objective) -> Point:
         """The best fit. Except under "scatter", the centre of each prior is drawn from that prior."""
         if self.setup.options.beta_covariance != "scatter":
             spread = np.where(objective.precision > 0, objective.precision, np.inf) ** -0.5
@@ -133,131 +113,103 @@ class Simulator(ABC):
             return point
         return solvers.newton(objective, point, _CONVERGED * np.bincount(objective.layout.blocks[1]))
 
-    @abstractmethod
-    def cleaned(self, cmb: np.ndarray, random: np.random.Generator) -> Cleaned:
-        """Add foregrounds and noise to the CMB, and fit the spectral parameters."""
+    def _cmb_in_channels(self, cmb: _Cmb, random: np.random.Generator) -> np.ndarray:
+        """The maps that are fitted. An ILC's also hold what is delensed later, or lies beyond the likelihood's ℓ."""
+        observation = self.observation
+        response = _IDEAL if observation.response is None else observation.response
+        if not self._is_blind:
+            return cmb.whole(response)
+        ell = observation.fit_ell
+        rest = cmb_in_maps(observation.cosmology, int(ell[0]), int(ell[-1]))
+        analysed = self.analysis.sky[:, : ell[-1] + 1]
+        rest[:, : analysed.shape[1]] -= analysed
+        rest[1] *= response.imag.any()  # no E mode reaches an ILC unless it is turned
+        unanalysed = _Cmb.of(draw_alm(np.maximum(rest, 0), random), observation.region.nside)
+        return cmb.without_e(response) + unanalysed.without_e(response)
 
-    @abstractmethod
-    def as_assumed(self, random: np.random.Generator) -> Cleaned:
-        """Noise and Y δβ, with δβ drawn from Σ, cleaned at the forecast's best fit."""
+    def _dense_modes(self, stokes: np.ndarray) -> np.ndarray:
+        """Those of one map, as [Q or U, pixel]."""
+        dense = self.analysis.modes.dense
+        alm = alm_of(stokes[None], self.observation.region.survey, dense.window, dense.lmax, 0, with_e=True)
+        return dense.of(projections(alm, dense.window, dense.lmax)[:, 0])
 
-    def slope(self, index: int) -> np.ndarray:
-        """∂S at the truth, for the calibration's map of this number."""
-        random = np.random.default_rng([self.seed, index, 1])
-        alm = self.draw_alm(self.analysis.sky, random)
-        target = self.analysis.likelihood_of(*self._measured(self.as_assumed(random), alm, self.cmb_maps(alm)))
-        return target.evaluate(target.start[None], True)[0, 1:]
-
-    def _measured(self, cleaned: Cleaned, alm: np.ndarray, maps: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
-        """The cleaned map's dense modes and its real B modes, with the CMB of these coefficients and `cmb_maps`."""
+    def _measured(self, as_map: Callable[[], np.ndarray], b_modes: Callable[[], np.ndarray]) -> np.ndarray:
+        """Part of the cleaned sky in the modes of the analysis. The dense ones take its map, the rest its B modes."""
         modes = self.analysis.modes
-        lmin, lmax = int(modes.ell[0]), int(modes.ell[-1])
-        dense = above = np.empty(0)
-        if modes.dense.size:
-            window, coupled = modes.dense.window, modes.dense.lmax
-            b_and_e = cleaned.for_dense_modes(
-                window, coupled, (maps if coupled >= lmax else self.cmb_maps(alm, coupled))[0]
-            )
-            t = np.concatenate([transforms.real_modes(each, 2, coupled) for each in b_and_e])
-            dense = modes.dense.of(np.sqrt(window.w2) * t)
-        if modes.root_fraction.size:
-            above = transforms.real_modes(cleaned.alm(modes.window, lmax, maps[1]), lmin, lmax)
-        return [dense, above]
+        dense = self._dense_modes(as_map()) if modes.dense.size else np.empty(0)
+        above = self._real_modes(b_modes()) if modes.root_fraction.size else np.empty(0)
+        return self.analysis.weighted(dense, above)
+
+    def _real_modes(self, alm: np.ndarray) -> np.ndarray:
+        ell = self.analysis.modes.ell
+        return transforms.real_modes(alm, int(ell[0]), int(ell[-1]))
+
+    def _coupled_part(self, alm: np.ndarray, cmb: _Cmb) -> _Cmb:
+        """The dense modes are exact for a CMB that has only the multipoles which they couple."""
+        lmax = self.analysis.modes.dense.lmax
+        return cmb if lmax >= transforms.lmax_of(alm) else _Cmb.of(alm, self.observation.region.nside, lmax)
+
+    def _ideal_cmb(self, alm: np.ndarray, cmb: _Cmb) -> np.ndarray:
+        """What is the same in every channel passes through any cleaning unchanged."""
+        modes, survey = self.analysis.modes, self.observation.region.survey
+        lmax, iterations = int(modes.ell[-1]), self.setup.options.sht_iterations
+        return self._measured(
+            lambda: self._coupled_part(alm, cmb).whole(_IDEAL)[0],
+            lambda: alm_of(cmb.without_e(_IDEAL), survey, modes.window, lmax, iterations, with_e=False)[0, 0],
+        )
+
+    def _leaked_cmb(self, alm: np.ndarray, cmb: _Cmb, separated: Separated) -> np.ndarray | float:
+        """What errors of calibration add to the ideal CMB."""
+        if self.observation.response is None:
+            return 0.0
+        modes, error = self.analysis.modes, self.observation.response - 1
+        return self._measured(
+            lambda: separated.cleaned_map(self._coupled_part(alm, cmb).whole(error), modes.dense.lmax),
+            lambda: separated.b_modes(cmb.without_e(error), modes.window, int(modes.ell[-1])),
+        )
+
+    def _drawn_cmb(self, index: int) -> tuple[np.ndarray, _Cmb, np.random.Generator]:
+        """A simulation's CMB as coefficients and as maps, and the rest of its random stream."""
+        random = np.random.default_rng([self.seed, index])
+        alm = draw_alm(self.analysis.sky, random)
+        return alm, _Cmb.of(alm, self.observation.region.nside), random
 
     def run(self, index: int) -> Outcome:
         """The simulation of this number."""
-        random = np.random.default_rng([self.seed, index])
-        ell = self.analysis.modes.ell
-        lmin, lmax = int(ell[0]), int(ell[-1])
-        alm = self.draw_alm(self.analysis.sky, random)
-        maps = self.cmb_maps(alm)
-        cleaned = self.cleaned(maps[0], random)
-        cosmology = self.analysis.fitted(*self._measured(cleaned, alm, maps))
-        residual, contamination = (
-            transforms.real_modes(cleaned.alm(self.reported, lmax, 0.0, noise), lmin, lmax) for noise in (False, True)
+        modes = self.analysis.modes
+        lmax = int(modes.ell[-1])
+        alm, cmb, random = self._drawn_cmb(index)
+        separated = self._domain.separate(self._cmb_in_channels(cmb, random), partial(self._minimum, random), random)
+        foregrounds, noise = cache(separated.foregrounds), cache(separated.noise)
+        contamination = self._measured(
+            partial(separated.contamination_map, modes.dense.lmax),
+            lambda: foregrounds(modes.window, lmax) + noise(modes.window, lmax),
         )
-        return Outcome(cleaned.values, transforms.spectrum_of(residual, ell), cosmology, contamination)
+        data = contamination + self._ideal_cmb(alm, cmb) + self._leaked_cmb(alm, cmb, separated)
+        for_calibration = None
+        if self.cleaning_touches_cmb:  # the next simulation's CMB is independent of these weights
+            for_calibration = contamination + self._ideal_cmb(*self._drawn_cmb((index + 1) % self.sims)[:2])
+        residual = self._real_modes(foregrounds(self.reported, lmax))
+        with_noise = residual + self._real_modes(noise(self.reported, lmax))
+        return Outcome(separated.values, transforms.spectrum_of(residual, modes.ell), with_noise, data, for_calibration)
 
 
-class PixelSimulator(Simulator):
-    """White noise that follows the hits, and a fit in pixels."""
-
-    @cached_property
-    def engine(self) -> Engine:
-        """The survey in cells."""
-        return engine_for(self.observation.maps, self.observation.mixing, self.observation.channels.depth)
-
-    @cached_property
-    def _at_best_fit(self) -> tuple[Cleaner, np.ndarray]:
-        """The forecast's weights, and each slot's Y as [slot, Q or U, observed pixel]."""
-        engine, mixing = self.engine, self.observation.mixing
-        slots, groups = engine.layout.index.shape
-        table = mixing.table(self.start[engine.layout.index])
-        expanded = Cleaner(engine, mixing, table, np.zeros((slots * (slots + 2), groups)))
-        maps = whole_maps(expanded.fields(self.observation.maps.emission), expanded.count, engine.survey)
-        return Cleaner(engine, mixing, table), maps[1:, :, engine.survey.pixels]
-
-    def _noise(self, random: np.random.Generator) -> np.ndarray:
-        noise = self.white_noise(random)
-        noise /= self.engine.root_weight[:, None, None]
-        return noise
-
-    def as_assumed(self, random: np.random.Generator) -> Cleaned:
-        (cleaner, derivatives), layout, pixels = self._at_best_fit, self.engine.layout, self.engine.survey.pixels
-        shifts = self.covariance.times_root(random.standard_normal(self.start.size))[layout.index]
-        noisy = self._noise(random)
-        # What is the same in every channel is cleaned as the CMB is, and so stays as it is.
-        noisy[:, :, pixels] += np.einsum("isp,ip->sp", derivatives, shifts[:, layout.groups_in(slice(0, pixels.size))])
-        return _CleanedPixels(self, self.start, cleaner, noisy)
-
-    def cleaned(self, cmb: np.ndarray, random: np.random.Generator) -> Cleaned:
-        engine, mixing = self.engine, self.observation.mixing
-        noisy = self._noise(random)
-        noisy += self.foregrounds
-        point = self.fitted(Objective(engine.cells(as_stack(noisy + cmb)), engine.layout, mixing), random)
-        return _CleanedPixels(self, point.values, Cleaner(engine, mixing, point.table), noisy)
-
-
-@dataclass(eq=False)
-class _CleanedPixels:
-    simulator: PixelSimulator
-    values: np.ndarray
-    cleaner: Cleaner
-    noisy: np.ndarray  # the foregrounds with the noise
-
-    def _alm(self, maps: np.ndarray, window: Window, lmax: int, iterations: int, with_e: bool) -> np.ndarray:
-        fields = self.cleaner.fields(as_stack(maps), 1)
-        return field_alm(fields, 1, self.simulator.engine.survey, window, lmax, iterations, with_e)[:, 0]
-
-    def alm(self, window: Window, lmax: int, cmb: np.ndarray | float, noise: bool = True) -> np.ndarray:
-        maps = self.noisy if noise else self.simulator.foregrounds
-        iterations = self.simulator.setup.options.sht_iterations
-        return self._alm(maps + cmb if np.ndim(cmb) else maps, window, lmax, iterations, with_e=False)[0]
-
-    def for_dense_modes(self, window: Window, lmax: int, cmb: np.ndarray) -> np.ndarray:
-        return self._alm(self.noisy + cmb, window, lmax, iterations=0, with_e=True)
-
-
-def reported_window(steps: Steps) -> Window:
-    """That of the forecast's residual spectra."""
-    return steps.modes.reported_window(steps.method.wanted.off_diagonal).detached
-
-
-def pixel_simulator(setup: Setup, steps: Steps, seed: int) -> Simulator:
+def simulator_for(setup: Setup, steps: Steps, seed: int, sims: int) -> Simulator:
     """For the forecast that made `steps`."""
+    options = setup.options
+    make_domain: Callable[[Observation, Options], Domain] = PixelDomain
+    if domain_of(options).has_multipoles:
+        cleaning = cast(InMultipoles, steps.cleaning)
+        analysis = analysis_for(steps, partial(cleaning.v_modes, steps.fit), options)
+        noise = DenseNoise.of(steps.cleaned.noise, cleaning.ell, analysis.modes.dense.lmax, cleaning.region.nside)
+        window, fit_window = cleaning.window.detached, cleaning.fit_window.detached
+        make_domain = partial(MultipoleDomain, window=window, fit_window=fit_window, dense_noise=noise)
+    else:
+        analysis = analysis_for(steps, partial(_v_modes_in_pixels, steps, options), options)
+    reported = steps.modes.reported_window(steps.method.wanted.off_diagonal).detached
+    return Simulator(setup, seed, sims, steps.fit.values, analysis, reported, make_domain)
 
-    def v_of(modes: Modes) -> np.ndarray:
-        cleaned = FromPixels(steps.observation, setup.options).cleaned(steps.fit)
-        return v_modes(cleaned, modes, setup.options.sht_iterations)
 
-    analysis = analysis_for(steps, v_of, setup.options)
-    return PixelSimulator(setup, seed, steps.fit.values, steps.fit.covariance, analysis, reported_window(steps))
-
-
-def simulate(simulator: Shared, work: Callable[[Any, int], Any], index: int) -> Any:
-    """What `Simulator.run` or `Simulator.slope` gives, or a `Failure` if a fit does not succeed."""
-    try:
-        with one_blas_thread():  # its rounding depends on the thread count
-            return work(simulator.value, index)
-    except NumericalError as error:
-        return Failure(str(error))
+def _v_modes_in_pixels(steps: Steps, options: Options, modes: Modes) -> np.ndarray:
+    cleaned = FromPixels(steps.observation, options).cleaned(steps.fit)
+    return v_modes(cleaned, modes, options.sht_iterations)

@@ -1,6 +1,6 @@
 """Set a forecast beside end-to-end simulations, as the paper's validation section does."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...cut_sky.modes import NO_INFORMATION
 from ...descriptions.instrument.delensing import is_internal
 from ...descriptions.options import domain_of
 from ...descriptions.result import Result, heading, spectral_words, to_json
@@ -15,26 +16,23 @@ from ...descriptions.setup import Setup, without_studies
 from ...descriptions.sky.sky import SpectraSky
 from ...io.setups.loading import Source, load
 from ...lensing.prediction import lensing_noise
-from ...observation.signal import Signal
 from ...observation.window import Window
-from ...parallel.runner import Failure, Runner
-from ...parallel.shipping import Shared
+from ...parallel.runner import Runner
 from ...pipeline import run_steps
+from ...summary.response import scatter_over_sigma
 from ...summary.results import summarise
 from ...summary.steps import Steps
-from ...support import limits, progress
-from ...support.cores import one_blas_thread
+from ...support import limits
 from ...support.display import html_table, with_error
-from ...support.errors import InputError, NumericalError, integer
+from ...support.errors import InputError, integer
 from ...version import __version__
-from .coloured import coloured_simulator
-from .disagreements import of_band_powers, of_sample
-from .samples import BandPowers, MapSums, Sample
-from .simulator import Simulator, pixel_simulator, simulate
+from .disagreements import Comparison
+from .ensemble import Ensemble, Fits
+from .samples import BandPowers, Sample
 
-_BIASED = "A likely cause: σ treats the bias as random signal, but it is the same in every simulation."
+_AT_BOUNDS = 0.02  # the share of the fits beyond which a bound shapes their mean and scatter
 _COLOURED = "The simulations have each channel's beam and coloured noise."
-_DELENSED = " The CMB is drawn from the delensed spectrum: the delensing itself is not simulated."
+_DELENSED = "The CMB is drawn from the delensed spectrum: the delensing itself is not simulated."
 _WHITE = "The simulations have white noise and no beams, so the forecast beside them has none either."
 
 
@@ -53,7 +51,8 @@ class Validation:
         sims: How many simulations were run.
         failed: How many of them could not be fitted.
         seed: Theirs.
-        disagreements: Differences from the forecast of over three Monte Carlo errors, that are large enough to matter.
+        disagreements: Differences from the forecast of over three Monte Carlo errors. Each says whether it matters
+            for r, and what to do.
         warnings: What was simulated, and then the forecast's own warnings.
     """
 
@@ -103,93 +102,33 @@ class Validation:
         return kind | {"forecast": self.forecast.to_dict(), "simulated": simulated, **rest}
 
 
-def _of_spectra(bias: BandPowers, scatter: BandPowers, sims: int) -> list[str]:
-    lines = of_band_powers("bias spectrum", bias, 0.1 * bias.forecast + 0.02 * scatter.forecast, sims)
-    return lines + of_band_powers("noise + stat", scatter, 0.08 * scatter.forecast, sims)
-
-
-def _disagreements(found: Validation, drift: Mapping[str, Any]) -> list[str]:
-    """Every significant difference, with its likely causes. Noise moves each spectral parameter's mean by `drift`."""
-    result, spectra = found.forecast, found.forecast.spectra
-    lines = []
-    for name, each in result.spectral.items():
-        lines += of_sample(name, found.spectral[name], each.value + drift[name], each.sigma, each.patch, "patch")
-    if spectra.variance.any():
-        expected = found.expected_residual, np.sqrt(spectra.variance)
-        lines += of_sample("the residual spectrum", found.residual, *expected, spectra.ell, "ℓ =")
-    lines += _of_spectra(found.bias, found.noise_and_stat, found.sims - found.failed)
-    for name, estimate in result.cosmology.items():
-        differences = of_sample(name, found.cosmology[name], estimate.value, estimate.sigma, None, "")
-        lines += differences
-        if any("scatter" in each for each in differences) and abs(estimate.bias) > estimate.sigma:
-            lines.append(_BIASED)
-    return list(dict.fromkeys(lines))
-
-
-def _in_order(pairs: Iterable[tuple[int, Any]]) -> Iterator[Any]:
-    """The values by their indices from 0, so that no sum depends on which worker finished first."""
-    waiting, wanted = {}, 0
-    for index, value in pairs:
-        waiting[index] = value
-        while wanted in waiting:
-            yield waiting.pop(wanted)
-            wanted += 1
-
-
-def _calibrated(simulator: Simulator, count: int, runner: Runner) -> Simulator:
-    """With a likelihood whose slope at the truth is 0, on average over maps that are just as it supposes."""
-    work = partial(simulate, Shared(simulator), Simulator.slope)
-    slopes = []
-    with progress.track("Calibrating the likelihood", count) as advance:
-        for slope in _in_order(runner.map(work, ((i, i) for i in range(count)))):
-            if isinstance(slope, Failure):
-                raise NumericalError(f"The likelihood of the simulations could not be calibrated: {slope.message}")
-            slopes.append(slope)
-            advance(1)
-    return replace(simulator, analysis=replace(simulator.analysis, tilt=np.mean(slopes, axis=0)))
-
-
-def _simulated(simulator: Simulator, sims: int, width: int, runner: Runner) -> tuple[np.ndarray, MapSums, list[str]]:
-    """A row of `width` numbers for each simulation that could be fitted, their maps, and the others' messages."""
-    limits.require_memory(10 * sims * width, f"Keeping {sims:,} simulations", "Run fewer.")
-    rows, count = np.empty((sims, width)), 0
-    maps = MapSums(simulator.analysis.modes.ell)
-    failures = []
-    with progress.track("Simulating", sims) as advance:
-        for outcome in _in_order(
-            runner.map(partial(simulate, Shared(simulator), Simulator.run), ((i, i) for i in range(sims)))
-        ):
-            if isinstance(outcome, Failure):
-                failures.append(outcome.message)
-            else:
-                rows[count] = np.concatenate([outcome.spectral, outcome.residual, outcome.cosmology])
-                maps.add(outcome.contamination)
-                count += 1
-            advance(1)
-    if count < 2:
-        raise NumericalError(f"The simulations could not be fitted: {failures[0]}")
-    return rows[:count], maps, failures
-
-
 def _expected_residual(steps: Steps, window: Window) -> np.ndarray:
     """The spectrum of the foregrounds alone after cleaning, which lacks the noise's part of the mean residual."""
     fit = replace(steps.fit, expansion=steps.fit.expansion.of_other_noise())
     return steps.residuals.spectra.stat + steps.cleaning.cleaned(fit).cross_spectra(window, steps.signal.ell)[:, 0, 0]
 
 
-def _bound_notes(cosmology: Mapping[str, Sample], signal: Signal) -> list[str]:
+def _notes_on_fits(steps: Steps, fits: Fits) -> list[str]:
+    """Why the fits' mean and scatter need not be the forecast's value and σ."""
     notes = []
-    for (name, sample), lower in zip(cosmology.items(), signal.bounds[0, signal.fitted], strict=True):
-        if (share := np.mean(sample.values <= lower)) > 0.02:
+    for name, share in zip(steps.signal.fit, fits.share_at_bounds, strict=True):
+        if share > _AT_BOUNDS:
             notes.append(
-                f"{share:.0%} of the fits of {name} stop at its lower bound, "
-                "which raises their mean and narrows their scatter."
+                f"{share:.0%} of the fits of {name} stop at a bound, which shifts their mean and narrows their "
+                "scatter. So the forecast is compared with estimates that ignore the bounds."
+            )
+        if (ratio := scatter_over_sigma(steps, name)) < 0.9:
+            notes.append(
+                f"{name} is expected to scatter by only {ratio:.2f} of its σ, which treats the bias as random signal. "
+                "The bias is the same in every simulation."
             )
     return notes
 
 
-def _with_white_noise(setup: Setup) -> Setup:
-    """Without beams and knees, but with the delensing that they allow."""
+def _as_simulated(setup: Setup) -> Setup:
+    """In the pixel domain: without beams and knees, but with the delensing that they allow."""
+    if domain_of(setup.options).has_multipoles:
+        return setup
     delensing = setup.delensing
     if delensing is not None and is_internal(delensing):
         steps = run_steps(setup)
@@ -198,13 +137,23 @@ def _with_white_noise(setup: Setup) -> Setup:
     return replace(setup, instrument=replace(setup.instrument, fwhm=0.0, ell_knee=0.0), delensing=delensing)
 
 
+def _compared_spectra(setup: Setup, steps: Steps, ensemble: Ensemble) -> tuple[Comparison, BandPowers, BandPowers]:
+    """With the bias spectrum, and noise + stat."""
+    spectra = steps.residuals.spectra
+    noise = steps.cleaned.noise.spectrum(ensemble.simulator.reported, steps.signal.ell)
+    forecast = np.array([spectra.bias, noise + spectra.stat])
+    errors = np.where(noise < NO_INFORMATION, ensemble.maps.spectra() - forecast, 0)
+    return Comparison(steps, setup.options, len(ensemble.data), *errors), *ensemble.maps.beside(*forecast)
+
+
 def simulated_spectra_notes(setup: Setup, sims: int, seed: int, runner: Runner) -> list[str]:
     """Where simulations contradict the bias spectrum or noise + stat. The cheapest likelihood serves for that."""
-    found = _validated(
-        replace(setup, options=replace(setup.options, likelihood="diagonal", partial_sky="f_sky")), sims, seed, runner
-    )
-    failures = [f"{found.failed} of {sims} could not be fitted."] * bool(found.failed)
-    return failures + _of_spectra(found.bias, found.noise_and_stat, sims - found.failed)
+    setup = _as_simulated(replace(setup, options=replace(setup.options, likelihood="diagonal", partial_sky="f_sky")))
+    steps = run_steps(setup)
+    ensemble = Ensemble(setup, steps, sims, seed, runner)
+    comparison, bias, noise_and_stat = _compared_spectra(setup, steps, ensemble)
+    failures = [f"{len(ensemble.failures)} of {sims} could not be fitted."] if ensemble.failures else []
+    return failures + comparison.of_spectra(bias, noise_and_stat)
 
 
 def validate(
@@ -227,6 +176,16 @@ def validate(
         workers: Use this many local processes.
         scheduler: Or use the Dask cluster at this address.
         executor: Or use this `concurrent.futures.Executor`, which must not fork.
+
+    Returns:
+        A `Validation`: the forecast, the simulations' statistics, and any `disagreements` between them.
+
+    Example:
+        >>> import fastcast
+        >>> check = fastcast.validate(sims=20)
+        >>> r = check.forecast.cosmology["r"]
+        >>> bool(abs(check.cosmology["r"].mean - r.value) < r.sigma), check.disagreements
+        (True, ())
     """
     setup = without_studies(load(setup))
     sims = integer("sims", sims, 2, limits.SIMULATIONS)
@@ -237,52 +196,58 @@ def validate(
     copies = integer("workers", workers, 1, limits.WORKERS)
     limits.require_memory(map_bytes * copies, "Simulating these maps", "Lower sky.nside, or use fewer workers.")
     with Runner(workers, scheduler, executor) as runner:
-        return _validated(setup, sims, seed, runner)
+        return _validated(_as_simulated(setup), sims, seed, runner)
+
+
+def _description(setup: Setup, steps: Steps, ensemble: Ensemble, fits: Fits) -> str:
+    """What was simulated, and how it was analysed."""
+    signal = steps.signal
+    name = list(signal.truth)[signal.leading]
+    shift = -(steps.peak.covariance @ fits.noise_bias)[signal.fit.index(name)] / 2 / steps.peak.estimate(name)[1]
+    sentences = [
+        _COLOURED if domain_of(setup.options).has_multipoles else _WHITE,
+        ensemble.simulator.analysis.description,
+        f"The noise bias is taken from the simulations. With the forecast's noise + stat in its place, {name} would "
+        f"move by about {shift:+.1f}σ.",
+    ]
+    return " ".join(sentences if setup.delensing is None else [*sentences, _DELENSED])
 
 
 def _validated(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation:
-    is_coloured = domain_of(setup.options).has_multipoles
-    if not is_coloured:
-        setup = _with_white_noise(setup)
-
     steps = run_steps(setup)
-    result = summarise(setup, steps)
-    layout, spectra = steps.fit.layout, result.spectra
-    widths = layout.size, spectra.ell.size, len(result.cosmology)
-    with one_blas_thread():
-        simulator = (coloured_simulator if is_coloured else pixel_simulator)(setup, steps, seed)
-    if simulator.analysis.needs_calibration:
-        simulator = _calibrated(simulator, sims, runner)
-    rows, maps, failures = _simulated(simulator, sims, sum(widths), runner)
-    values, residuals, fitted = np.split(rows, np.cumsum(widths[:2]), axis=1)
-    kinds = zip(layout.kinds, np.split(values, layout.edges[1:-1], axis=1), strict=False)
-    spectral = {free.label: Sample.of(own[:, 0] if free.is_global else own) for free, own in kinds}
-    cosmology = dict(zip(result.cosmology, map(Sample.of, fitted.T), strict=True))
-    if simulator.analysis.needs_calibration:  # whose Monte Carlo error is as large again
-        cosmology = {name: replace(each, mean_error=np.sqrt(2) * each.mean_error) for name, each in cosmology.items()}
-    noise = steps.cleaned.noise.spectrum(simulator.reported, spectra.ell)
-    bias, noise_and_stat = maps.beside(spectra.bias, noise + spectra.stat)
-    drawn = "" if setup.delensing is None else _DELENSED
-    described = f"{_COLOURED if is_coloured else _WHITE} {simulator.analysis.description}{drawn}"
-    found = Validation(
+    result, layout = summarise(setup, steps), steps.fit.layout
+    ensemble = Ensemble(setup, steps, sims, seed, runner)
+    fits = ensemble.fit_cosmology(steps.peak)
+
+    by_kind = zip(layout.kinds, np.split(ensemble.spectral, layout.edges[1:-1], axis=1), strict=False)
+    spectral = {free.label: Sample.of(own[:, 0] if free.is_global else own) for free, own in by_kind}
+    residual, expected_residual = Sample.of(ensemble.residual), _expected_residual(steps, ensemble.simulator.reported)
+    comparison, bias, noise_and_stat = _compared_spectra(setup, steps, ensemble)
+
+    failures = ensemble.failures + fits.failures
+    lines = []
+    if failures:
+        lines.append(
+            f"{len(failures)} of {sims} simulations could not be fitted. They are left out, which may shift the "
+            f"others' statistics, those of r too. The first: {failures[0]}"
+        )
+    lines += comparison.of_spectral(spectral)
+    lines += comparison.of_residual(residual, expected_residual, result.spectra.variance)
+    lines += comparison.of_spectra(bias, noise_and_stat)
+    estimates = fits.linear if fits.share_at_bounds.max() > _AT_BOUNDS else fits.best
+    for name, own in zip(result.cosmology, estimates.T, strict=True):
+        lines += comparison.of_cosmology(name, Sample.of(own))
+    return Validation(
         forecast=result,
         spectral=spectral,
-        cosmology=cosmology,
-        residual=Sample.of(residuals),
-        expected_residual=_expected_residual(steps, simulator.reported),
+        cosmology=dict(zip(result.cosmology, map(Sample.of, fits.best.T), strict=True)),
+        residual=residual,
+        expected_residual=expected_residual,
         bias=bias,
         noise_and_stat=noise_and_stat,
         sims=sims,
         failed=len(failures),
         seed=seed,
-        disagreements=(),
-        warnings=(described, *result.warnings, *_bound_notes(cosmology, steps.signal)),
+        disagreements=tuple(lines),
+        warnings=(_description(setup, steps, ensemble, fits), *result.warnings, *_notes_on_fits(steps, fits)),
     )
-    drift = np.zeros(layout.size)
-    drift[layout.index] = steps.fit.expansion.drift
-    lines = _disagreements(found, dict(zip(spectral, np.split(drift, layout.edges[1:-1]), strict=False)))
-    if failures:
-        lines.insert(
-            0, f"{len(failures)} of {sims} simulations could not be fitted, and are left out. The first: {failures[0]}"
-        )
-    return replace(found, disagreements=tuple(lines))

@@ -1,0 +1,243 @@
+"""How a simulation adds noise to the sky, fits it and cleans it: in pixels, or in multipoles.
+
+Maps are [channel, Q or U, pixel]. Coefficients are those of a window w × the maps, over √⟨w²⟩.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Protocol, cast
+
+import numpy as np
+
+from ...descriptions.options import Options
+from ...fit.cells import Engine, engine_for
+from ...fit.objective import Objective, Point
+from ...observation.emission import Stack
+from ...observation.foregrounds import whole_sky
+from ...observation.noise import PixelNoise, typical_level
+from ...observation.records import Observation
+from ...observation.survey import Survey
+from ...observation.window import Window
+from ...residuals.cleanings.choice import choose_cleaning
+from ...residuals.cleanings.multipoles import ChannelWeights, InMultipoles
+from ...residuals.field_modes import field_alm
+from ...residuals.fields import Cleaner, as_fields, whole_maps
+from ...sphere import transforms
+
+_MOST_LOG_NOISE = 200.0  # a multipole this noisy tells nothing, and its modes must not overflow
+
+Minimise = Callable[[Objective], Point]
+
+
+class Separated(Protocol):
+    """One simulation's fit. Cleaning is linear, so it takes each part of the sky alone."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """The fitted spectral parameters."""
+        ...
+
+    def foregrounds(self, window: Window, lmax: int) -> np.ndarray:
+        """The B coefficients of what cleaning leaves of the foregrounds."""
+        ...
+
+    def noise(self, window: Window, lmax: int) -> np.ndarray:
+        """The same of the noise."""
+        ...
+
+    def b_modes(self, maps: np.ndarray, window: Window, lmax: int) -> np.ndarray:
+        """The same of any other maps."""
+        ...
+
+    def contamination_map(self, lmax: int) -> np.ndarray:
+        """Q and U of the cleaned foregrounds and noise, for the dense modes of a cut sky, which end at `lmax`."""
+        ...
+
+    def cleaned_map(self, maps: np.ndarray, lmax: int) -> np.ndarray:
+        """The same of any other maps."""
+        ...
+
+
+class Domain(Protocol):
+    """It keeps what one worker's simulations share."""
+
+    def separate(self, cmb: np.ndarray, minimise: Minimise, random: np.random.Generator) -> Separated:
+        """Add the foregrounds and a draw of the noise to the CMB, and fit the spectral parameters."""
+        ...
+
+
+def _stack(maps: np.ndarray) -> Stack:
+    return Stack(maps.reshape(-1, maps.shape[-1]))
+
+
+def alm_of(maps: np.ndarray, survey: Survey, window: Window, lmax: int, iterations: int, with_e: bool) -> np.ndarray:
+    """As [B and any E, channel, alm]."""
+    return field_alm(as_fields(_stack(maps), survey), len(maps), survey, window, lmax, iterations, with_e)
+
+
+def draw_alm(spectra: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A Gaussian sky as [B or E, alm], from its spectra as [B or E, ℓ from 0]."""
+    lmax = spectra.shape[1] - 1
+    roots = np.sqrt(spectra)[:, transforms.multipoles(lmax)]
+    return np.array([transforms.draw_alm(random, lmax) * root if root.any() else 0j * root for root in roots])
+
+
+class _Shared:
+    """The foregrounds' maps and the draws of white noise, which both domains need."""
+
+    def __init__(self, observation: Observation, options: Options) -> None:
+        self.observation, self.options = observation, options
+        region = observation.region
+        self.survey = region.survey
+        self.foregrounds = whole_sky(observation.maps.foregrounds, region.values, region.nside)
+
+    def white_noise(self, random: np.random.Generator) -> np.ndarray:
+        """Maps with unit variance at unit hits."""
+        maps = random.standard_normal(self.foregrounds.shape)
+        if self.survey.hits.size:
+            maps /= np.sqrt(np.where(self.survey.hits > 0, self.survey.hits, np.inf))[self.survey.hit_row, None]
+        return maps
+
+
+class PixelDomain(_Shared):
+    """White noise that follows the hits, and a fit in pixels."""
+
+    @cached_property
+    def engine(self) -> Engine:
+        """The survey in cells."""
+        return engine_for(self.observation.maps, self.observation.mixing, self.observation.channels.depth)
+
+    def separate(self, cmb: np.ndarray, minimise: Minimise, random: np.random.Generator) -> Separated:
+        engine, mixing = self.engine, self.observation.mixing
+        noise = self.white_noise(random)
+        noise /= engine.root_weight[:, None, None]
+        data = noise + self.foregrounds
+        data += cmb
+        point = minimise(Objective(engine.cells(_stack(data)), engine.layout, mixing))
+        return _SeparatedPixels(self, point.values, Cleaner(engine, mixing, point.table), noise)
+
+
+@dataclass(frozen=True, eq=False)
+class _SeparatedPixels:
+    domain: PixelDomain
+    values: np.ndarray
+    cleaner: Cleaner
+    noise_maps: np.ndarray
+
+    def foregrounds(self, window: Window, lmax: int) -> np.ndarray:
+        return self.b_modes(self.domain.foregrounds, window, lmax)
+
+    def noise(self, window: Window, lmax: int) -> np.ndarray:
+        return self.b_modes(self.noise_maps, window, lmax)
+
+    def b_modes(self, maps: np.ndarray, window: Window, lmax: int) -> np.ndarray:
+        fields = self.cleaner.fields(_stack(maps), 1)
+        return field_alm(fields, 1, self.domain.survey, window, lmax, self.domain.options.sht_iterations)[0, 0]
+
+    def contamination_map(self, lmax: int) -> np.ndarray:
+        return self.cleaned_map(self.domain.foregrounds + self.noise_maps, lmax)
+
+    def cleaned_map(self, maps: np.ndarray, lmax: int) -> np.ndarray:
+        return whole_maps(self.cleaner.fields(_stack(maps), 1), 1, self.domain.survey)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class DenseNoise:
+    """The cleaned map's noise as the dense modes of a cut sky take it: white noise that follows the hits, and more."""
+
+    sigma: np.ndarray  # of the white part, at every pixel
+    coloured: np.ndarray  # the spectrum of the rest, which is isotropic, from ℓ = 0
+
+    @classmethod
+    def of(cls, noise: PixelNoise, ell: np.ndarray, lmax: int, nside: int) -> "DenseNoise":
+        """Up to `lmax`. Beyond the likelihood's multipoles `ell` the noise stays level."""
+        multipoles = np.arange(lmax + 1)
+        colour = np.minimum(noise.shape(np.clip(multipoles, ell[0], ell[-1])), 1e12)
+        least = colour.min()
+        variance = np.zeros(12 * nside**2)
+        seen = slice(None) if noise.survey is None else noise.survey.pixels
+        variance[seen] = noise.level * least / transforms.rings(nside).pixel_area
+        return cls(np.sqrt(variance), (colour - least) * typical_level(noise.observed_levels()) * (multipoles > 1))
+
+
+class MultipoleDomain(_Shared):
+    """Each channel's beam and coloured noise, and the forecast's own way to clean, with its two windows.
+
+    White noise is shaped by the hits and the window, and only then coloured, as if it were filtered after masking.
+    Its spectrum is then N_ℓ, however steep that is.
+    """
+
+    def __init__(
+        self, observation: Observation, options: Options, window: Window, fit_window: Window, dense_noise: DenseNoise
+    ) -> None:
+        super().__init__(observation, options)
+        self.dense_noise = dense_noise
+
+        def weigh(noise: PixelNoise, mask: Window) -> Window:
+            return window if mask is observation.region.mask else fit_window
+
+        self.cleaning = cast(InMultipoles, choose_cleaning(observation, options, weigh))
+        self.foreground_alm = cache(partial(self.alm_of, self.foregrounds))
+
+    def alm_of(self, maps: np.ndarray, window: Window, lmax: int, iterations: int) -> np.ndarray:
+        """As [B or E, channel, alm]."""
+        return alm_of(maps, self.survey, window, lmax, iterations, with_e=True)
+
+    def colour(self, ell: np.ndarray) -> np.ndarray:
+        """What multiplies the coefficients of white noise, as [channel, alm]. Below `ell` the noise stays level."""
+        lmax = int(ell[-1])
+        log_noise = self.observation.channels.log_noise(np.clip(np.arange(lmax + 1), ell[0], lmax))
+        colour = np.exp(np.minimum(log_noise, _MOST_LOG_NOISE) / 2) / np.sqrt(self.survey.coverage.pixel_area)
+        return colour[:, transforms.multipoles(lmax)]
+
+    def separate(self, cmb: np.ndarray, minimise: Minimise, random: np.random.Generator) -> Separated:
+        white_alm = cache(partial(self.alm_of, self.white_noise(random)))
+        ell = self.cleaning.fit_ell
+        fitted = self.cleaning.fit_window, int(ell[-1]), self.options.sht_iterations
+        data = self.foreground_alm(*fitted) + self.alm_of(cmb, *fitted) + self.colour(ell) * white_alm(*fitted)
+        values, weights = self.cleaning.analyse(data, minimise)
+        return _SeparatedMultipoles(self, values, weights, white_alm, random)
+
+
+@dataclass(frozen=True, eq=False)
+class _SeparatedMultipoles:
+    domain: MultipoleDomain
+    values: np.ndarray
+    weights: ChannelWeights
+    white_alm: Callable[[Window, int, int], np.ndarray]
+    random: np.random.Generator
+
+    @property
+    def _iterations(self) -> int:
+        return self.domain.options.sht_iterations
+
+    def _b_modes(self, alm: np.ndarray) -> np.ndarray:
+        return self.weights.applied(alm, self._iterations)[0, 0]
+
+    def foregrounds(self, window: Window, lmax: int) -> np.ndarray:
+        return self._b_modes(self.domain.foreground_alm(window, lmax, self._iterations))
+
+    def noise(self, window: Window, lmax: int) -> np.ndarray:
+        colour = self.domain.colour(self.domain.cleaning.ell)
+        return self._b_modes(colour * self.white_alm(window, lmax, self._iterations))
+
+    def b_modes(self, maps: np.ndarray, window: Window, lmax: int) -> np.ndarray:
+        return self._b_modes(self.domain.alm_of(maps, window, lmax, self._iterations))
+
+    def _as_map(self, maps: np.ndarray, masked_alm: np.ndarray) -> np.ndarray:
+        """The weights of the last multipole act in pixels, and the multipoles up to it are then corrected."""
+        survey, mask = self.domain.survey, self.domain.observation.region.mask
+        lmax = transforms.lmax_of(masked_alm)
+        in_pixels = whole_maps(self.weights.in_pixels(_stack(maps), lmax), 1, survey)
+        change = self.weights.applied(masked_alm, 0) - self.domain.alm_of(in_pixels, mask, lmax, 0)
+        return in_pixels[0] + np.sqrt(mask.w2) * transforms.stokes_maps(change[:, 0], survey.nside)
+
+    def contamination_map(self, lmax: int) -> np.ndarray:
+        domain, noise = self.domain, self.domain.dense_noise
+        foregrounds = self._as_map(domain.foregrounds, domain.foreground_alm(domain.observation.region.mask, lmax, 0))
+        coloured = transforms.stokes_maps(draw_alm(np.array([noise.coloured] * 2), self.random), domain.survey.nside)
+        return foregrounds + coloured + noise.sigma * self.random.standard_normal(coloured.shape)
+
+    def cleaned_map(self, maps: np.ndarray, lmax: int) -> np.ndarray:
+        return self._as_map(maps, self.domain.alm_of(maps, self.domain.observation.region.mask, lmax, 0))

@@ -1,0 +1,89 @@
+"""How the fitted cosmology responds to the power in the cleaned map, near the peak of its likelihood.
+
+There a parameter is a quadratic estimator: it moves by Σ w × (the change in a mode's square) over the modes, where
+w = ½ f Σ_j cov_j ∂_j C/C². Here cov is its row of the fitted covariance, and f scales the likelihood.
+"""
+
+import numpy as np
+
+from ..cut_sky.modes import NO_INFORMATION
+from ..support.errors import NumericalError
+from .steps import Steps
+
+_IMPOSSIBLE = 30.0  # a bias over what its spectrum gives. Filters and correlations change that by factors of a few.
+_ALLOWED_SIGMAS = 5.0
+
+
+def _at_peak(steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In each bin: the true variance T of a mode about its mean, the fitted variance C, and ∂C as [parameter, bin]."""
+    powers = steps.method.powers
+    signal = powers.signal
+    rows = signal.rows(signal.with_fitted(steps.peak.point[None])[0])
+    noise = np.minimum(powers.noise, NO_INFORMATION) + steps.residuals.stat
+    return signal.actual + noise, rows[0] + noise, rows[1:][signal.fitted]
+
+
+def scatter_over_sigma(steps: Steps, name: str) -> float:
+    """The scatter of a fitted parameter over repeated experiments, over the σ that its likelihood gives.
+
+    Two things part them. The mean residual is the same in every experiment, while σ counts it as random. And the
+    diagonal likelihood takes the statistical residual as independent from mode to mode, while few patterns rule it.
+    """
+    true, fitted, slopes = _at_peak(steps)
+    powers, residuals = steps.method.powers, steps.residuals
+    bias, stat = residuals.means[0].bias, residuals.stat
+    slope = steps.peak.covariance[steps.signal.fit.index(name)] @ slopes
+    weights = powers.scale * slope / fitted**2 / 2
+    modes = powers.counts / powers.scale  # a mask correlates the modes, so that their sum scatters by 1/√f more
+    curvature = 2 * modes @ (weights**2 * fitted * (2 * (true + bias) - fitted))
+    variance = 2 * modes @ (weights**2 * true * (true + 2 * bias))
+    if residuals.power_variance is not None:
+        as_independent = 2 * modes @ (weights**2 * stat * (stat + 2 * bias))
+        variance += residuals.power_variance(weights) - as_independent
+    return float(np.sqrt(variance / curvature)) if curvature > 0 else 1.0
+
+
+def _weights_by_multipole(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """Each multipole's share of what is known of the leading parameter, and the fitted variance C there."""
+    signal = steps.signal
+    rows = signal.rows(signal.with_fitted(steps.peak.point[None])[0])
+    fitted = rows[0] + np.minimum(steps.modes.noise_spectrum, NO_INFORMATION) + steps.residuals.spectra.stat
+    information = (2 * signal.ell + 1) * (rows[1 + signal.leading] / fitted) ** 2
+    return information / information.sum(), fitted
+
+
+def change_in_sigma(steps: Steps, change: np.ndarray) -> float:
+    """The fraction by which the leading parameter's σ grows, if the noise grows by `change` at each multipole."""
+    shares, fitted = _weights_by_multipole(steps)
+    return float((shares @ (1 + change / fitted) ** -2.0) ** -0.5 - 1)
+
+
+def shift_in_sigmas(steps: Steps, change: np.ndarray) -> float:
+    """The shift in the leading parameter, in σ, if the bias spectrum grows by `change` at each multipole."""
+    _, fitted = _weights_by_multipole(steps)
+    signal = steps.signal
+    slope = signal.rows(signal.with_fitted(steps.peak.point[None])[0])[1 + signal.leading]
+    weights = (2 * signal.ell + 1) * slope / fitted**2
+    sigma = steps.peak.estimate(list(signal.truth)[signal.leading])[1]
+    return float(weights @ change / (weights @ slope) / sigma)
+
+
+def require_explained_bias(steps: Steps) -> None:
+    """Refuse a best fit that the reported bias spectrum could not have caused.
+
+    Let δC be what the best fit adds to the true spectrum, and b the bias spectrum with any leakage. At a peak
+    Σ (2ℓ+1) δC (δC - b)/C² is 0, so the sum with δC² cannot be far above the sum with |δC b|.
+    """
+    signal, modes, spectra = steps.signal, steps.modes, steps.residuals.spectra
+    fitted = signal.rows(signal.with_fitted(steps.peak.point[None])[0])[0]
+    excess = fitted - signal.true_rows[0]
+    cause = spectra.bias + abs(signal.actual - signal.true_rows[0])
+    total = np.maximum(fitted, signal.true_rows[0]) + np.minimum(modes.noise_spectrum, NO_INFORMATION) + spectra.stat
+    weights = modes.likelihood_scale * modes.fraction * (signal.ell + 0.5) / total**2  # Σ weights δC² is in σ²
+    if weights @ excess**2 > _IMPOSSIBLE * weights @ abs(excess * cause) + _ALLOWED_SIGMAS**2:
+        found = ", ".join(f"{name} = {value:.3g}" for name, value in zip(signal.fit, steps.peak.point, strict=True))
+        raise NumericalError(
+            f"The likelihood peaks at {found}, far beyond what the residual's own spectrum could cause, so this "
+            'forecast cannot be trusted. Try another options.domain, or options.partial_sky = "f_sky", and please '
+            "report this set-up."
+        )

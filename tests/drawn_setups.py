@@ -1,0 +1,113 @@
+"""Small set-ups drawn across every option, mask, hit pattern and lmin, as dotted changes to `helpers.small`."""
+
+import healpy as hp
+import numpy as np
+from hypothesis import strategies as st
+
+from tests.helpers import DEPTH, FREQUENCY, FWHM, KINDS
+
+TRUTH = dict(zip(KINDS, (1.6, 19.0, -3.1), strict=True))
+BOUNDS = dict(zip(KINDS, ([0.5, 5], [6, 40], [-7, -0.5]), strict=True))
+WIDTHS = dict(zip(KINDS, (0.2, 4, 0.3), strict=True))
+
+# A value is drawn for every key of [options], and a test fails for a key that is missing here.
+OPTIONS = {
+    "domain": ["needlet", "harmonic", "pixel"],
+    "cleaning": ["parametric", "parametric", "ilc", "constrained_ilc"],
+    "partial_sky": ["coupled", "f_sky"],
+    "likelihood": ["woodbury", "diagonal"],
+    "beta_covariance": ["scatter", "sandwich", "curvature"],
+    "bands": [None, [6, 12, 20], [10]],
+    "ilc_nside": [0, 1],
+    "sht_iterations": [0, 0, 1],
+    "solver": ["auto", "tnc", "newton"],
+    "stat_draws": [0, 0, 400],
+    "seed": [0, 1],
+}
+
+
+def blobs(nside, seed):
+    """A smooth random field of unit variance, which is the same at any Nside."""
+    directions = np.random.default_rng(seed).normal(size=(6, 3)) * 2
+    field = np.cos(directions @ hp.pix2vec(nside, np.arange(12 * nside**2)) + np.arange(6)[:, None]).sum(axis=0)
+    return (field - field.mean()) / field.std()
+
+
+def _mask(pick, nside, is_coupled):
+    kind = pick("galactic", "field", "ragged", "full")
+    if kind == "field":
+        keys = {"sky.mask": {"centre": [pick(0, 100), pick(90, -50)], "radius": pick(45, 70), "frame": "galactic"}}
+    elif kind == "ragged":
+        off_plane = abs(hp.pix2vec(nside, np.arange(12 * nside**2))[2]) > 0.2
+        keys = {"sky.mask": 1.0 * (off_plane & (blobs(nside, pick(0, 1, 2)) > pick(-0.7, 0)))}
+    else:
+        keys = {"sky.f_sky": 1.0 if kind == "full" else pick(0.6, 0.35, 0.8)}
+    return keys if is_coupled else keys | {"sky.apodise": pick(0, 0, 15)}
+
+
+def _hits(pick, nside, patterns):
+    kind = pick(*patterns)
+    if kind == "by channel":
+        return {"instrument.hits": np.exp([0.5 * blobs(nside, 10 + k % 3) for k in range(len(FREQUENCY))])}
+    return {"instrument.hits": np.exp({"mild": 0.4, "steep": 1.5}[kind] * blobs(nside, 7))} if kind != "even" else {}
+
+
+def _options(pick, fixed):
+    options = {key: fixed[key] if key in fixed else pick(*values) for key, values in OPTIONS.items()}
+    if options["domain"] != "needlet":
+        options |= {"cleaning": "parametric", "bands": None}
+    return {f"options.{key}": value for key, value in options.items() if value is not None}
+
+
+def _model(pick, kind, has_patches):
+    """The sky and the model, which is "fixed", "matched" or "any"."""
+    keys = {f"sky.components.{name}": true for name, true in TRUTH.items()}
+    if kind != "matched":
+        keys["sky.components.dust.beta"] = {"mean": 1.6, "rms": pick(0.003, 0.01)}
+    if kind == "fixed":
+        return keys | {f"model.{name}": true for name, true in (TRUTH | {"dust.beta": pick(1.6, 1.605)}).items()}
+    for name, true in TRUTH.items():
+        free = {"start": true} | pick({}, {"bounds": BOUNDS[name]})
+        if kind == "any":
+            free |= pick({}, {}, {"prior": [true, WIDTHS[name]]})
+            free |= (
+                pick({}, {"nside": 1, "bounds": BOUNDS[name]}, {"nside": 2, "bounds": BOUNDS[name]})
+                if has_patches
+                else {}
+            )
+        keys[f"model.{name}"] = pick(free, free, true) if name != "dust.beta" else free
+    if not isinstance(keys["model.dust.temp"], dict):
+        keys["model.dust.moments"] = pick([], [], ["temp"])
+    return keys
+
+
+@st.composite
+def setups(draw, model="any", colour=True, hits=("even", "mild", "steep", "by channel"), systematics=True, **options):
+    """`options` are held fixed, and `colour` allows beams and knees."""
+
+    random = draw(st.randoms(use_true_random=True))  # Hypothesis' own choices would start with the plainest set-ups
+
+    def pick(*values):
+        return random.choice(values)
+
+    nside = pick(8, 16)
+    keys = _options(pick, options)
+    domain, lmax = keys["options.domain"], pick(2 * nside, 2 * nside + 5)
+    keys |= {"sky.nside": nside, "cosmology.lmax": lmax, "cosmology.lmin": min(pick(2, 3, 4, 7, 12, 20, 21), lmax - 8)}
+    keys |= {"cosmology.r": pick(0.01, 0.0, 0.05), "instrument.depth_p": list(np.multiply(DEPTH, pick(0.3, 0.1)))}
+    keys |= _mask(pick, nside, keys["options.partial_sky"] == "coupled") | _hits(pick, nside, hits)
+    keys |= _model(pick, model, has_patches=domain != "harmonic")
+    keys["instrument.fwhm"] = 0
+    if colour:
+        keys["instrument.fwhm"] = list(np.multiply(FWHM, pick(0, 1, 5)))
+        knees = pick([0] * 8, [20, 10, 5, 5, 8, 15, 30, 40])
+        keys |= {"instrument.ell_knee": knees, "instrument.alpha_knee": -2.0}
+    if domain != "pixel" and model != "fixed":
+        keys["sky.fit_modes"] = pick("EB", "EB", "B")
+    if systematics:
+        errors = np.cos(np.arange(8.0) ** 2)
+        keys |= pick({}, {}, {"systematics.gain": list(2e-4 * errors)}, {"systematics.angle": list(0.02 * errors)})
+    keys |= pick({}, {}, {"delensing": {"lmax": 200, "depth_p": 0.5}})
+    has_template = keys["options.cleaning"] != "ilc"
+    keys["cosmology.fit"] = pick(["r"], ["r"], ["r"], ["r", "a_lens"], ["r", "a_dust" if has_template else "a_lens"])
+    return keys

@@ -1,0 +1,109 @@
+"""What must hold between two forecasts, whatever the options. A few draws run quickly, and many in the slow tests."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from hypothesis import Phase, given, reject, settings
+from hypothesis import strategies as st
+
+import fastcast
+from tests.drawn_setups import OPTIONS, setups
+from tests.helpers import FREQUENCY, small
+
+PER_CHANNEL = ("instrument.frequency", "instrument.depth_p", "instrument.fwhm", "instrument.ell_knee")
+PER_CHANNEL += ("instrument.hits", "systematics.gain", "systematics.angle")
+SHARED_HITS = ("even", "mild", "steep")
+
+
+def law(*strategies, many=30):
+    """Make a check of drawn values into a quick test and a slow one."""
+
+    def decorate(check):
+        @pytest.mark.parametrize("draws", [3, pytest.param(many, marks=pytest.mark.slow)])
+        def test(draws):
+            @settings(max_examples=draws, phases=[Phase.generate])
+            @given(st.tuples(*strategies))
+            def drawn(values):
+                check(*values)
+
+            drawn()
+
+        return test
+
+    return decorate
+
+
+def r_of(keys):
+    """A clear refusal breaks no law. The last guard against a wild bias is no such refusal."""
+    try:
+        return fastcast.forecast(small(keys)).cosmology["r"]
+    except fastcast.NumericalError as error:
+        assert "cannot be trusted" not in str(error)
+        reject()
+
+
+def with_channels(keys, order, depth_factors=1.0):
+    """The channels in another order, which may repeat them."""
+    keys = {"instrument.frequency": FREQUENCY} | keys
+    for key in PER_CHANNEL:
+        if np.ndim(keys.get(key)) == (2 if key == "instrument.hits" else 1):
+            keys[key] = np.array(keys[key])[list(order)]
+    return keys | {"instrument.depth_p": keys["instrument.depth_p"] * depth_factors}
+
+
+def test_every_option_is_drawn():
+    assert set(OPTIONS) == {each.name for each in dataclasses.fields(fastcast.Options)}
+
+
+@law(setups("fixed", colour=False, hits=SHARED_HITS, domain="needlet", cleaning="parametric"))
+def test_the_three_domains_agree_where_their_weights_do(keys):
+    pixel, harmonic = (r_of(keys | {"options.domain": x, "options.bands": None}) for x in ("pixel", "harmonic"))
+    for other in (harmonic, r_of(keys)):
+        assert other.value == pytest.approx(pixel.value, abs=0.1 * pixel.sigma + 0.05 * abs(pixel.bias))
+        assert other.sigma == pytest.approx(pixel.sigma, rel=0.04)
+
+
+@law(setups("matched", systematics=False, cleaning="parametric"))
+def test_a_sky_that_the_model_matches_has_no_bias(keys):
+    r = r_of(keys)
+    assert abs(r.bias) < 0.15 * r.sigma
+
+
+@law(setups("matched", hits=SHARED_HITS, systematics=False, cleaning="parametric"), st.integers(0, 7), st.booleans())
+def test_more_data_never_raises_the_error(keys, channel, is_new):
+    if keys["options.domain"] == "pixel":  # whose weights know no beam or knee
+        keys = keys | {"instrument.fwhm": 0, "instrument.ell_knee": 0}
+    if is_new:
+        more = with_channels(keys, [*range(8), channel])
+        more["instrument.frequency"][-1] *= 1.15
+    else:
+        more = with_channels(keys, range(8), np.where(np.arange(8) == channel, 0.3, 1))
+    assert r_of(more).sigma < 1.02 * r_of(keys).sigma
+
+
+@law(setups(), st.integers(0, 7), st.permutations(range(9)))
+def test_a_channel_may_be_split_and_the_channels_reordered(keys, channel, shuffle):
+    order = np.array([*range(8), channel])[shuffle]
+    whole, split = r_of(keys), r_of(with_channels(keys, order, np.where(order == channel, np.sqrt(2), 1)))
+    assert split.value == pytest.approx(whole.value, abs=0.05 * whole.sigma)
+    assert split.sigma == pytest.approx(whole.sigma, rel=0.02)
+
+
+@law(setups())
+def test_foregrounds_never_lower_the_error(keys):
+    bare = {key: value for key, value in keys.items() if not key.startswith("model.")}
+    bare |= {"model": {}, "cosmology.fit": [name for name in keys["cosmology.fit"] if name != "a_dust"]}
+    bare |= {f"sky.components.{name}.terms": [{"weight": 0.0}] for name in ("dust", "synchrotron")}
+    assert r_of(keys).sigma > 0.98 * r_of(bare).sigma
+
+
+WARNINGS_OF_DOUBT = ("fastcast validate", "beta_covariance", "options.likelihood", "ilc_nside", "partial_sky")
+
+
+@law(setups(stat_draws=0), many=20)
+def test_validate_agrees_or_the_forecast_has_warned(keys):
+    r_of(keys)
+    found = fastcast.validate(small(keys), 40)
+    has_warned = any(words in note for note in found.forecast.warnings for words in WARNINGS_OF_DOUBT)
+    assert has_warned or not found.disagreements, found.disagreements
