@@ -14,13 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import plots
-from ..descriptions.setup import Setup, studies_of
+from ..descriptions.setup import Setup
 from ..descriptions.sky.sky import SpectraSky
 from ..io.atomic import check_writable, write_text
 from ..io.results.forecasts import write_fits, write_json
 from ..io.setups.loading import load, parse_toml
 from ..io.setups.saving import save_setup, setup_text
-from ..studies.scan_table import details_of
 from ..support.errors import InputError
 from . import reports
 
@@ -81,14 +80,10 @@ def _write(target: str | None, write: Callable[[Path], object]) -> None:
     if target == "-":
         with tempfile.TemporaryDirectory() as folder:
             write(path := Path(folder, "output"))
-            _to_stdout(path)
+            with open(path, "rb") as file:
+                shutil.copyfileobj(file, sys.stdout.buffer)
     elif target is not None:
         write(Path(target))
-
-
-def _to_stdout(path: Path) -> None:
-    with open(path, "rb") as file:
-        shutil.copyfileobj(file, sys.stdout.buffer)
 
 
 def _show(arguments: Namespace, text: str, warnings: Iterable[str]) -> None:
@@ -137,10 +132,10 @@ def scan(arguments: Namespace) -> None:
 
     setup = _setup(arguments)
     if arguments.plot:
-        plots.check_scanned(len(flattened(studies_of(setup).tables.get("scan", {}))))
+        plots.check_scanned(len(flattened(setup.studies.table("scan"))))
     table = scanning.scan(setup, csv=None if arguments.csv == "-" else arguments.csv, **_where(arguments))
     if arguments.csv == "-":
-        _to_stdout(details_of(table).rows.path)
+        _write("-", table.to_csv)
     _show(arguments, reports.scan_text(table), table.warnings)
     _write(arguments.plot, lambda path: plots.plot(table, path))
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..descriptions.instrument.systematics import OFFSET_UNITS
 from ..descriptions.options import DOMAINS
 from ..descriptions.result import Estimate, Result, heading, headline, is_limit, spectral_words
-from ..studies.scan_table import best_point, details_of
+from ..studies.scan_table import best_point
 from ..support.display import cell_text, to_digits, with_error
 
 if TYPE_CHECKING:
@@ -146,9 +146,9 @@ def scan_text(table: "ScanTable") -> str:
     for row in table:
         failed = failed + bool(row["error"])
         first = first or row["error"]
-    sky = " on the synthetic sky" if details_of(table).synthetic else ""
+    sky = " on the synthetic sky" if table.synthetic else ""
     lines = [f"{len(table):,} points{sky}: {table.resumed:,} from an earlier run, {failed:,} failed", ""]
-    if details_of(table).draws:
+    if table.draws:
         rows: list[list[Any]] = [
             [*table.scanned, "skies", "", "mean", "scatter", "2.5%", "16%", "median", "84%", "97.5%"]
         ]
@@ -166,7 +166,7 @@ def scan_text(table: "ScanTable") -> str:
     lines += _table(rows) + ([f"  and {hidden:,} more; --csv keeps every row"] if hidden > 0 else [])
     if (best := best_point(table)) is not None:
         index, total = best
-        draws = details_of(table).draws
+        draws = table.draws
         row = next(islice(table, index * (draws or 1), None))
         keys = ", ".join(f"{key} = {cell_text(row[key])}" for key in table.scanned)
         which = "Best point, by the root mean square over its skies" if draws else f"Best row, {index}"

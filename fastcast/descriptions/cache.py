@@ -10,12 +10,15 @@ class SkyCache:
 
     It takes no arguments, and holds about 500 MB at most. Skies are recognised by their contents when first
     seen, so do not write to a large array that a sky reads in place.
+
+    Attributes:
+        store: The work that is kept. Only fastcast's own steps read and fill it.
     """
 
     def __init__(self) -> None:
-        self._store = Store()
+        self.store = Store()
 
 
 def sharing(cache: SkyCache | None) -> AbstractContextManager[None]:
     """A block in which forecasts share their work through this cache, if there is one."""
-    return using(None if cache is None else cache._store)  # noqa: SLF001
+    return using(None if cache is None else cache.store)

@@ -6,14 +6,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib.resources import files
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from ..support import limits
 from ..support.errors import InputError, choice, integer, number
-from ..support.frozen import ReadOnlyDict, settle
+from ..support.frozen import ReadOnlyDict, settle, with_source
 from ..support.units import MICROKELVIN_CMB, in_square_unit, in_unit
 
 
@@ -26,13 +25,16 @@ class CMBSpectra:
         tensor: The same from tensors with r = 1.
         ee: The lensed C_ℓ^EE, in µK_CMB². The default is the built-in one.
         potential: C_L of the lensing potential. The default is the built-in one.
+
+    Attributes:
+        source: The set-up keys that named its files, or None. A changed copy has none.
     """
 
     lensing: Any
     tensor: Any
     ee: Any = None
     potential: Any = None
-    _source: Any = field(default=None, init=False, repr=False)  # the set-up keys that gave it, until `replace`
+    source: Any = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         for key in ("lensing", "tensor", "ee"):
@@ -42,8 +44,8 @@ class CMBSpectra:
             settle(self, potential=_spectrum(in_unit(self.potential, "", "The potential spectrum"), "potential"))
 
     @cached_property
-    def _digest(self) -> str:
-        """Format 1 had only the B modes, so the others count only if they are not the built-in ones."""
+    def digest(self) -> str:
+        """A hash of the spectra. Saved scans hold it, so `ee` and `potential` count only if they are not built in."""
         digest = hashlib.sha256(self.lensing.tobytes() + b"|" + self.tensor.tobytes())
         for key in ("ee", "potential"):
             values = getattr(self, key)
@@ -58,16 +60,6 @@ class CMBSpectra:
         with files("fastcast").joinpath("data/cmb.txt").open() as table:
             _, *spectra = np.loadtxt(table, unpack=True)
         return with_source(CMBSpectra(*spectra), {})
-
-
-source_of_spectra: Callable[[CMBSpectra], Any] = attrgetter("_source")
-digest_of_spectra: Callable[[CMBSpectra], str] = attrgetter("_digest")
-
-
-def with_source(spectra: CMBSpectra, source: Any) -> CMBSpectra:
-    """Finish making spectra, by noting the set-up keys that gave them."""
-    settle(spectra, _source=source)
-    return spectra
 
 
 def _spectrum(given: Any, name: str) -> np.ndarray:
@@ -198,7 +190,7 @@ class Cosmology:
 
 def check_table_covers(cosmology: Cosmology, key: str, lmin: int, lmax: int, why: str) -> None:
     """Refuse a table whose spectrum `key` lacks a multipole of the range. `why` names what set its end."""
-    source = source_of_spectra(cmb_table(cosmology)) or {}
+    source = cmb_table(cosmology).source or {}
     file = (source.get(key) or (key in ("lensing", "tensor") and source.get("spectra")) or {}).get("file")
     name = f"the CMB table's {key} spectrum" + (f" ({file})" if file else "")
     spectrum = _table_spectrum(cosmology, key)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..sphere.maps import SkyMap
-from .cosmology import BModeModel, CMBSpectra, Cosmology, fitted_names, source_of_spectra
+from .cosmology import BModeModel, CMBSpectra, Cosmology, fitted_names
 from .instrument.bands import Bandpass
 from .instrument.instrument import PER_CHANNEL, REPLACED_BY_CURVES, Instrument
 from .instrument.noise_curves import NoiseCurves
@@ -23,8 +23,8 @@ from .model.model import Component, Model, Parameter
 from .model.seds import SED
 from .options import Options, domain_of
 from .setup import Setup
-from .sky.foreground import Foreground, PowerLaw, Tabulated, source_of_tabulated
-from .sky.sky import MapSky, PysmSky, Sky, SpectraSky, fit_modes_of, maps_of_sky, masks_of, range_of
+from .sky.foreground import Foreground, PowerLaw, Tabulated
+from .sky.sky import MapSky, PysmSky, Sky, SpectraSky, maps_of_sky
 
 OPTIONAL_TABLES = ("systematics", "delensing")  # a set-up that lacks one has none of its effect
 TABLES = ("instrument", "sky", "model", "cosmology", "options", *OPTIONAL_TABLES)
@@ -65,14 +65,14 @@ def _recipes(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _sky(sky: Sky) -> dict[str, Any]:
-    masks = masks_of(sky)
+    masks = sky.masks
     mask = masks.mask
     table: dict[str, Any] = {"nside": sky.nside, "maps": list(sky.maps) if isinstance(sky, MapSky) else None}
     table |= mask.source if mask is not None and mask.values is None and "f_sky" in mask.source else {"mask": mask}
     table["pysm"] = list(sky.models) if isinstance(sky, PysmSky) else None
     table |= {"fit_mask": masks.fit_mask, "apodise": masks.apodise or None}
-    table |= zip(("lmin", "lmax"), range_of(sky), strict=True)
-    table["fit_modes"] = None if fit_modes_of(sky) == "EB" else fit_modes_of(sky)
+    table |= zip(("lmin", "lmax"), (sky.lmin, sky.lmax), strict=True)
+    table["fit_modes"] = None if sky.fit_modes == "EB" else sky.fit_modes
     if isinstance(sky, SpectraSky):
         table |= {"f_sky": None if mask else sky.f_sky}
         table["correlation"] = [
@@ -136,13 +136,6 @@ def tables_of(setup: Setup) -> dict[str, dict[str, Any]]:
     return tables
 
 
-def _source(value: SkyMap | Bandpass | NoiseCurves | CMBSpectra | Tabulated) -> Any:
-    """The set-up keys that named its file, or None."""
-    if isinstance(value, CMBSpectra):
-        return source_of_spectra(value)
-    return source_of_tabulated(value) if isinstance(value, Tabulated) else value.source
-
-
 def plain(value: Any, path: Callable[[Path], str] = str) -> Any:
     """Text and numbers alone. What was never in a file becomes {"in memory": ...}."""
     kind = type(value)
@@ -163,8 +156,7 @@ def plain(value: Any, path: Callable[[Path], str] = str) -> Any:
     if isinstance(value, BModeModel):
         return {IN_MEMORY: getattr(value.function, "__name__", "function"), "truth": dict(value.truth)}
     if isinstance(value, SkyMap | Bandpass | NoiseCurves | CMBSpectra | Tabulated):
-        source = _source(value)
-        return {IN_MEMORY: kind.__name__} if source is None else plain(source, path)
+        return {IN_MEMORY: kind.__name__} if value.source is None else plain(value.source, path)
     return value
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -223,6 +222,11 @@ class Result:
             raise InputError(f"The result is incomplete or damaged: {error!r}") from None
 
     @property
+    def has_likelihood(self) -> bool:
+        """Whether `likelihood` can be called. A result that was saved has only its curves."""
+        return self._likelihood is not None
+
+    @property
     def likelihood(self) -> Any:
         """S = -2 ln L as a callable, with `grid` and `value_and_gradient`."""
         if self._likelihood is None:
@@ -257,9 +261,9 @@ class Result:
         """
         return self._held_maps.residual
 
-
-has_likelihood: Callable[[Result], Any] = attrgetter("_likelihood")  # a saved result has only its curves
-maps_of_result: Callable[[Result], Maps] = attrgetter("_held_maps")
+    def map_frame(self) -> str | None:
+        """Returns the frame of the maps as HEALPix names it ("G", "C" or "E"), or None if no input stated one."""
+        return self._held_maps.frame
 
 
 def paint(estimate: SpectralEstimate, places: np.ndarray) -> np.ndarray:

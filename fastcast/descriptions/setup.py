@@ -1,9 +1,8 @@
 """A whole forecast's description, and the checks that span its parts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +22,10 @@ from .options import Options, domain_of
 from .sky.sky import (
     Sky,
     SpectraSky,
-    fit_modes_of,
     follows_bands,
     is_synthetic,
     maps_of_sky,
-    masks_of,
     matched,
-    range_of,
 )
 
 _PARTS = {"sky": Sky, "model": Model, "cosmology": Cosmology, "options": Options}
@@ -37,12 +33,32 @@ _NO_MODEL = Model({})
 _OPTIONAL_PARTS = {"systematics": Systematics, "delensing": Delensing}
 
 
+def _copied(value: Any) -> Any:
+    """A copy of nested tables and lists, which shares the objects in them."""
+    if isinstance(value, dict):
+        return {key: _copied(each) for key, each in value.items()}
+    return list(map(_copied, value)) if isinstance(value, list) else value
+
+
 @dataclass(frozen=True, eq=False)
 class Studies:
-    """The [scan], [family] and [optimize] tables of a set-up, and the folder where their paths start."""
+    """The [scan], [family] and [optimize] tables of a set-up, and the `folder` where their paths start."""
 
-    tables: Mapping[str, Any] = field(default_factory=dict)
     folder: Path | None = None
+    _tables: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The tables that were given."""
+        return tuple(self._tables)
+
+    def table(self, name: str) -> dict[str, Any]:
+        """Returns a copy of the table `name`, which is empty if it was not given."""
+        return _copied(self._tables.get(name, {}))
+
+    def with_tables(self, tables: Mapping[str, Any]) -> "Studies":
+        """Returns these studies with other `tables`, by name. An empty one is dropped."""
+        return Studies(self.folder, {name: table for name, table in {**self._tables, **tables}.items() if table})
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +73,7 @@ class Setup:
         options: Choices of method, as `Options`.
         systematics: How the true instrument differs from `instrument`, as `Systematics`.
         delensing: The maps from which lensing is measured and removed, as `Delensing`.
+        studies: The [scan], [family] and [optimize] tables that `load` read.
     """
 
     instrument: Instrument
@@ -66,7 +83,7 @@ class Setup:
     options: Options = field(default=Options())
     systematics: Systematics | None = field(default=None, kw_only=True)
     delensing: Delensing | None = field(default=None, kw_only=True)
-    _studies: Studies = field(default=Studies(), repr=False, kw_only=True)
+    studies: Studies = field(default=Studies(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for key, kind in (_PARTS | _OPTIONAL_PARTS).items():
@@ -79,7 +96,7 @@ class Setup:
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")
         _check_templates(self.cosmology, model_in_use(self))
         _check_domain(self)
-        if self.options.partial_sky == "coupled" and masks_of(self.sky).apodise:
+        if self.options.partial_sky == "coupled" and self.sky.masks.apodise:
             raise InputError('sky.apodise is for the paper\'s rule: partial_sky = "coupled" finds its own weights')
         if self.systematics is not None:
             check_systematics(self.systematics, self.instrument.frequency.size, follows_bands(self.sky))
@@ -97,7 +114,7 @@ def _outline(setup: Setup) -> list[tuple[str, str]]:
     """A few words on each part."""
     nu, sky, cosmology = setup.instrument.frequency, setup.sky, setup.cosmology
     parts = list(sky.components) or [f"PySM {name}" for name in getattr(sky, "models", ())] or ["frequency maps"]
-    mask = masks_of(sky).mask
+    mask = sky.masks.mask
     place = "as spectra" if isinstance(sky, SpectraSky) else f"at Nside {sky.nside}"
     free = [each.label + " in patches" * (not each.is_global) for each in free_parameters(setup.model)]
     truth = [f"{name} = {value:g}" for name, value in truth_of(cosmology).items()]
@@ -116,10 +133,7 @@ def _outline(setup: Setup) -> list[tuple[str, str]]:
         rows.append(("systematics", listing(key for key in OFFSETS if getattr(setup.systematics, key).any()) or "none"))
     if setup.delensing is not None:
         rows.append(("delensing", "by this instrument" if is_internal(setup.delensing) else "by another telescope"))
-    return rows + [(name, listing(table)) for name, table in studies_of(setup).tables.items()]
-
-
-studies_of: Callable[[Setup], Studies] = attrgetter("_studies")
+    return rows + [(name, listing(setup.studies.table(name))) for name in setup.studies.names]
 
 
 def model_in_use(setup: Setup) -> Model:
@@ -136,7 +150,7 @@ def _held_at_start(model: Model) -> Model:
 
 def without_studies(setup: Setup) -> Setup:
     """A copy for one point of a study."""
-    return replace(setup, _studies=Studies(folder=studies_of(setup).folder))
+    return replace(setup, studies=Studies(folder=setup.studies.folder))
 
 
 def maps_of(instrument: Instrument, sky: Sky, model: Model) -> list[SkyMap]:
@@ -160,8 +174,7 @@ def _check_templates(cosmology: Cosmology, model: Model) -> None:
 
 def fit_range_of(setup: Setup) -> tuple[int, int]:
     """The multipoles of the spectral fit, in a domain that has them."""
-    lmin, lmax = range_of(setup.sky)
-    return lmin or setup.cosmology.lmin, lmax or setup.cosmology.lmax
+    return setup.sky.lmin or setup.cosmology.lmin, setup.sky.lmax or setup.cosmology.lmax
 
 
 def _check_domain(setup: Setup) -> None:
@@ -178,9 +191,9 @@ def _check_domain(setup: Setup) -> None:
         _check_fit_range(setup)
     elif setup.instrument.noise is not None:
         raise InputError('instrument.noise needs options.domain = "harmonic" or "needlet"')
-    elif fit_modes_of(setup.sky) != "EB":
+    elif setup.sky.fit_modes != "EB":
         raise InputError('sky.fit_modes = "B" needs options.domain = "harmonic" or "needlet": a pixel holds E and B')
-    elif any(range_of(setup.sky)) and not isinstance(setup.sky, SpectraSky):
+    elif (setup.sky.lmin or setup.sky.lmax) and not isinstance(setup.sky, SpectraSky):
         raise InputError('sky.lmin and sky.lmax need a sky of spectra, or options.domain = "harmonic" or "needlet"')
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..descriptions.sky.foreground import PowerLaw, Tabulated, source_of_tabulated
-from ..descriptions.sky.sky import FitRange, SpectraSky, masks_of
+from ..descriptions.sky.foreground import PowerLaw, Tabulated
+from ..descriptions.sky.sky import FitRange, SpectraSky
 from ..support.errors import InputError
 from .bands import Bands
 from .foregrounds import component_seds
@@ -23,7 +23,7 @@ def _values(spectrum: PowerLaw | Tabulated, ell: np.ndarray) -> np.ndarray:
         return at_ell0 * (ell / spectrum.ell0) ** np.array([[slope_ee], [spectrum.slope]])
     if ell[-1] < spectrum.bb.size and np.isfinite(values := np.array([spectrum.ee[ell], spectrum.bb[ell]])).all():
         return values
-    source = source_of_tabulated(spectrum)
+    source = spectrum.source
     name = source["file"] if source else "A tabulated spectrum"
     raise InputError(f"{name} must cover ℓ = {ell[0]} to {ell[-1]}. See sky.lmin and sky.lmax.")
 
@@ -70,7 +70,7 @@ def foreground_spectra(
     if lmin > lmax:
         raise InputError(f"sky.lmin is {lmin}, above the sky's highest multipole, {lmax}")
     size = 12 * sky.nside**2 if sky.nside else (lmax + 1) ** 2 - lmin**2  # a pixel for each mode
-    has_mask = masks_of(sky).mask is not None
+    has_mask = sky.masks.mask is not None
     f_sky = region.coverage.f_sky if has_mask else sky.f_sky
     mask = region.mask if has_mask else even_window(f_sky)
     pixels = f_sky * size

@@ -9,7 +9,7 @@ from ..descriptions.cosmology import Cosmology
 from ..descriptions.model.model import label_maps_of
 from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup, fit_range_of, model_in_use
-from ..descriptions.sky.sky import Masks, Sky, SpectraSky, fit_modes_of, masks_of, range_of
+from ..descriptions.sky.sky import Masks, Sky, SpectraSky
 from ..descriptions.sky.synthetic import galactic_mask
 from ..support.cores import require_compiler
 from ..support.errors import InputError
@@ -60,7 +60,7 @@ def mapped_sky(
     assert sky.nside is not None
     given = SurveyMaps(
         nside=sky.nside,
-        masks=masks_of(sky),
+        masks=sky.masks,
         sky=foregrounds.maps,
         channel_maps=foregrounds.channel_maps,
         positive=foregrounds.positive,
@@ -83,10 +83,10 @@ def observe(setup: Setup) -> Observation:
     bands = true_bands(channels.bands, setup.systematics)
     response = None if setup.systematics is None else response_of(setup.systematics, channels.size)
     has_multipoles = domain_of(setup.options).has_multipoles
-    ends = fit_range_of(setup) if has_multipoles else range_of(setup.sky)
+    ends = fit_range_of(setup) if has_multipoles else (setup.sky.lmin, setup.sky.lmax)
     sky: MappedSky | ForegroundSpectra
     if isinstance(setup.sky, SpectraSky):
-        mask = masks_of(setup.sky).mask or galactic_mask(setup.sky.f_sky)
+        mask = setup.sky.masks.mask or galactic_mask(setup.sky.f_sky)
         region = Region(SurveyMaps(mask.nside or _MASK_NSIDE, Masks(mask)))
         sky = foreground_spectra(setup.sky, region, bands, mixing.components, setup.cosmology.lmax, ends)
         sky = sky if response is None else miscalibrated_spectra(sky, response)
@@ -98,5 +98,5 @@ def observe(setup: Setup) -> Observation:
         region = sky.region
     lmin = ends[0] or 2
     fit_ell = np.arange(lmin, (ends[1] or lmin) + 1)
-    signal, parities = signal_of(setup.cosmology), len(fit_modes_of(setup.sky))
+    signal, parities = signal_of(setup.cosmology), len(setup.sky.fit_modes)
     return Observation(channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, response)

@@ -18,7 +18,7 @@ import cloudpickle
 
 from fastcast_kernels import threads
 
-from ..descriptions.cosmology import CMBSpectra, digest_of_spectra
+from ..descriptions.cosmology import CMBSpectra
 from ..sphere.maps import SkyMap
 from ..support.cores import limited
 
@@ -48,10 +48,8 @@ class _Packer(cloudpickle.Pickler):
         self.large: dict[str, Any] = {}
 
     def persistent_id(self, item: Any) -> str | None:
-        if (kind := type(item)) is SkyMap and item.values is not None:
+        if ((kind := type(item)) is SkyMap and item.values is not None) or kind is CMBSpectra:
             token = item.digest
-        elif kind is CMBSpectra:
-            token = digest_of_spectra(item)
         elif kind is Shared:
             token = item.token
         else:

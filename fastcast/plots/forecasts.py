@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, rcParams
 
-from ..descriptions.result import Estimate, Result, f_sky_words, has_likelihood, headline, is_limit
+from ..descriptions.result import Estimate, Result, f_sky_words, headline, is_limit
 from ..support.display import to_digits, with_error
 from .axes import colour, ink, legend_below, literal, plain_log_ticks, symbol
 from .contours import draw_contours
@@ -77,7 +77,7 @@ def _draw_weights(result: Result, axes: Any) -> None:
 def sheet(result: Result, as_dl: bool) -> Sheet:
     """The spectra, the likelihood of r, its contours against any other fitted parameter, and any bands' weights."""
     name = _leading(result)
-    others = [each for each in result.cosmology if each != name and has_likelihood(result)]
+    others = [each for each in result.cosmology if each != name and result.has_likelihood]
     panels = [partial(draw_residuals, result, as_dl), partial(_draw_likelihood, result)]
     panels += [partial(draw_contours, result, name, other) for other in others]
     return Sheet(title_of(result), panels + [partial(_draw_weights, result)] * (result.bands is not None))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..studies.scan_table import best_point, details_of, over_family
+from ..studies.scan_table import best_point, over_family
 from . import check_scanned
 from .axes import GREY, colour, ink, legend_below, literal, spans_decades, symbol
 from .sheets import Sheet
@@ -71,7 +71,7 @@ def _line(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
     points, numeric = _axis(table[table.scanned[0]])
     x = np.array(points) if numeric else np.arange(len(points))
     order = np.argsort(x)
-    has_family = bool(details_of(table).draws)
+    has_family = bool(table.draws)
     low, middle, high = _percentiles(values) if has_family else [values[:, 0]] * 3
     style = "o" if not numeric else "o-" if x.size <= 50 else "-"
     axes.plot(x[order], middle[order], style, color=colour(0), label="median" if has_family else None)
@@ -90,7 +90,7 @@ def _line(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
 
 def _heat_map(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
     (rows, _), (columns, _) = (_axis(table[key]) for key in table.scanned)
-    has_family = bool(details_of(table).draws)
+    has_family = bool(table.draws)
     grid = (_percentiles(values)[1] if has_family else values).reshape(len(rows), len(columns))
     positive = grid[grid > 0]
     is_wide = spans_decades(positive) and not (grid < 0).any()
@@ -122,8 +122,7 @@ def _histogram(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
 def sheet(table: Any) -> Sheet:
     """A panel for each result: a histogram over the family, a line, or a heat map."""
     check_scanned(len(table.scanned))
-    details = details_of(table)
-    results = over_family(table) if details.draws else {x: table[x][:, None] for x in ("r", "sigma_r", "upper_95")}
+    results = over_family(table) if table.draws else {x: table[x][:, None] for x in ("r", "sigma_r", "upper_95")}
     draw = (_histogram, _line, _heat_map)[len(table.scanned)]
-    title = f"{len(table):,} forecasts" + " on the synthetic sky" * details.synthetic
+    title = f"{len(table):,} forecasts" + " on the synthetic sky" * table.synthetic
     return Sheet(title, [partial(draw, table, name, values) for name, values in results.items()], 2.9)

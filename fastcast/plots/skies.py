@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..descriptions.result import Result, maps_of_result
+from ..descriptions.result import Result
 from ..sphere.frames import FRAME_NAMES
 from ..sphere.maps import is_missing
 from .axes import ink, spans_decades, symbol
@@ -90,6 +90,6 @@ def sheet(results: Sequence[Result]) -> Sheet:
         alike = [each for each in maps if each[1] == kind]
         style = _style(kind, [each[3] for each in alike])
         for i, _, title, values in alike:
-            frame = maps_of_result(results[i]).frame or ("G" if results[i].synthetic else None)
+            frame = results[i].map_frame() or ("G" if results[i].synthetic else None)
             panels.append(partial(_with_scale, values, f"({i + 1}) " * (len(results) > 1) + title, frame, style))
     return Sheet("Synthetic sky" * any(each.synthetic for each in results), panels, 1.95, 2)

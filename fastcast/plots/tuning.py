@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..descriptions.result import maps_of_result
-from ..studies.tuning.search import Tuning, forecast_of_winner
+from ..studies.tuning.search import Tuning
 from .axes import GREY, colour, ink, legend_below, literal, spans_decades, symbol
 from .sheets import Sheet
 from .skies import draw_map
@@ -33,8 +32,8 @@ def _draw_trials(found: Tuning, axes: Any) -> None:
 
 def sheet(found: Tuning) -> Sheet:
     """Patches have shades at random, which only tell them apart."""
-    result = forecast_of_winner(found)
-    frame = maps_of_result(result).frame or ("G" if found.synthetic else None)
+    result = found.forecast
+    frame = result.map_frame() or ("G" if found.synthetic else None)
     panels = [partial(_draw_trials, found)]
     for name, words in found.after.patches.items():
         places = result.patch_map(name)

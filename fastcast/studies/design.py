@@ -13,7 +13,7 @@ from ..descriptions import describe
 from ..descriptions.cache import SkyCache, sharing
 from ..descriptions.cosmology import fitted_names, truth_of
 from ..descriptions.result import to_json
-from ..descriptions.setup import Setup, studies_of, without_studies
+from ..descriptions.setup import Setup, without_studies
 from ..descriptions.sky.sky import MapSky, is_synthetic
 from ..io.setups import schema
 from ..io.setups.loading import Overrider, Source, load
@@ -271,12 +271,12 @@ def optimize(
             each channel, `budget` in cost/(µK·arcmin)², `min_share`, `frequency_limits` in GHz, and `starts`.
     """
     setup = load(setup)
-    table = schema.validate(schema.OptimizeTable, {**studies_of(setup).tables.get("optimize", {}), **goal}, "optimize")
+    table = schema.validate(schema.OptimizeTable, {**setup.studies.table("optimize"), **goal}, "optimize")
     if "r" not in fitted_names(setup.cosmology):
         raise InputError("The optimiser works on σ(r), so cosmology.fit must include r")
     if setup.instrument.noise is not None:
         raise InputError("The optimiser sets depths, which instrument.noise replaces. Give depths, beams and knees.")
-    family = studies_of(setup).tables.get("family") if family is None else family
+    family = setup.studies.table("family") if family is None else family
     if setup.options.domain == "needlet" and (bands := forecast(setup).bands):  # which must not follow the design
         setup = replace(setup, options=replace(setup.options, bands=bands.peaks.tolist()))
     with Runner(workers, scheduler, executor) as runner, one_blas_thread():

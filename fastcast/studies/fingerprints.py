@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..descriptions import describe
-from ..descriptions.cosmology import BModeModel, CMBSpectra, digest_of_spectra, model_rows, multipoles_of
+from ..descriptions.cosmology import BModeModel, CMBSpectra, model_rows, multipoles_of
 from ..descriptions.instrument.bands import Bandpass
 from ..descriptions.instrument.noise_curves import NoiseCurves
 from ..descriptions.model.model import start_of
@@ -45,7 +45,7 @@ def contents(value: Any, folder: Path | None = None) -> Any:
     if isinstance(value, SkyMap | Bandpass | NoiseCurves):
         return value.digest
     if isinstance(value, CMBSpectra):
-        return digest_of_spectra(value)
+        return value.digest
     if isinstance(value, Tabulated):
         return [contents(value.ee), contents(value.bb)]
     if isinstance(value, np.ndarray):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..descriptions import describe
 from ..descriptions.cosmology import truth_of
-from ..descriptions.setup import Setup, studies_of, without_studies
+from ..descriptions.setup import Setup, without_studies
 from ..io.results.scan_file import Identity, cell
 from ..io.setups.dotted import STUDIES, flattened, table_name
 from ..io.setups.loading import Overrider, load
@@ -81,7 +81,7 @@ class Grid:
     def identity(self) -> Identity:
         """What a saved file must match."""
         family = self.family and [self.family.draws, self.family.seed, self.family.laws]
-        axes = list(contents(self.axes, studies_of(self.setup).folder or Path.cwd()).items())
+        axes = list(contents(self.axes, self.setup.studies.folder or Path.cwd()).items())
         return Identity(fingerprint(self.setup, axes, family), behaviour(self.setup, self.axes))
 
     def true_r(self) -> np.ndarray:

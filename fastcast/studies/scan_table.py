@@ -1,30 +1,21 @@
 """The table that a scan returns."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+import os
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from ..io.atomic import replacing
 from ..io.results.scan_file import Rows, parse_cell
 from ..support.display import html_table
 from ..support.errors import InputError, choice, listing
 
 _SHOWN = 12  # rows, in a notebook
 _PERCENTILES = (2.5, 16, 50, 84, 97.5)
-
-
-@dataclass(frozen=True, eq=False)
-class ScanDetails:
-    """What reports and plots need of a scan, beyond its columns."""
-
-    rows: Rows
-    size: int
-    draws: int = 0  # of a family, at each point of the grid
-    true_r: np.ndarray | None = None  # for each row
-    synthetic: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +27,23 @@ class ScanTable:
         scanned: The scanned keys.
         warnings: One of each kind, with the rows that gave it, counted from 0.
         resumed: How many rows came from an earlier run.
+        draws: How many skies a family gave at each point of the grid, or 0 if there was no family.
+        true_r: The true r, as [*scanned keys, draw]. It is None for a list of set-ups.
+        synthetic: Whether the grid's sky is the built-in synthetic one.
     """
 
     columns: tuple[str, ...]
     scanned: tuple[str, ...]
     warnings: tuple[str, ...]
     resumed: int
-    _details: ScanDetails = field(repr=False)
+    draws: int
+    true_r: np.ndarray | None
+    synthetic: bool
+    _rows: Rows
+    _size: int
 
     def __len__(self) -> int:
-        return self._details.size
+        return self._size
 
     def __repr__(self) -> str:
         return f"<ScanTable: {len(self):,} rows of {listing(self.columns, 12)}>"
@@ -71,6 +69,11 @@ class ScanTable:
             raise InputError("to_pandas needs pandas. Install it, or use to_astropy.") from None
         return pandas.DataFrame({name: self[name] for name in self.columns})
 
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the rows to the CSV file `path`. Only a file that `scan` itself wrote can be resumed."""
+        with open(self._rows.path, "rb") as rows, replacing(path) as file:
+            shutil.copyfileobj(rows, file)
+
     def keys(self) -> tuple[str, ...]:
         """The columns, so that `pandas.DataFrame(dict(table))` works."""
         return self.columns
@@ -79,19 +82,19 @@ class ScanTable:
         return text.removeprefix("'") if name == "error" else parse_cell(text or "nan")
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        for cells in self._details.rows:
+        for cells in self._rows:
             yield {name: self._value(name, text) for name, text in zip(self.columns, cells, strict=True)}
 
     def __getitem__(self, name: str) -> np.ndarray:
         i = self.columns.index(choice("column", name, self.columns))
-        values = [self._value(name, cells[i]) for cells in self._details.rows]
+        values = [self._value(name, cells[i]) for cells in self._rows]
         return np.array(values, object if any(isinstance(each, str) for each in values) else float)
 
     def summary(self) -> list[dict[str, Any]]:
         """For each grid point, the mean, scatter and percentiles of the bias and σ(r) over the family."""
         found = over_family(self)
         entries = []
-        for i, row in enumerate(islice(self, 0, None, self._details.draws)):
+        for i, row in enumerate(islice(self, 0, None, self.draws)):
             good = np.isfinite(found["bias"][i])
             entry = {key: row[key] for key in self.scanned} | {"draws": int(good.sum()), "failed": int((~good).sum())}
             for name, values in found.items() if good.any() else ():
@@ -103,20 +106,16 @@ class ScanTable:
         return entries
 
 
-details_of: Callable[[ScanTable], ScanDetails] = attrgetter("_details")
-
-
 def over_family(table: ScanTable) -> dict[str, np.ndarray]:
     """The bias and σ(r), as [point of the grid, draw]."""
-    if not details_of(table).draws:
+    if not table.draws:
         raise InputError("This scan has no family of skies to summarise")
     return _errors(table)
 
 
 def _errors(table: ScanTable) -> dict[str, np.ndarray]:
-    details = details_of(table)
-    bias = table["r"] - np.ravel(np.nan if details.true_r is None else details.true_r)
-    shape = -1, details.draws or 1
+    bias = table["r"] - np.ravel(np.nan if table.true_r is None else table.true_r)
+    shape = -1, table.draws or 1
     return {"bias": bias.reshape(shape), "sigma_r": table["sigma_r"].reshape(shape)}
 
 

@@ -5,13 +5,12 @@ import os
 import tempfile
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..descriptions.cache import SkyCache, sharing
-from ..descriptions.setup import Setup, studies_of
+from ..descriptions.setup import Setup
 from ..descriptions.sky.sky import is_synthetic
 from ..io.results.scan_file import Identity, Rows, ScanFile
 from ..io.setups.loading import Source, load
@@ -24,7 +23,7 @@ from ..support import progress
 from ..support.cores import one_blas_thread, require_compiler
 from ..support.errors import FastcastError, InputError
 from .points import Grid, Listed
-from .scan_table import ScanDetails, ScanTable
+from .scan_table import ScanTable
 
 
 def _row(steps: Steps) -> dict[str, Any]:
@@ -62,8 +61,8 @@ def _points(source: Any, grid: Mapping[str, Any] | None, family: Mapping[str, An
             raise InputError("A grid or a family goes with one set-up, not with an iterable of them")
         return Listed(source, kept)
     setup = load(source)
-    grid = studies_of(setup).tables.get("scan", {}) if grid is None else grid
-    return Grid(setup, grid, studies_of(setup).tables.get("family") if family is None else family)
+    grid = setup.studies.table("scan") if grid is None else grid
+    return Grid(setup, grid, setup.studies.table("family") if family is None else family)
 
 
 def _fill(file: ScanFile, points: Grid | Listed, runner: Runner) -> None:
@@ -117,11 +116,11 @@ def scan(
         resumed = file.rows
         _fill(file, points, runner)
         rows = Rows(path)
-    details = ScanDetails(rows, file.rows)
     scanned: tuple[str, ...] = ("point",)
+    draws, true_r, synthetic = 0, None, False
     if isinstance(points, Grid):
-        scanned = tuple(points.axes)
         draws = points.family.draws if points.family else 0
-        details = replace(details, synthetic=is_synthetic(points.setup.sky), draws=draws, true_r=points.true_r())
+        scanned, true_r, synthetic = tuple(points.axes), points.true_r(), is_synthetic(points.setup.sky)
     columns = tuple(points.columns) + tuple(name.removeprefix("'") for name in file.columns[len(points.columns) :])
-    return ScanTable(columns, scanned, file.warnings.with_rows(file.rows), resumed, details)
+    warnings = file.warnings.with_rows(file.rows)
+    return ScanTable(columns, scanned, warnings, resumed, draws, true_r, synthetic, rows, file.rows)

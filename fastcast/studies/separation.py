@@ -8,12 +8,12 @@ import numpy as np
 
 from ..cut_sky.rules import choose_rule
 from ..descriptions.cosmology import Cosmology
-from ..descriptions.instrument.instrument import Instrument, as_instrument, origin_of
+from ..descriptions.instrument.instrument import Instrument, as_instrument
 from ..descriptions.model.model import Model
 from ..descriptions.options import Options
 from ..descriptions.result import SpectralEstimate, paint
 from ..descriptions.setup import Setup, check_separable
-from ..descriptions.sky.sky import MapSky, Sky, matched, range_of
+from ..descriptions.sky.sky import MapSky, Sky, matched
 from ..fit.cells import engine_for
 from ..fit.covariance import Covariance
 from ..fit.errors import errors_of
@@ -113,14 +113,14 @@ def separate(
         dict(zip(objective.mixing.names, component_maps(point), strict=True)),
         float(point.chi2.sum()),
         degrees_of_freedom(samples, objective.layout),
-        (*origin_of(instrument).notes, *region.survey.notes, *notes, *errors.notes),
+        (*instrument.origin.notes, *region.survey.notes, *notes, *errors.notes),
         errors.covariance,
         places_of(region.survey, objective.layout),
     )
 
 
 def _in_needlets(sky: Sky, instrument: Instrument, model: Model, options: Options) -> _Prepared:
-    lmin, lmax = range_of(sky)
+    lmin, lmax = sky.lmin, sky.lmax
     cosmology = Cosmology(lmin=lmin or 2, lmax=lmax or 2 * (sky.nside or 1))
     observation = observe(Setup(instrument, sky, model, cosmology, options))
     cleaning = FromNeedlets(observation, options, choose_rule(observation, options).weights)

@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..cut_sky.modes import NO_INFORMATION
-from ..descriptions.instrument.instrument import origin_of
-from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup
 from ..descriptions.shapes import table_notes
 from ..fit.prior_pull import ALL_PRIORS
@@ -166,7 +164,7 @@ def estimate_notes(steps: Steps, draws: int) -> list[str]:
 
 def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     """All of them, in the order of the steps."""
-    origin = origin_of(setup.instrument)
+    origin = setup.instrument.origin
     notes = [
         *origin.notes,
         *instrument_notes(setup.instrument, setup.delensing),

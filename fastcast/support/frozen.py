@@ -4,12 +4,19 @@ from typing import Any, NoReturn, TypeVar
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
+Description = TypeVar("Description")
 
 
 def settle(description: Any, **values: Any) -> None:
     """Set fields of a frozen dataclass. Only the module that is building it may call this."""
     for name, value in values.items():
         object.__setattr__(description, name, value)
+
+
+def with_source(description: Description, source: Any) -> Description:
+    """Finish building spectra, by noting the set-up keys that named their files. `replace` does not copy those."""
+    settle(description, source=source)
+    return description
 
 
 class ReadOnlyDict(dict[Key, Value]):

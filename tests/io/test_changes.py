@@ -1,6 +1,7 @@
 """Dotted changes, and saving a set-up with its studies."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import tomli_w
 from numpy.testing import assert_allclose
 
 import fastcast
-from tests.helpers import DEPTH, FREQUENCY, small, tables
+from tests.helpers import DEPTH, FREQUENCY, example, small, tables
 
 
 @pytest.mark.parametrize("depth", [[5.0] * 15, 5.0])
@@ -77,3 +78,15 @@ def test_a_scan_over_arrays_of_numbers_is_saved_and_one_over_objects_is_refused(
     assert fastcast.scan(tmp_path / "s.toml")["cosmology.r"].tolist() == [0, 0.1]
     with pytest.raises(fastcast.InputError, match="in scan"):
         fastcast.save_setup(small({"scan.sky.mask": [None]}), tmp_path / "s.toml")
+
+
+def test_a_changed_copy_of_a_spectrum_is_not_saved_as_its_file(tmp_path):
+    ell = np.arange(2, 100)
+    np.savetxt(tmp_path / "dust.txt", np.transpose([ell, 1 / ell**2, 1 / ell**2]), header="ell EE BB")
+    setup = example("spectra", {"sky.components.dust.spectrum": {"file": str(tmp_path / "dust.txt"), "kind": "Cl"}})
+    fastcast.save_setup(setup, tmp_path / "s.toml")
+    assert "dust.txt" in (tmp_path / "s.toml").read_text()
+    spectrum = setup.sky.components["dust"].spectrum
+    doubled = fastcast.override(setup, {"sky.components.dust.spectrum": replace(spectrum, bb=2 * spectrum.bb)})
+    with pytest.raises(fastcast.InputError, match="cannot hold the arrays"):
+        fastcast.save_setup(doubled, tmp_path / "s.toml")

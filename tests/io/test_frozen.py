@@ -156,3 +156,9 @@ def test_an_sed_that_reads_a_changed_global_is_not_taken_from_a_cache(table):
     wanted = fastcast.forecast(fastcast.override(setup, {f"{table}.synchrotron.sed": again}))
     assert_same(fastcast.forecast(setup, cache=cache), wanted, 1e-9)
     assert abs(before.chi2 / wanted.chi2 - 1) > 1e-3
+
+
+def test_a_studys_table_is_handed_out_as_a_copy():
+    setup = small({"scan.cosmology.r": [0, 0.1]})
+    setup.studies.table("scan")["cosmology.r"].append(0.2)
+    assert setup.studies.table("scan") == {"cosmology.r": [0, 0.1]} and setup.studies.table("family") == {}

@@ -12,7 +12,6 @@ from astropy.table import QTable, Table
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast.descriptions.instrument.instrument import origin_of
 from tests.helpers import run, small
 
 NU, DEPTH, FWHM = np.array([[28, 41, 92, 147, 222, 283], [41, 27, 3.7, 4.2, 9.5, 21], [90, 60, 30, 18, 12, 9]])
@@ -36,7 +35,7 @@ def read(table, **keys):
 
 
 def notes(instrument):
-    return " ".join(origin_of(instrument).notes)
+    return " ".join(instrument.origin.notes)
 
 
 def assert_right(instrument):

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast.descriptions.instrument.instrument import origin_of
 from fastcast.io import text
 from fastcast.io.tables import bandpasses, channels, spectrum_table
 from fastcast.io.tables import lines as tables
@@ -92,7 +91,7 @@ def test_ambiguous_channel_tables_are_refused(data, message):
 def test_widths_and_near_misses():
     for heading, value in (("bandwidth", 0.25), ("bandwidth [%]", 25), ("bandwidth [GHz]", 10), ("width", 10)):
         assert read(f"frequency,depth_p,{heading}\n40,5,{value}").bandwidth.tolist() == [0.25]
-    assert "not used: 'fwhn'" in origin_of(read(CSV.replace("fwhm", "fwhn"))).notes[0]
+    assert "not used: 'fwhn'" in read(CSV.replace("fwhm", "fwhn")).origin.notes[0]
 
 
 def test_keys_beside_a_table_override_it(tmp_path):

@@ -2,9 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -26,8 +24,8 @@ class Bandpass:
         transmission: Of intensity, at each frequency, on a linear scale in any normalisation.
         source: The set-up table that named its file, if any.
 
-    The samples are integrated by the trapezium rule, as in PySM, and then replaced by a few dozen nodes `nu`
-    with a `weight` each, which give the same integrals. `centre` is the mean frequency.
+    `samples` has a row of the measured frequencies, and a row of their weights in the trapezium rule, which PySM uses
+    too. A few dozen nodes `nu`, with a `weight` each, give the same integrals. `centre` is the mean frequency.
     """
 
     nu: np.ndarray = field(repr=False)
@@ -35,17 +33,17 @@ class Bandpass:
     centre: float
     source: Any
     digest: str = field(repr=False)
-    _samples: np.ndarray = field(repr=False)  # rows of frequency and trapezium weight, as measured
+    samples: np.ndarray = field(repr=False)
 
     def __init__(self, frequency: Any, transmission: Any, *, source: Any = None) -> None:
         where = f"bandpass {source['file']}" if source else "a bandpass"
         nu, weight = _trapezium(in_unit(frequency, "GHz", where), _linear(transmission, where), where)
         centre = float(nu @ weight)
         nodes, weights = measured_rule(nu, weight, centre)
-        nodes.flags.writeable = weights.flags.writeable = False
+        samples = np.array([nu, weight])
+        nodes.flags.writeable = weights.flags.writeable = samples.flags.writeable = False
         digest = hashlib.sha256(nu.tobytes() + weight.tobytes()).hexdigest()
-        settle(self, nu=nodes, weight=weights, centre=centre, source=source, digest=digest)
-        settle(self, _samples=np.array([nu, weight]))
+        settle(self, nu=nodes, weight=weights, centre=centre, source=source, digest=digest, samples=samples)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Bandpass) and other.digest == self.digest
@@ -81,7 +79,6 @@ def _trapezium(frequency: Any, transmission: Any, where: str) -> Rule:
 
 
 Band = tuple[float, float] | Bandpass  # a top-hat is its centre and full fractional width
-_samples_of: Callable[[Bandpass], np.ndarray] = attrgetter("_samples")
 
 
 def sampled(band: Band) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +87,7 @@ def sampled(band: Band) -> tuple[np.ndarray, np.ndarray]:
     The transmission is close to the true one at every frequency, so a narrow line also gets its due.
     """
     if isinstance(band, Bandpass):
-        nu, weight = _thinned(*_samples_of(band))
+        nu, weight = _thinned(*band.samples)
     elif band[1] == 0:
         return np.array([band[0]]), np.ones(1)
     else:

@@ -1,8 +1,7 @@
 """The experiment: its bands, depths, beams, knees and hit maps."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -98,6 +97,7 @@ class Instrument:
             Without it, `depth_p` holds at the mean hits inside the mask.
         noise: N_ℓ in µK_CMB² as [channel, ℓ from 0], with the beam divided out. It replaces the depths, beams
             and knees, and needs the harmonic domain.
+        origin: The `preset` or table that gave the channels, with the `notes` from reading it.
     """
 
     frequency: Any
@@ -111,7 +111,7 @@ class Instrument:
     depth_scale: float = 1.0
     depth_f_sky: float | None = None
     noise: Any = None
-    _origin: Origin = field(default=Origin(), repr=False, kw_only=True)
+    origin: Origin = field(default=Origin(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         settle(self, frequency=_per_channel("frequency", self.frequency, None))
@@ -179,9 +179,6 @@ def _from_table(table: Any, overrides: Mapping[str, Any], preset: str | None) ->
     from ...io.tables.channel_columns import from_columns, understood  # an import that points up the layers
 
     return from_columns(understood(table, "instrument"), overrides, preset)
-
-
-origin_of: Callable[[Instrument], Origin] = attrgetter("_origin")
 
 
 def as_instrument(instrument: Any) -> Instrument:

@@ -1,8 +1,7 @@
 """One component of the true sky: a template, or its spectra, times a sum of SEDs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -52,11 +51,14 @@ class Tabulated:
     Args:
         ee: C_ℓ^EE at every multipole from 0, as bare numbers in the square of the foreground's unit.
         bb: C_ℓ^BB likewise.
+
+    Attributes:
+        source: The set-up table that named its file, or None. A changed copy has none.
     """
 
     ee: Any
     bb: Any
-    _source: Any = field(default=None, repr=False)  # the set-up table that named its file
+    source: Any = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         for values in (self.ee, self.bb):
@@ -68,9 +70,6 @@ class Tabulated:
             raise InputError("A tabulated spectrum needs ee and bb as lists of equal length") from None
         both.flags.writeable = False
         settle(self, ee=np.atleast_1d(both[0]), bb=np.atleast_1d(both[1]))
-
-
-source_of_tabulated: Callable[[Tabulated], Any] = attrgetter("_source")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,8 @@
 """The true foreground sky, which is components, ready-made frequency maps, PySM's models, or spectra alone."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ...support.errors import InputError, choice, integer, number
 from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit
 from ..instrument.bands import Band
-from ..instrument.instrument import Instrument, as_instrument, band_of_each, origin_of
+from ..instrument.instrument import Instrument, as_instrument, band_of_each
 from . import synthetic
 from .foreground import Foreground, Tabulated, checked_foreground, parameter_maps_of
 from .pysm import checked_models, pysm_maps
@@ -62,7 +61,7 @@ def fit_keys(lmin: Any, lmax: Any, fit_modes: Any) -> dict[str, Any]:
     """The fields of a `Sky` that say which modes are fitted, from what a user gives."""
     lmin = None if lmin is None else integer("sky.lmin", lmin, 2, limits.LMAX)
     lmax = None if lmax is None else integer("sky.lmax", lmax, lmin or 2, limits.LMAX)
-    return {"_range": (lmin, lmax), "_fit_modes": choice("sky.fit_modes", fit_modes, ("EB", "B"))}
+    return {"lmin": lmin, "lmax": lmax, "fit_modes": choice("sky.fit_modes", fit_modes, ("EB", "B"))}
 
 
 class _OfItsKind(type):
@@ -94,9 +93,10 @@ class Sky(metaclass=_OfItsKind):
 
     nside: int | None = None
     components: Mapping[str, Foreground] = field(default_factory=dict)
-    _masks: Masks = field(default=Masks(), repr=False, kw_only=True)
-    _range: FitRange = field(default=(None, None), repr=False, kw_only=True)
-    _fit_modes: str = field(default="EB", repr=False, kw_only=True)
+    masks: Masks = field(default=Masks(), repr=False, kw_only=True)
+    lmin: int | None = field(default=None, kw_only=True)
+    lmax: int | None = field(default=None, kw_only=True)
+    fit_modes: str = field(default="EB", kw_only=True)
 
     def __post_init__(self) -> None:
         found = {name: checked_foreground(each, f"sky.components.{name}") for name, each in self.components.items()}
@@ -146,7 +146,7 @@ class Sky(metaclass=_OfItsKind):
         else:
             found = [as_map(maps, "polarisation", "sky.maps", unit, "uK_CMB")]
         return MapSky(
-            nside, maps=tuple(found), _masks=masks_from(mask, fit_mask, apodise), **fit_keys(lmin, lmax, fit_modes)
+            nside, maps=tuple(found), masks=masks_from(mask, fit_mask, apodise), **fit_keys(lmin, lmax, fit_modes)
         )
 
     @classmethod
@@ -177,7 +177,7 @@ class Sky(metaclass=_OfItsKind):
         if any(each.spectrum is not None for each in components.values()):
             raise InputError("Components given by spectra go to Sky.from_spectra, with an f_sky or a mask")
         return ComponentSky(
-            nside, components, _masks=masks_from(mask, fit_mask, apodise), **fit_keys(lmin, lmax, fit_modes)
+            nside, components, masks=masks_from(mask, fit_mask, apodise), **fit_keys(lmin, lmax, fit_modes)
         )
 
     @classmethod
@@ -215,7 +215,7 @@ class Sky(metaclass=_OfItsKind):
         if (f_sky := fraction(f_sky)) < 1 and mask is not None:
             raise InputError("sky takes a mask or an f_sky, and not both")
         own: dict[str, Any] = {"f_sky": f_sky, "correlation": pairs} | fit_keys(lmin, lmax, fit_modes)
-        return SpectraSky(nside, components, _masks=masks_from(mask), **own)
+        return SpectraSky(nside, components, masks=masks_from(mask), **own)
 
     @classmethod
     def synthetic(cls, nside: int = 32, f_sky: float = 0.7, seed: int = 0) -> "Sky":
@@ -229,7 +229,7 @@ class Sky(metaclass=_OfItsKind):
             "dust": Foreground("modified_blackbody", 353.0, dust, {"beta": 1.59, "temp": 19.6}),
             "synchrotron": Foreground("power_law", 30.0, synchrotron, {"beta": -3.1}),
         }
-        return ComponentSky(nside, components, _masks=Masks(synthetic.galactic_mask(fraction(f_sky))))
+        return ComponentSky(nside, components, masks=Masks(synthetic.galactic_mask(fraction(f_sky))))
 
     @classmethod
     def from_pysm(cls, sky: Any, instrument: Any, mask: Any = None) -> "Sky":
@@ -243,16 +243,16 @@ class Sky(metaclass=_OfItsKind):
         bands = band_of_each(as_instrument(instrument))
         maps = (as_map(x, "polarisation", f"sky.maps.{k}", "uK_CMB") for k, x in enumerate(pysm_maps(sky, bands)))
         galactic = tuple(replace(each, frame="G") for each in maps)
-        return MapSky(maps=galactic, made_for=bands, _masks=masks_from(mask))
+        return MapSky(maps=galactic, made_for=bands, masks=masks_from(mask))
 
     @property
     def mask(self) -> np.ndarray | None:
         """A copy of the mask in the sky's frame and at its Nside, as a RING map; or None."""
-        mask = self._masks.mask
+        mask = self.masks.mask
         if mask is None or (nside := self.nside or mask.nside) is None:
             return None
         values = resample([mask], nside, [], sky_frame(self, maps_of_sky(self)))[mask][0]
-        return mask_weights(values, nside, self._masks.apodise)
+        return mask_weights(values, nside, self.masks.apodise)
 
     def observe(self, instrument: Any) -> np.ndarray:
         """The whole sky in the bands of `instrument`, as (channel, Q or U, pixel).
@@ -306,11 +306,6 @@ class SpectraSky(Sky):
         return None
 
 
-masks_of: Callable[[Sky], Masks] = attrgetter("_masks")
-range_of: Callable[[Sky], FitRange] = attrgetter("_range")
-fit_modes_of: Callable[[Sky], str] = attrgetter("_fit_modes")
-
-
 def _checked_correlation(pair: tuple[str, str], given: Mapping[Any, Any], names: list[str]) -> float | Tabulated:
     if len({choice("sky.correlation", name, names) for name in pair}) != 2 or pair[::-1] in given:
         raise InputError(f"sky.correlation: give each pair of different components once, unlike {pair}")
@@ -330,7 +325,7 @@ def fraction(f_sky: Any) -> float:
 
 def maps_of_sky(sky: Sky) -> list[SkyMap]:
     """Every map that a sky holds, once each."""
-    maps = [*(sky.maps if isinstance(sky, MapSky) else ()), *masks_of(sky).maps]
+    maps = [*(sky.maps if isinstance(sky, MapSky) else ()), *sky.masks.maps]
     for each in sky.components.values():
         maps += [each.template, *parameter_maps_of(each)]
     return [each for each in dict.fromkeys(maps) if each is not None]
@@ -360,7 +355,7 @@ def matched(sky: Sky, instrument: Instrument) -> Sky:
     count = sum(each.rows for each in sky.maps) // 2
     if count == instrument.frequency.size:
         return sky
-    kept = origin_of(instrument).kept
+    kept = instrument.origin.kept
     if count != len(kept):
         raise InputError(f"sky.maps has {count} maps, but the instrument has {instrument.frequency.size} channels")
     single = [

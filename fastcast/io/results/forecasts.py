@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ...descriptions.result import Maps, Result, maps_of_result
+from ...descriptions.result import Maps, Result
 from ...support.errors import InputError
 from ..atomic import replacing, write_text
 from ..fits import is_fits, opened
@@ -42,14 +42,13 @@ def _map_table(name: str, columns: dict[str, np.ndarray], unit: str | None, fram
 def _write_fits(result: Result, file: BinaryIO) -> None:
     from astropy.io import fits
 
-    maps = maps_of_result(result)
-    tables = [
-        _map_table("RESIDUAL", dict(zip(("Q_STOKES", "U_STOKES"), maps.residual, strict=True)), "uK_CMB", maps.frame)
-    ]
+    frame = result.map_frame()
+    q, u = result.residual_map()
+    tables = [_map_table("RESIDUAL", {"Q_STOKES": q, "U_STOKES": u}, "uK_CMB", frame)]
     tables[0].header["POLCCONV"] = "COSMO"
     for name in result.spectral:
         value, sigma = result.parameter_maps(name)
-        tables.append(_map_table(name, {"VALUE": value, "SIGMA": sigma, "PLACE": maps.places[name]}, None, maps.frame))
+        tables.append(_map_table(name, {"VALUE": value, "SIGMA": sigma, "PLACE": result.patch_map(name)}, None, frame))
     text = fits.ImageHDU(np.frombuffer(json_text(result.to_dict()).encode(), np.uint8), name="RESULT")
     fits.HDUList([fits.PrimaryHDU(), *tables, text]).writeto(file)
 

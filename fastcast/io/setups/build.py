@@ -7,7 +7,7 @@ from typing import Any
 
 from ...descriptions.cosmology import BModeModel, Cosmology
 from ...descriptions.instrument.delensing import Delensing
-from ...descriptions.instrument.instrument import REPLACED_BY_CURVES, Instrument, origin_of
+from ...descriptions.instrument.instrument import REPLACED_BY_CURVES, Instrument
 from ...descriptions.instrument.systematics import Systematics
 from ...descriptions.model.model import Component, Model, Parameter
 from ...descriptions.model.patches import is_brightness
@@ -34,10 +34,10 @@ def build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
         return _instrument(keys, files)
     instrument = _instrument({"depth_p": 1.0} | keys, files)  # which settles the channels that the curves must match
     curves = files.noise(noise, "instrument.noise", instrument.frequency)
-    origin = origin_of(instrument)
+    origin = instrument.origin
     if unused := [key for key in REPLACED_BY_CURVES if key in keys]:
         origin = replace(origin, notes=(*origin.notes, f"instrument.noise replaces {listing(unused)}."))
-    return replace(instrument, noise=curves, _origin=origin)
+    return replace(instrument, noise=curves, origin=origin)
 
 
 def _tabulated(table: ChannelTable, keys: dict[str, Any], files: Files) -> Instrument:
@@ -165,7 +165,7 @@ def build_sky(table: Mapping[str, Any], files: Files) -> Sky:
     if given.correlation is not None:
         raise InputError("sky.correlation applies only to components that are given by spectra")
     shared: dict[str, Any] = {
-        "_masks": _masks(given, files, galactic=True),
+        "masks": _masks(given, files, galactic=True),
         **fit_keys(given.lmin, given.lmax, given.fit_modes),
     }
     if given.pysm is not None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...descriptions.cosmology import CMBSpectra, source_of_spectra, with_source
+from ...descriptions.cosmology import CMBSpectra
 from ...descriptions.describe import IN_MEMORY
 from ...descriptions.instrument.bands import Bandpass
 from ...descriptions.instrument.noise_curves import NoiseCurves
@@ -17,6 +17,7 @@ from ...sphere.arrays import as_map
 from ...sphere.footprints import footprint_map, is_footprint
 from ...sphere.maps import SkyMap
 from ...support.errors import InputError
+from ...support.frozen import with_source
 from ...support.units import parse_unit
 from ..maps.healpix import read_map
 from ..tables.bandpasses import read_bandpass
@@ -144,6 +145,6 @@ class Files:
         read = self._once("cmb", keys, ", ".join(f"cosmology.{key}" for key in keys), lambda: read_cmb(keys))
         if held is None:
             return read
-        source = source_of_spectra(held)
+        source = held.source
         merged = replace(held, **{key: getattr(read, key) for key in keys})
         return with_source(merged, None if source is None else source | keys)

@@ -15,7 +15,7 @@ from ...descriptions import describe
 from ...descriptions.examples import example
 from ...descriptions.instrument.instrument import PER_CHANNEL
 from ...descriptions.instrument.systematics import OFFSETS
-from ...descriptions.setup import Setup, Studies, studies_of
+from ...descriptions.setup import Setup, Studies
 from ...descriptions.sky.sky import MapSky
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, suggestion
@@ -162,8 +162,8 @@ def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Set
             channels = parts["instrument"].frequency.size if parts else 0
             parts[name] = _build(name, _changed(name, tables.get(name), changes or {}, files, channels), files)
         tables = {name: _changed(name, tables.get(name, {}), changes or {}, files) for name in STUDIES}
-        studies = Studies({name: table for name, table in tables.items() if table}, files.folder)
-        return Setup(**parts, _studies=studies)
+        studies = Studies(files.folder).with_tables(tables)
+        return Setup(**parts, studies=studies)
     except InputError as error:
         raise error if path is None else type(error)(f"{path}: {error}") from None
 
@@ -178,9 +178,9 @@ class Overrider:
     def _table(self, name: str) -> tuple[Mapping[str, Any] | None, Files]:
         """As it was written if it has not been replaced since, so that presets and defaults still apply."""
         if name not in self._tables:
-            folder = studies_of(self.setup).folder or Path.cwd()
+            folder = self.setup.studies.folder or Path.cwd()
             if name in STUDIES:
-                written = Written(studies_of(self.setup).tables.get(name, {}), folder, {})
+                written = Written(self.setup.studies.table(name), folder, {})
             else:
                 part = getattr(self.setup, name)
                 written = written_of(part) or Written(describe.table_of(self.setup, name), folder, {})
@@ -199,9 +199,7 @@ class Overrider:
         for name in sorted(set(map(table_name, changes)), key=(*describe.TABLES, *STUDIES).index):
             channels = parts.get("instrument", self.setup.instrument).frequency.size
             parts[name] = self.part(name, changes, channels)
-        studies = studies_of(self.setup)
-        tables = {**studies.tables, **{name: parts.pop(name) for name in STUDIES if name in parts}}
-        studies = replace(studies, tables={name: table for name, table in tables.items() if table})
+        studies = self.setup.studies.with_tables({name: parts.pop(name) for name in STUDIES if name in parts})
         old = self.setup.sky
         new = parts.get("sky", self.setup.sky)
         if isinstance(old, MapSky) and isinstance(new, MapSky) and new.maps == old.maps:
@@ -212,7 +210,7 @@ class Overrider:
                 and parts["instrument"].frequency.tolist() != self.setup.instrument.frequency.tolist()
             ):
                 raise InputError("sky.maps were made for other frequencies. To move bands, give sky.components.")
-        return replace(self.setup, **parts, _studies=studies)
+        return replace(self.setup, **parts, studies=studies)
 
 
 def override(setup: Setup, changes: Mapping[str, Any]) -> Setup:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ...descriptions import describe
-from ...descriptions.setup import Setup, studies_of
+from ...descriptions.setup import Setup
 from ...support.errors import InputError
 from ..atomic import write_text
 from . import schema
@@ -35,7 +35,7 @@ def _with_paths(value: Any, folder: Path, key: str = "") -> Any:
 
 def _studied_parts(setup: Setup) -> set[str]:
     """The tables that the set-up's [scan] and [family] change."""
-    keys = [key for name in ("scan", "family") for key in flattened(studies_of(setup).tables.get(name, {}))]
+    keys = [key for name in ("scan", "family") for key in flattened(setup.studies.table(name))]
     return {table_name(key) for key in keys if "." in key}
 
 
@@ -59,8 +59,10 @@ def setup_text(setup: Setup, folder: Path) -> str:
         if _is_writable(tables[name]) and (written := written_of(getattr(setup, name))):
             as_written = describe.plain(_with_paths(written.table, written.folder), relative)
             tables[name] = as_written if _is_writable(as_written) else tables[name]
-    for name, table in studies_of(setup).tables.items():
-        tables[name] = describe.plain(_with_paths(table, studies_of(setup).folder or Path.cwd()), relative)
+    for name in setup.studies.names:
+        tables[name] = describe.plain(
+            _with_paths(setup.studies.table(name), setup.studies.folder or Path.cwd()), relative
+        )
     if held := [name for name, table in tables.items() if not _is_writable(table)]:
         raise InputError(
             f"A set-up file cannot hold the arrays, functions or None in {' and '.join(held)}. Load them from files."

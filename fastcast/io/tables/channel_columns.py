@@ -159,4 +159,4 @@ def from_columns(table: Columns, overrides: Mapping[str, Any], preset: str | Non
         for key, values in keys.items():
             if hasattr(values, "__len__") and len(values) == len(kept):
                 keys[key] = [value for value, keep in zip(values, kept, strict=True) if keep]
-    return Instrument(**keys, _origin=Origin(preset, kept, tuple(notes)))
+    return Instrument(**keys, origin=Origin(preset, kept, tuple(notes)))

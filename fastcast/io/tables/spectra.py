@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...descriptions.cosmology import CMBSpectra, with_source
+from ...descriptions.cosmology import CMBSpectra
 from ...descriptions.shapes import is_better_read_as
 from ...descriptions.sky.foreground import Tabulated
 from ...support.errors import InputError, listing
+from ...support.frozen import with_source
 from .spectrum_table import SpectrumTable, spectra_named, stated_kinds
 
 _NAMES = {"lensing": {"bb"}, "tensor": {"bb"}, "bb": {"bb"}, "ee": {"ee"}, "potential": {"pp", "dd", "kk", "phiphi"}}
@@ -139,4 +140,4 @@ def read_foreground(spec: Mapping[str, Any]) -> Tabulated:
         table.spectrum(i, table.kind(i))
         for i in ((1, 2) if is_unnamed else (_column(table, "ee"), _column(table, "bb")))
     )
-    return Tabulated(ee, bb, dict(spec))
+    return with_source(Tabulated(ee, bb), dict(spec))

@@ -1,10 +1,9 @@
 """`tune`: a search that changes one parameter's patches at a time, and then checks its winner."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
 from typing import Any
 
 from ...descriptions import describe
@@ -12,7 +11,7 @@ from ...descriptions.cosmology import fitted_names
 from ...descriptions.model.model import free_parameters
 from ...descriptions.options import domain_of
 from ...descriptions.result import Result, to_json
-from ...descriptions.setup import Setup, model_in_use, studies_of, without_studies
+from ...descriptions.setup import Setup, model_in_use, without_studies
 from ...descriptions.sky.sky import Sky, SpectraSky, is_synthetic
 from ...io.setups.loading import Overrider, Source, load
 from ...likelihood.any_size import FOR_SEARCHES
@@ -47,6 +46,7 @@ class Tuning:
         synthetic: Whether the sky is the built-in synthetic one.
         warnings: From the search, from the simulations of its winner, and from the winner's forecast.
         setup: The `Setup` with the chosen patches.
+        forecast: Its `Result` on the first sky.
     """
 
     before: Trial
@@ -57,15 +57,12 @@ class Tuning:
     synthetic: bool
     warnings: tuple[str, ...]
     setup: Setup = field(repr=False)
-    _forecast: Result = field(repr=False)  # with the chosen patches, on the first sky
+    forecast: Result = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The tuning as strict JSON."""
-        found = to_json(replace(self, setup=describe.resolved(self.setup)))  # type: ignore[arg-type]
+        found = to_json(replace(self, setup=describe.resolved(self.setup), forecast=None))  # type: ignore[arg-type]
         return {"format": "fastcast-tuning", "format_version": 1, "version": __version__, **found}
-
-
-forecast_of_winner: Callable[[Tuning], Result] = attrgetter("_forecast")
 
 
 def _rank(trial: Trial) -> float:
@@ -192,7 +189,7 @@ def tune(
     setup = load(setup)
     setup = replace(setup, options=replace(setup.options, beta_covariance="scatter"))
     start, seed = _start(setup, fixed), integer("seed", seed, 0, limits.SEED)
-    family = family if family is not None or skies else studies_of(setup).tables.get("family")
+    family = family if family is not None or skies else setup.studies.table("family")
     seen, unseen = _skies(without_studies(setup), skies, family)
     notes = []
     with Runner(workers, scheduler, executor) as runner:
