@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import fastcast
+from fastcast.descriptions.keys import DECLARED
 from fastcast.io.setups import schema
+from fastcast.io.setups.schema import schema_of
 from fastcast.support.cache import key_of
 from tests.helpers import DEPTH, FREQUENCY, PRIORS, UNIFORM, assert_same, in_patches, small
 
@@ -57,7 +59,7 @@ def _written(path, values):
 
 # For the table of each prefix, and each of its keys: another value, and any keys that it needs beside it.
 VARIATIONS = {
-    ("instrument.", schema.InstrumentTable): {
+    ("instrument.", schema_of(fastcast.Instrument)): {
         "preset": ("litebird", {}),
         "table": ({"frequency": FREQUENCY, "depth_p": DEPTH[::-1]}, {}),
         "frequency": ([25.0, *FREQUENCY[1:]], {}),
@@ -72,7 +74,7 @@ VARIATIONS = {
         "depth_f_sky": (0.1, HITS),
         "noise": (np.full((8, 12), 1e-5), HARMONIC),
     },
-    ("sky.", schema.SkyTable): {
+    ("sky.", schema_of(fastcast.Sky)): {
         "nside": (8, {}),
         "mask": (Z > -0.5, {}),
         "f_sky": (0.5, {}),
@@ -88,7 +90,7 @@ VARIATIONS = {
         "fit_modes": ("B", HARMONIC),
         "correlation": (0.5, SPECTRA),
     },
-    (DUST, schema.ForegroundTable): {
+    (DUST, schema_of(fastcast.Foreground)): {
         "sed": (fastcast.register_sed(lambda nu, beta, temp: nu**beta, name="flat"), {}),
         "nu0": (300, TEMPLATE),
         "template": ({"values": 20 * np.array([Z, X]), "unit": "uK_CMB"}, TEMPLATE),
@@ -98,7 +100,7 @@ VARIATIONS = {
         "bandwidth": (0.3, TEMPLATE),
         "bandpass": (BAND, TEMPLATE),
     },
-    (DUST + "spectrum.", schema.PowerLawTable): {
+    (DUST + "spectrum.", schema_of(fastcast.PowerLaw)): {
         key: (value, SPECTRA) for key, value in {"bb": 9, "ee": 9, "slope": -2, "slope_ee": -2, "ell0": 9}.items()
     },
     (DUST + "beta.", schema.SyntheticTable): {
@@ -112,7 +114,7 @@ VARIATIONS = {
             SPECTRA | {"sky.correlation": [{"between": PAIR["between"], "spectrum": FLAT}]},
         ),
     },
-    ("model.dust.", schema.ComponentTable): {
+    ("model.dust.", schema_of(fastcast.Component)): {
         "sed": (
             fastcast.register_sed(lambda nu, beta, temp: nu ** (beta + 1) / np.expm1(nu / 25 / temp), name="bent"),
             {},
@@ -120,7 +122,7 @@ VARIATIONS = {
         "nu0": (300, {"cosmology.fit": ["r", "a_dust"]}),
         "moments": (["beta"], {}),
     },
-    (BETA, schema.ParameterTable): {
+    (BETA, schema_of(fastcast.Parameter)): {
         "start": (1.7, {}),
         "prior": ([1.4, 0.01], {}),
         "bounds": ([1.4, 1.7], {"options.beta_covariance": "scatter", "instrument.depth_scale": 300}),
@@ -130,7 +132,7 @@ VARIATIONS = {
         "clusters": (4, CLUSTERS),
         "seed": (1, CLUSTERS),
     },
-    ("cosmology.", schema.CosmologyTable): {
+    ("cosmology.", schema_of(fastcast.Cosmology)): {
         "r": (0.1, {}),
         "a_lens": (0.3, {}),
         "bounds": ({"r": [0, 0.01]}, {}),
@@ -144,7 +146,7 @@ VARIATIONS = {
         "potential": (table_file("potential", 2), DELENSED),
         "model": (MODEL, {}),
     },
-    ("options.", schema.OptionsTable): {
+    ("options.", schema_of(fastcast.Options)): {
         "likelihood": ("diagonal", {}),
         "beta_covariance": ("scatter", {}),
         "sht_iterations": (2, PAPER),
@@ -157,10 +159,10 @@ VARIATIONS = {
         "cleaning": ("constrained_ilc", NEEDLET | {"options.cleaning": "ilc"}),
         "ilc_nside": (1, NEEDLET | {"options.cleaning": "ilc"}),
     },
-    ("systematics.", schema.SystematicsTable): {
+    ("systematics.", schema_of(fastcast.Systematics)): {
         key: (np.linspace(0, 0.02, 8), {f"systematics.{key}": 0.01}) for key in ("gain", "band_shift", "angle")
     },
-    ("delensing.", schema.DelensingTable): {
+    ("delensing.", schema_of(fastcast.Delensing)): {
         "lmin": (60, DELENSED),
         "lmax": (200, DELENSED),
         "depth_p": (9, DELENSED),
@@ -179,6 +181,7 @@ def tables_below(kind):
 def test_every_table_is_walked():
     """Those that say how to read a file are left out: what is read enters a key by its contents."""
     walked = {kind for _, kind in VARIATIONS} | NO_FORECAST | {schema.WithParameters, schema.File}
+    assert set(map(schema_of, DECLARED)) <= walked
     assert tables_below(schema.Table) - tables_below(schema.File) == walked
 
 

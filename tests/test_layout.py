@@ -43,7 +43,7 @@ def test_the_method_page_points_to_functions_that_name_their_equations():
 def test_help_names_every_argument(name):
     item = getattr(fastcast, name)
     members = [getattr(item, key) for key in vars(item) if key[0] != "_"] if inspect.isclass(item) else []
-    for each in (item, *filter(inspect.isroutine, members)):
+    for each in (item, *filter(callable, filter(inspect.isroutine, members))):
         arguments = inspect.signature(each).parameters
         assert [x for x in arguments if x[0] != "_" and x not in ("self", *re.findall(r"\w+", each.__doc__))] == []
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..descriptions.instrument.systematics import OFFSET_UNITS
+from ..descriptions.instrument.systematics import OFFSETS
 from ..descriptions.options import DOMAINS
 from ..descriptions.result import Estimate, Result, heading, headline, is_limit, spectral_words
 from ..studies.scan_table import best_point
@@ -212,10 +212,10 @@ def tolerances_text(found: "Tolerances") -> str:
     """What `fastcast tolerances` shows."""
 
     def sizes(values: Iterable[float]) -> list[str]:
-        scaled = (value * OFFSET_UNITS[kind][1] for kind, value in zip(found.alone, values, strict=True))
+        scaled = (value * OFFSETS[kind][1] for kind, value in zip(found.alone, values, strict=True))
         return [f"{each:.3g}" if each < np.inf else "any" for each in scaled]
 
-    rows = [["channel", "GHz", *(OFFSET_UNITS[kind][0] for kind in found.alone)]]
+    rows = [["channel", "GHz", *(OFFSETS[kind][0] for kind in found.alone)]]
     for k, nu in enumerate(found.frequency):
         rows.append([str(k), f"{nu:g}", *sizes(each[k] for each in found.alone.values())])
     rows.append(["all, rms", "", *sizes(found.together.values())])

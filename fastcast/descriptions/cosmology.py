@@ -4,16 +4,16 @@ import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
-from ..support import limits
-from ..support.errors import InputError, choice, integer, number
+from ..support.errors import InputError, choice, number
 from ..support.frozen import ReadOnlyDict, settle, with_source
 from ..support.units import MICROKELVIN_CMB, in_square_unit, in_unit
+from .keys import Key, checked_keys, multipole, setup_key, setup_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,12 @@ class CMBSpectra:
 
     Attributes:
         source: The set-up keys that named its files, or None. A changed copy has none.
+
+    Example:
+        >>> built_in = fastcast.CMBSpectra.built_in()
+        >>> cosmology = fastcast.Cosmology(spectra=fastcast.CMBSpectra(0.5 * built_in.lensing, built_in.tensor))
+        >>> cosmology.spectra.lensing.size
+        8001
     """
 
     lensing: Any
@@ -56,7 +62,7 @@ class CMBSpectra:
     @staticmethod
     @cache
     def built_in() -> "CMBSpectra":
-        """CAMB's spectra for the Planck 2018 best fit, to ℓ = 8000."""
+        """Returns CAMB's spectra for the Planck 2018 best fit, to ℓ = 8000."""
         with files("fastcast").joinpath("data/cmb.txt").open() as table:
             _, *spectra = np.loadtxt(table, unpack=True)
         return with_source(CMBSpectra(*spectra), {})
@@ -80,6 +86,15 @@ class BModeModel:
             parameter.
         truth: The true value of each parameter.
         bounds: (low, high) for any of them.
+
+    Example:
+        >>> table = fastcast.CMBSpectra.built_in()
+        >>> def spectrum(ell, r):
+        ...     return r * table.tensor[ell] + table.lensing[ell], {"r": table.tensor[ell]}
+        >>> model = fastcast.BModeModel(spectrum, truth={"r": 0.02}, bounds={"r": (0, 1)})
+        >>> result = fastcast.forecast(fastcast.load(None, {"cosmology.model": model}))
+        >>> print(f"{result.cosmology['r'].value:.3f}")
+        0.020
     """
 
     function: Callable[..., tuple[Any, Mapping[str, Any]]]
@@ -124,36 +139,47 @@ def _check_derivatives(model: BModeModel, ell: np.ndarray) -> None:
             raise InputError(f"The B-mode model's derivative in {name} does not match differences of its C_ℓ")
 
 
+@setup_table(
+    lensing=Key("A file that replaces the lensing spectrum alone.", type=Any),
+    tensor=Key("A file that replaces the tensor spectrum alone.", type=Any),
+    ee=Key("A file of the lensed EE spectrum.", type=Any),
+    potential=Key("A file of the lensing potential's spectrum.", type=Any),
+)
 @dataclass(frozen=True, eq=False)
 class Cosmology:
     """The true CMB, C_ℓ^BB = r × tensor + a_lens × lensing, and what is fitted to it.
 
-    Args:
-        r: The true tensor-to-scalar ratio.
-        lmin: The lowest multipole of the likelihood.
-        lmax: The highest.
-        a_lens: The true amplitude of lensing.
-        fit: The names of the fitted parameters. The default is r, or all those of `model`. "a_dust" adds
-            the spectrum of the recovered dust as a template, and likewise for any component.
-        spectra: `CMBSpectra` in place of the built-in ones.
-        model: A `BModeModel` in place of the formula above.
-        bounds: (low, high) for any fitted parameter, in place of its bound at 0 or those of `model`.
+    Example:
+        >>> import dataclasses
+        >>> cosmology = fastcast.Cosmology(r=0.01, a_lens=0.5, fit=["r", "a_lens"])
+        >>> result = fastcast.forecast(dataclasses.replace(fastcast.load(), cosmology=cosmology))
+        >>> print(f"{result.cosmology['a_lens'].value:.2f}")
+        0.50
     """
 
-    r: float = 0.0
-    lmin: int = 2
-    lmax: int = 64
-    a_lens: float = 1.0
-    fit: Sequence[str] | None = None
-    spectra: CMBSpectra | None = None
-    model: BModeModel | None = None
-    bounds: Mapping[str, Sequence[float]] | None = None
+    r: float = setup_key(0.0, "The true tensor-to-scalar ratio.", check=partial(number, least=0), always_saved=True)
+    lmin: int = setup_key(2, "The lowest multipole of the likelihood.", check=multipole, always_saved=True)
+    lmax: int = setup_key(64, "The highest.", check=multipole, always_saved=True)
+    a_lens: float = setup_key(1.0, "The true amplitude of lensing.", check=partial(number, least=0), always_saved=True)
+    fit: Sequence[str] | None = setup_key(
+        None,
+        'The names of the fitted parameters. The default is r, or all those of `model`. "a_dust" adds the spectrum '
+        "of the recovered dust as a template, and likewise for any component.",
+        type=list[str] | str,
+    )
+    spectra: CMBSpectra | None = setup_key(None, "`CMBSpectra` in place of the built-in ones.", type=Any)
+    model: BModeModel | None = setup_key(None, "A `BModeModel` in place of the formula above.", type=Any)
+    bounds: Mapping[str, Sequence[float]] | None = setup_key(
+        None,
+        "(low, high) for any fitted parameter, in place of its bound at 0 or those of `model`.",
+        type=dict[str, tuple[float, float]],
+    )
 
     def __post_init__(self) -> None:
-        for key in ("r", "a_lens"):
-            settle(self, **{key: number(f"cosmology.{key}", getattr(self, key), least=0)})
-        for key in ("lmin", "lmax"):
-            settle(self, **{key: integer(f"cosmology.{key}", getattr(self, key), 2, limits.LMAX)})
+        settle(self, **checked_keys(self, "cosmology"))
+        for name, kind in (("spectra", CMBSpectra), ("model", BModeModel)):
+            if not isinstance(getattr(self, name), (kind, type(None))):
+                raise InputError(f"Cosmology's {name} must be a fastcast.{kind.__name__}, or None")
         if self.lmin > self.lmax:
             raise InputError(f"The ℓ range is empty: cosmology.lmin is {self.lmin} and lmax is {self.lmax}")
         self._check_fit()

@@ -1,13 +1,12 @@
-"""Turn descriptions back into the tables of a set-up file, with the defaults of format 1 spelled out.
+"""Turn descriptions back into the tables of a set-up file.
 
-Later keys are left out while at their defaults, since saved scans hash these tables.
+Saved scans hash these tables, so a key at its default is left out, unless it is declared `always_saved`.
 Maps, bandpasses, spectra and users' functions stay as objects, so that the tables can be built again.
 `plain` replaces them with text and numbers.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,47 +15,65 @@ import numpy as np
 from ..sphere.maps import SkyMap
 from .cosmology import BModeModel, CMBSpectra, Cosmology, fitted_names
 from .instrument.bands import Bandpass
-from .instrument.instrument import PER_CHANNEL, REPLACED_BY_CURVES, Instrument
+from .instrument.instrument import REPLACED_BY_CURVES, Instrument
 from .instrument.noise_curves import NoiseCurves
-from .instrument.systematics import OFFSETS
-from .model.model import Component, Model, Parameter
+from .keys import DECLARED, keys_of, per_channel_keys
+from .model.model import Component, Model
 from .model.seds import SED
-from .options import Options, domain_of
-from .setup import Setup
-from .sky.foreground import Foreground, PowerLaw, Tabulated
+from .options import domain_of
+from .setup import TABLES, Setup
+from .sky.foreground import Foreground, Tabulated
 from .sky.sky import MapSky, PysmSky, Sky, SpectraSky, maps_of_sky
 
-OPTIONAL_TABLES = ("systematics", "delensing")  # a set-up that lacks one has none of its effect
-TABLES = ("instrument", "sky", "model", "cosmology", "options", *OPTIONAL_TABLES)
 IN_MEMORY = "in memory"
-_FIRST_OPTIONS = ("likelihood", "beta_covariance", "sht_iterations", "solver", "stat_draws", "seed")
 
 
 def _given(table: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value is not None}
 
 
+def _as_in_a_table(value: Any) -> Any:
+    """Descriptions become tables, and arrays and tuples become lists."""
+    if isinstance(value, dict):
+        return {name: _as_in_a_table(each) for name, each in value.items()}
+    if isinstance(value, tuple):
+        return [_as_in_a_table(each) for each in value]
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    for kind in type(value).__mro__:
+        if kind in _DESCRIBERS or kind in DECLARED:
+            return _DESCRIBERS.get(kind, _saved_keys)(value)
+    return value
+
+
+def _saved_keys(description: Any, first: Sequence[str] = ()) -> dict[str, Any]:
+    """The keys to save, in the order of the fields, but for those that format 1 put `first`."""
+    table = dict.fromkeys(first)
+    for name, key in keys_of(description.__class__).items():
+        value = getattr(description, name)
+        if key.always_saved or not key.is_default(value):
+            table[name] = _as_in_a_table(value)
+    return _given(table)
+
+
 def _instrument(instrument: Instrument) -> dict[str, Any]:
-    table = {key: getattr(instrument, key).tolist() for key in PER_CHANNEL}
+    table = _saved_keys(instrument, first=(*per_channel_keys(Instrument), "noise", "depth_scale", "depth_f_sky"))
     if instrument.noise is not None:
-        table = {key: x for key, x in table.items() if key not in REPLACED_BY_CURVES} | {"noise": instrument.noise}
-    table["depth_scale"] = instrument.depth_scale
-    table |= _given({"depth_f_sky": instrument.depth_f_sky})
+        table = {key: value for key, value in table.items() if key not in REPLACED_BY_CURVES}
     if instrument.bandpass:
         table["bandpass"] = [band or "" for band in instrument.bandpass]
-    if instrument.hits:
-        table["hits"] = list(instrument.hits) if len(instrument.hits) > 1 else instrument.hits[0]
+    if instrument.hits and len(instrument.hits) == 1:
+        table["hits"] = instrument.hits[0]
     return table
 
 
-def _foreground(each: Foreground) -> dict[str, Any]:
-    table = {key: getattr(each, key) for key in ("sed", "nu0", "template", "unit", "spectrum", "bandpass")}
-    if isinstance(each.spectrum, PowerLaw):
-        table["spectrum"] = _given(asdict(each.spectrum))
-    table["bandwidth"] = each.bandwidth or None
-    if len(each.terms) == 1 and each.terms[0]["weight"] == 1:
-        return _recipes(_given(table) | {key: value for key, value in each.terms[0].items() if key != "weight"})
-    return _recipes(_given(table)) | {"terms": [_recipes(term) for term in each.terms]}
+def _foreground(foreground: Foreground) -> dict[str, Any]:
+    """The parameters of a single SED stand beside its other keys."""
+    table = _recipes(_saved_keys(foreground, first=("sed", "nu0", "template", "unit", "spectrum", "bandpass")))
+    terms = [_recipes(term) for term in table.pop("terms")]
+    if len(terms) == 1 and terms[0]["weight"] == 1:
+        return table | {key: value for key, value in terms[0].items() if key != "weight"}
+    return table | {"terms": terms}
 
 
 def _recipes(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,67 +82,43 @@ def _recipes(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _sky(sky: Sky) -> dict[str, Any]:
-    masks = sky.masks
-    mask = masks.mask
-    table: dict[str, Any] = {"nside": sky.nside, "maps": list(sky.maps) if isinstance(sky, MapSky) else None}
+    declared = _saved_keys(sky)
+    components = declared.pop("components")
+    mask = sky.masks.mask
+    table: dict[str, Any] = {"nside": None, "maps": list(sky.maps) if isinstance(sky, MapSky) else None}
     table |= mask.source if mask is not None and mask.values is None and "f_sky" in mask.source else {"mask": mask}
     table["pysm"] = list(sky.models) if isinstance(sky, PysmSky) else None
-    table |= {"fit_mask": masks.fit_mask, "apodise": masks.apodise or None}
-    table |= zip(("lmin", "lmax"), (sky.lmin, sky.lmax), strict=True)
-    table["fit_modes"] = None if sky.fit_modes == "EB" else sky.fit_modes
+    table |= {"fit_mask": sky.masks.fit_mask, "apodise": sky.masks.apodise or None, **declared}
     if isinstance(sky, SpectraSky):
-        table |= {"f_sky": None if mask else sky.f_sky}
+        table["f_sky"] = None if mask else sky.f_sky
         table["correlation"] = [
             {"between": list(pair), "spectrum" if isinstance(value, Tabulated) else "value": value}
             for pair, value in sky.correlation.items()
         ]
     seeds = (getattr(each.generate, "seed", None) for each in maps_of_sky(sky))
     table["seed"] = next((seed for seed in seeds if seed is not None), getattr(sky, "seed", None))
-    table["components"] = {name: _foreground(each) for name, each in sky.components.items()} or None
-    return _given(table)
-
-
-def _parameter(value: float | Parameter) -> Any:
-    if not isinstance(value, Parameter):
-        return value
-    return _given({key: list(x) if isinstance(x, tuple) else x for key, x in vars(value).items()})
-
-
-def _component(component: Component) -> dict[str, Any]:
-    table = {"sed": component.sed, "nu0": component.nu0, "moments": list(component.moments) or None}
-    return _given(table) | {key: _parameter(value) for key, value in component.parameters.items()}
-
-
-def _model(model: Model) -> dict[str, Any]:
-    return {name: _component(each) for name, each in model.components.items()}
+    return _given(table | {"components": components or None})
 
 
 def _cosmology(cosmology: Cosmology) -> dict[str, Any]:
-    table = {key: getattr(cosmology, key) for key in ("r", "a_lens", "lmin", "lmax", "spectra", "model")}
-    table["bounds"] = cosmology.bounds and {name: list(pair) for name, pair in cosmology.bounds.items()}
-    return _given(table) | {"fit": list(fitted_names(cosmology))}
+    table = _saved_keys(cosmology, first=("r", "a_lens", "lmin", "lmax", "spectra", "model", "bounds"))
+    return table | {"fit": list(fitted_names(cosmology))}
 
 
-def _options(options: Options) -> dict[str, Any]:
-    usual = vars(Options())
-    return {key: value for key, value in vars(options).items() if key in _FIRST_OPTIONS or value != usual[key]}
-
-
-_DESCRIBERS: dict[str, Callable[[Any], dict[str, Any]]] = {
-    "instrument": _instrument,
-    "sky": _sky,
-    "model": _model,
-    "cosmology": _cosmology,
-    "options": _options,
-    "systematics": lambda systematics: {key: getattr(systematics, key).tolist() for key in OFFSETS},
-    "delensing": lambda delensing: _given(vars(delensing)),
+# For the descriptions whose tables are more than their keys.
+_DESCRIBERS: dict[type, Callable[[Any], dict[str, Any]]] = {
+    Instrument: _instrument,
+    Sky: _sky,
+    Foreground: _foreground,
+    Model: lambda model: _as_in_a_table(model.components),
+    Component: lambda component: _saved_keys(component) | _as_in_a_table(component.parameters),
+    Cosmology: _cosmology,
 }
 
 
 def table_of(setup: Setup, name: str) -> dict[str, Any] | None:
     """One of `TABLES`, with maps, bands, spectra and functions still as objects; or None if it is absent."""
-    part = getattr(setup, name)
-    return None if part is None else _DESCRIBERS[name](part)
+    return _as_in_a_table(getattr(setup, name))
 
 
 def tables_of(setup: Setup) -> dict[str, dict[str, Any]]:

@@ -1,15 +1,16 @@
-"""Choices of method. Each key is declared here alone: its reading, checking and saving follow from its field."""
+"""Choices of method."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..support import limits
-from ..support.errors import InputError, choice, integer
+from ..support.errors import InputError, integer
 from ..support.frozen import settle
+from .keys import checked_keys, random_seed, setup_key, setup_table
 
 
 @dataclass(frozen=True)
@@ -28,19 +29,11 @@ DOMAINS = {
 }
 
 
-def _word(*known: str) -> Any:
-    """A key that takes one of some words. The first is its default."""
-    return field(default=known[0], metadata={"check": partial(choice, known=known)})
+def _up_to(most: int) -> Callable[[str, Any], int]:
+    return partial(integer, least=0, most=most)
 
 
-def _count(most: int) -> Any:
-    """A key that takes a whole number. Its default is 0."""
-    return field(default=0, metadata={"check": partial(integer, least=0, most=most)})
-
-
-def _peaks(key: str, given: Any) -> tuple[int, ...] | None:
-    if given is None:
-        return None
+def _peaks(key: str, given: Any) -> tuple[int, ...]:
     if isinstance(given, str) or not np.iterable(given) or not 1 <= len(list(given)) <= limits.BANDS:
         raise InputError(f"{key} must list the peaks of 1 to {limits.BANDS} bands")
     peaks = tuple(integer(key, each, 0, limits.LMAX) for each in given)
@@ -49,44 +42,76 @@ def _peaks(key: str, given: Any) -> tuple[int, ...] | None:
     return peaks
 
 
+@setup_table()
 @dataclass(frozen=True)
 class Options:
-    """Choices of method.
+    """Choices of method. The defaults are the paper's.
 
-    Args:
-        likelihood: "woodbury" keeps the correlations between modes that residuals bring; "diagonal" drops them.
-        beta_covariance: "curvature" of the spectral likelihood; "sandwich", which holds in noisy pixels too; or
-            "scatter", that of repeated analyses with the priors and bounds as they are given.
-        sht_iterations: Jacobi iterations of each transform, as in healpy.
-        solver: For the spectral fit: "auto", "tnc" or "newton".
-        stat_draws: With patches, estimate the statistical residual's spectrum from this many draws, unless the
-            likelihood sums it exactly anyway.
-        seed: Of those draws.
-        partial_sky: "f_sky" scales the likelihood of the full sky, as the paper does; "coupled" is that of the
-            observed pixels.
-        domain: "pixel" fits and cleans with white noise; "harmonic" with each channel's N_ℓ, beams and knees included;
-            "needlet" likewise, in bands of ℓ, which allows patches.
-        bands: The multipoles at which the needlet bands peak, ascending. Without them they are chosen for you.
-        cleaning: "parametric" fits the model. In needlet bands, "ilc" takes the weights of least variance, and
-            "constrained_ilc" does so while it nulls the model's components.
-        ilc_nside: An ILC has its own weights in each HEALPix pixel of this Nside. 0 is the whole field.
+    Example:
+        >>> import dataclasses
+        >>> setup = dataclasses.replace(fastcast.load(), options=fastcast.Options(likelihood="diagonal"))
+        >>> fastcast.forecast(setup).setup["options"]["likelihood"]
+        'diagonal'
     """
 
-    likelihood: str = _word("woodbury", "diagonal")
-    beta_covariance: str = _word("curvature", "sandwich", "scatter")
-    sht_iterations: int = _count(100)
-    solver: str = _word("auto", "tnc", "newton")
-    stat_draws: int = _count(limits.SIMULATIONS)
-    seed: int = _count(limits.SEED)
-    partial_sky: str = _word("f_sky", "coupled")
-    domain: str = _word(*DOMAINS)
-    bands: Sequence[int] | None = field(default=None, metadata={"check": _peaks})
-    cleaning: str = _word("parametric", "ilc", "constrained_ilc")
-    ilc_nside: int = _count(limits.NSIDE)
+    likelihood: str = setup_key(
+        "woodbury",
+        '"woodbury" keeps the correlations between modes that residuals bring; "diagonal" drops them.',
+        choices=("woodbury", "diagonal"),
+        always_saved=True,
+    )
+    beta_covariance: str = setup_key(
+        "curvature",
+        '"curvature" of the spectral likelihood; "sandwich", which holds in noisy pixels too; or "scatter", that of '
+        "repeated analyses with the priors and bounds as they are given.",
+        choices=("curvature", "sandwich", "scatter"),
+        always_saved=True,
+    )
+    sht_iterations: int = setup_key(
+        0, "Jacobi iterations of each transform, as in healpy.", check=_up_to(100), always_saved=True
+    )
+    solver: str = setup_key(
+        "auto", 'For the spectral fit: "auto", "tnc" or "newton".', choices=("auto", "tnc", "newton"), always_saved=True
+    )
+    stat_draws: int = setup_key(
+        0,
+        "With patches, estimate the statistical residual's spectrum from this many draws, unless the likelihood sums "
+        "it exactly anyway.",
+        check=_up_to(limits.SIMULATIONS),
+        always_saved=True,
+    )
+    seed: int = setup_key(0, "Of those draws, and of every other estimate.", check=random_seed, always_saved=True)
+    partial_sky: str = setup_key(
+        "f_sky",
+        '"f_sky" scales the likelihood of the full sky, as the paper does; "coupled" is that of the observed pixels.',
+        choices=("f_sky", "coupled"),
+    )
+    domain: str = setup_key(
+        "pixel",
+        '"pixel" fits and cleans with white noise; "harmonic" with each channel\'s N_ℓ, beams and knees included; '
+        '"needlet" likewise, in bands of ℓ, which allows patches.',
+        choices=tuple(DOMAINS),
+    )
+    bands: Sequence[int] | None = setup_key(
+        None,
+        "The multipoles at which the needlet bands peak, ascending. Without them they are chosen for you.",
+        type=Any,
+        check=_peaks,
+    )
+    cleaning: str = setup_key(
+        "parametric",
+        '"parametric" fits the model. In needlet bands, "ilc" takes the weights of least variance, and '
+        '"constrained_ilc" does so while it nulls the model\'s components.',
+        choices=("parametric", "ilc", "constrained_ilc"),
+    )
+    ilc_nside: int = setup_key(
+        0,
+        "An ILC has its own weights in each HEALPix pixel of this Nside. 0 is the whole field.",
+        check=_up_to(limits.NSIDE),
+    )
 
     def __post_init__(self) -> None:
-        for key in fields(self):
-            settle(self, **{key.name: key.metadata["check"](f"options.{key.name}", getattr(self, key.name))})
+        settle(self, **checked_keys(self, "options"))
         if self.bands is not None and self.domain != "needlet":
             raise InputError('options.bands needs options.domain = "needlet"')
         if self.cleaning != "parametric" and self.domain != "needlet":

@@ -1,21 +1,22 @@
 """A whole forecast's description, and the checks that span its parts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from ..sphere.maps import SkyMap
 from ..sphere.resampling import check_together
-from ..support.display import html_table
+from ..support.display import counted, html_table
 from ..support.errors import InputError, choice, listing
 from ..support.frozen import settle
 from .cosmology import Cosmology, fitted_names, template_names, truth_of
 from .instrument.delensing import Delensing, check_delensing, is_internal
 from .instrument.instrument import Instrument, as_instrument, band_of_each
 from .instrument.noise_curves import check_curves_cover
-from .instrument.systematics import OFFSETS, Systematics, check_systematics
+from .instrument.systematics import Systematics
+from .keys import keys_of, per_channel_keys
 from .model.model import Model, column_names, free_parameters, label_maps_of, start_of
 from .model.patches import finest_nside
 from .options import Options, domain_of
@@ -28,9 +29,7 @@ from .sky.sky import (
     matched,
 )
 
-_PARTS = {"sky": Sky, "model": Model, "cosmology": Cosmology, "options": Options}
 _NO_MODEL = Model({})
-_OPTIONAL_PARTS = {"systematics": Systematics, "delensing": Delensing}
 
 
 def _copied(value: Any) -> Any:
@@ -74,6 +73,13 @@ class Setup:
         systematics: How the true instrument differs from `instrument`, as `Systematics`.
         delensing: The maps from which lensing is measured and removed, as `Delensing`.
         studies: The [scan], [family] and [optimize] tables that `load` read.
+
+    Example:
+        >>> instrument = fastcast.Instrument.from_preset("litebird")
+        >>> sky = fastcast.Sky.synthetic(nside=16, f_sky=0.7)
+        >>> setup = fastcast.Setup(instrument, sky, fastcast.load().model, fastcast.Cosmology(r=0.01, lmax=32))
+        >>> print(f"{fastcast.forecast(setup).cosmology['r'].value:.3f}")
+        0.010
     """
 
     instrument: Instrument
@@ -86,11 +92,13 @@ class Setup:
     studies: Studies = field(default=Studies(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        for key, kind in (_PARTS | _OPTIONAL_PARTS).items():
-            given = getattr(self, key)
-            if not isinstance(given, kind) and not (given is None and key in _OPTIONAL_PARTS):
-                raise InputError(f"Setup.{key} must be a fastcast.{kind.__name__}, not {type(given).__name__}")
         settle(self, instrument=as_instrument(self.instrument))
+        for name, kind in TABLES.items():
+            given = getattr(self, name)
+            if not isinstance(given, kind) and not (given is None and name in OPTIONAL_TABLES):
+                raise InputError(f"Setup.{name} must be a fastcast.{kind.__name__}, not {type(given).__name__}")
+            if given is not None:
+                _check_channel_counts(name, given, self.instrument.frequency.size)
         settle(self, sky=matched(self.sky, self.instrument))
         check_separable(self.instrument, self.sky, model_in_use(self))
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")
@@ -98,8 +106,8 @@ class Setup:
         _check_domain(self)
         if self.options.partial_sky == "coupled" and self.sky.masks.apodise:
             raise InputError('sky.apodise is for the paper\'s rule: partial_sky = "coupled" finds its own weights')
-        if self.systematics is not None:
-            check_systematics(self.systematics, self.instrument.frequency.size, follows_bands(self.sky))
+        if self.systematics is not None and self.systematics.band_shift.any() and not follows_bands(self.sky):
+            raise InputError("systematics.band_shift needs sky.components: ready-made sky.maps cannot follow a band")
         if self.delensing is not None:
             check_delensing(self.delensing, self.cosmology, self.instrument.noise)
 
@@ -110,29 +118,39 @@ class Setup:
         return html_table("Set-up", [("table", "what it holds"), *_outline(self)])
 
 
+# Every field of `Setup` but `studies` is a table of a set-up file. One that may be None has no effect when absent.
+TABLES: dict[str, Any] = {x.name: (*get_args(x.type), x.type)[0] for x in fields(Setup) if x.name != "studies"}
+OPTIONAL_TABLES = tuple(each.name for each in fields(Setup) if each.default is None)
+
+
+def _changed_keys(part: Any) -> str:
+    """The keys of one table that are not at their defaults. Those with one word or number are given with it."""
+    values = {name: getattr(part, name) for name in keys_of(part.__class__)}
+    changed = {name: values[name] for name, key in keys_of(part.__class__).items() if not key.is_default(values[name])}
+    return listing(f"{name} = {x}" if isinstance(x, str | int | float | tuple) else name for name, x in changed.items())
+
+
 def _outline(setup: Setup) -> list[tuple[str, str]]:
-    """A few words on each part."""
+    """A few words on each table."""
     nu, sky, cosmology = setup.instrument.frequency, setup.sky, setup.cosmology
     parts = list(sky.components) or [f"PySM {name}" for name in getattr(sky, "models", ())] or ["frequency maps"]
-    mask = sky.masks.mask
+    synthetic = "synthetic " if is_synthetic(sky) else ""
     place = "as spectra" if isinstance(sky, SpectraSky) else f"at Nside {sky.nside}"
-    free = [each.label + " in patches" * (not each.is_global) for each in free_parameters(setup.model)]
-    truth = [f"{name} = {value:g}" for name, value in truth_of(cosmology).items()]
-    options = [f"{key} = {value}" for key, value in vars(setup.options).items() if value != getattr(Options(), key)]
-    rows = [
-        ("instrument", f"{nu.size} channels from {nu.min():g} to {nu.max():g} GHz"),
-        (
-            "sky",
-            f"{'synthetic ' * is_synthetic(sky)}{listing(parts)} {place}" + (f", within {mask.name}" if mask else ""),
-        ),
-        ("model", f"fits {listing([*free, *fitted_names(cosmology)])}"),
-        ("cosmology", f"{listing(truth)}, ℓ {cosmology.lmin} to {cosmology.lmax}"),
-        ("options", listing(options) or "the defaults"),
+    within = f", within {sky.masks.mask.name}" if sky.masks.mask else ""
+    free = [
+        each.label if each.is_global else f"{each.label} in patches" for each in free_parameters(model_in_use(setup))
     ]
-    if setup.systematics is not None:
-        rows.append(("systematics", listing(key for key in OFFSETS if getattr(setup.systematics, key).any()) or "none"))
+    truth = [f"{name} = {value:g}" for name, value in truth_of(cosmology).items()]
+    words = {
+        "instrument": f"{counted(nu.size, 'channel')} from {nu.min():g} to {nu.max():g} GHz",
+        "sky": f"{synthetic}{listing(parts)} {place}{within}",
+        "model": f"fits {listing([*free, *fitted_names(cosmology)])}",
+        "cosmology": f"{listing(truth)}, ℓ {cosmology.lmin} to {cosmology.lmax}",
+    }
     if setup.delensing is not None:
-        rows.append(("delensing", "by this instrument" if is_internal(setup.delensing) else "by another telescope"))
+        words["delensing"] = "by this instrument" if is_internal(setup.delensing) else "by another telescope"
+    given = [name for name in TABLES if getattr(setup, name) is not None]
+    rows = [(name, words.get(name) or _changed_keys(getattr(setup, name)) or "the defaults") for name in given]
     return rows + [(name, listing(setup.studies.table(name))) for name in setup.studies.names]
 
 
@@ -157,6 +175,14 @@ def maps_of(instrument: Instrument, sky: Sky, model: Model) -> list[SkyMap]:
     """Every map that a forecast reads, once each."""
     labels = label_maps_of(free_parameters(model))
     return list(dict.fromkeys([*maps_of_sky(sky), *(instrument.hits or ()), *labels]))
+
+
+def _check_channel_counts(table: str, part: Any, channels: int) -> None:
+    for name in per_channel_keys(part.__class__):
+        values = getattr(part, name)
+        if values.ndim and values.size != channels:
+            given, needed = counted(values.size, "value"), counted(channels, "channel")
+            raise InputError(f"{table}.{name} has {given}, but the instrument has {needed}")
 
 
 def _check_resolved(sky: Sky, lmax: int, key: str) -> None:
@@ -216,8 +242,8 @@ def check_separable(instrument: Instrument, sky: Sky, model: Model) -> None:
     unaided = [free.label for free in kinds if free.parameter.prior is None and not free.is_confined]
     if len(columns) + len(unaided) > bands:
         raise InputError(
-            f"{bands} distinct channels cannot constrain {len(columns)} components "
-            f"({', '.join(columns)}) and {len(unaided)} parameters without priors or bounds"
+            f"{counted(bands, 'distinct channel')} cannot constrain {counted(len(columns), 'component')} "
+            f"({', '.join(columns)}) and {counted(len(unaided), 'parameter')} without priors or bounds"
             f"{' (' + ', '.join(unaided) + ')' if unaided else ''}. "
             "Add channels, drop a component, or fix parameters or give them priors. A wrong value or prior biases r."
         )

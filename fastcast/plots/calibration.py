@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..descriptions.instrument.systematics import OFFSET_UNITS
+from ..descriptions.instrument.systematics import OFFSETS
 from .axes import colour, legend_below, plain_log_ticks
 from .sheets import Sheet
 
 
 def _draw_offsets(found: Any, kind: str, axes: Any) -> None:
-    label, factor = OFFSET_UNITS[kind]
+    label, factor = OFFSETS[kind]
     sizes = found.alone[kind]
     axes.plot(found.frequency, factor * sizes, "o", color=colour(0), label="one channel alone")
     axes.axhline(factor * found.together[kind], color=colour(1), ls="--", label="rms of all together")

@@ -14,8 +14,9 @@ from ..descriptions import describe
 from ..descriptions.cosmology import truth_of
 from ..descriptions.setup import Setup, without_studies
 from ..io.results.scan_file import Identity, cell
-from ..io.setups.dotted import STUDIES, flattened, table_name
+from ..io.setups.dotted import flattened, table_name
 from ..io.setups.loading import Overrider, load
+from ..io.setups.schema import STUDIES
 from ..io.setups.snapshot import snapshot
 from ..support import limits
 from ..support.errors import FastcastError, InputError, UnknownKeyError

@@ -6,6 +6,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 
+def counted(count: int, singular: str, plural: str = "") -> str:
+    """A count with its noun: "1 channel", "1,200 channels". Give the `plural` if it does not just add an s."""
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
 def to_digits(value: float, error: float) -> str:
     """To the second digit of an error."""
     digits = max(0, 1 - math.floor(math.log10(float(f"{error:.1e}")))) if 0 < error < math.inf else 6

@@ -99,6 +99,15 @@ def in_unit(values: Any, unit: Any, key: str) -> Any:
     return np.where(values.mask, np.nan, bare) if np.any(getattr(values, "mask", False)) else bare
 
 
+def in_depth_unit(given: Any, key: str) -> Any:
+    """Convert depths that are astropy Quantities to bare numbers in µK_CMB·arcmin."""
+    if (unit := getattr(given[0] if isinstance(given, list | tuple) and given else given, "unit", None)) is None:
+        return given
+    if squeeze(str(unit)) not in DEPTH_UNITS:
+        raise InputError(f"{key} is in '{unit}', which is not a known unit of depth, such as uK arcmin")
+    return np.array(in_unit(given, unit, key)) * DEPTH_UNITS[squeeze(str(unit))]
+
+
 def in_square_unit(values: Any, unit: Unit, key: str) -> Any:
     """Convert a power spectrum that is a Quantity to bare numbers in the square of `unit`.
 

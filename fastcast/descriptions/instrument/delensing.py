@@ -1,45 +1,48 @@
 """The maps from which lensing is measured and removed."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from ...support import limits
-from ...support.errors import InputError, integer, number
+from ...support.errors import InputError, number
 from ...support.frozen import settle
-from ...support.units import in_unit
 from ..cosmology import Cosmology, check_table_covers, scalar_spectrum
-from .instrument import in_depth_unit
+from ..keys import DEPTH_UNIT, checked_keys, multipole, setup_key, setup_table
 from .noise_curves import NoiseCurves, as_noise_curves, check_curves_cover
 
 
+@setup_table()
 @dataclass(frozen=True, eq=False)
 class Delensing:
-    """Iterated EB delensing. With no depth or curve, it uses the instrument's own noise after cleaning.
+    """Iterated EB delensing, for `Setup(delensing=...)`.
 
-    Args:
-        lmin: The lowest multipole at which E and B modes are measured.
-        lmax: The highest, which is also that of the reconstructed potential.
-        depth_p: The depth of another telescope's cleaned map, in µK_CMB·arcmin.
-        fwhm: Its beam, in arcmin. The default is none.
-        noise: In place of those two, its N_ℓ in µK_CMB² from ℓ = 0, with the beam divided out.
+    With no depth or curve, it uses the instrument's own noise after cleaning.
+
+    Example:
+        >>> import dataclasses
+        >>> setup = dataclasses.replace(fastcast.load(), delensing=fastcast.Delensing(lmax=500, depth_p=1, fwhm=3))
+        >>> print(fastcast.forecast(setup).spectra.lensing_left.max() < 1)
+        True
     """
 
-    lmin: int = 30
-    lmax: int = 3000
-    depth_p: Any = None
-    fwhm: Any = None
-    noise: Any = None
+    lmin: int = setup_key(
+        30, "The lowest multipole at which E and B modes are measured.", check=multipole, always_saved=True
+    )
+    lmax: int = setup_key(
+        3000, "The highest, which is also that of the reconstructed potential.", check=multipole, always_saved=True
+    )
+    depth_p: Any = setup_key(
+        None, "The depth of another telescope's cleaned map.", unit=DEPTH_UNIT, check=partial(number, above=0)
+    )
+    fwhm: Any = setup_key(None, "The width of its beam, if any.", unit="arcmin", check=partial(number, least=0))
+    noise: Any = setup_key(
+        None, "In place of those two, its N_ℓ in µK_CMB² from ℓ = 0, with the beam divided out.", file="noise curve"
+    )
 
     def __post_init__(self) -> None:
-        for key in ("lmin", "lmax"):
-            settle(self, **{key: integer(f"delensing.{key}", getattr(self, key), 2, limits.LMAX)})
+        settle(self, **checked_keys(self, "delensing"))
         if self.lmin >= self.lmax:
             raise InputError(f"delensing.lmin is {self.lmin}, which is not below delensing.lmax, {self.lmax}")
-        if self.depth_p is not None:
-            depth = in_depth_unit(self.depth_p, "delensing.depth_p")
-            settle(self, depth_p=number("delensing.depth_p", depth, above=0))
-        if self.fwhm is not None:
-            settle(self, fwhm=number("delensing.fwhm", in_unit(self.fwhm, "arcmin", "delensing.fwhm"), least=0))
         if self.noise is not None:
             if self.depth_p is not None or self.fwhm is not None:
                 raise InputError("delensing takes a noise curve, or depth_p and fwhm, and not both")

@@ -1,7 +1,8 @@
 """The experiment: its bands, depths, beams, knees and hit maps."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,56 +10,62 @@ import numpy as np
 from ...sphere.arrays import as_map
 from ...sphere.maps import EVEN_HITS, SkyMap, is_even
 from ...support import limits
+from ...support.display import counted
 from ...support.errors import InputError, choice, number
 from ...support.frozen import settle
-from ...support.units import DEPTH_UNITS, in_unit, squeeze
+from ...support.units import in_unit
 from ..examples import presets
+from ..keys import (
+    DEPTH_UNIT,
+    PER_CHANNEL,
+    REQUIRED,
+    Key,
+    checked_keys,
+    keys_of,
+    per_channel_keys,
+    setup_key,
+    setup_table,
+)
 from .bands import Band, Bandpass
 from .noise_curves import as_noise_curves, white_depths
 
-PER_CHANNEL = ("frequency", "depth_p", "fwhm", "bandwidth", "ell_knee", "alpha_knee")
 REPLACED_BY_CURVES = ("depth_p", "fwhm", "ell_knee", "alpha_knee")
-_RULES: dict[str, tuple[Any, str]] = {
-    "frequency": (lambda x: (x >= 0.1) & (x <= 10_000), "in GHz, from 0.1 to 10,000"),
-    "depth_p": (lambda x: (x > 1e-30) & (x < 1e30), "positive and finite"),
-    "fwhm": (lambda x: (x >= 0) & (x < 21_600), "in arcmin, and not negative"),
-    "bandwidth": (lambda x: (x >= 0) & (x < 2), "a fraction of the frequency, from 0 to below 2"),
-    "ell_knee": (lambda x: (x >= 0) & (x < 1e30), "finite and not negative"),
-    "alpha_knee": (np.isfinite, "finite"),
-}
 
 
-def in_depth_unit(given: Any, key: str) -> Any:
-    """Convert depths that are astropy Quantities to bare numbers in µK_CMB·arcmin."""
-    if (unit := getattr(given[0] if isinstance(given, list | tuple) and given else given, "unit", None)) is None:
-        return given
-    if squeeze(str(unit)) not in DEPTH_UNITS:
-        raise InputError(f"{key} is in '{unit}', which is not a known unit of depth, such as uK arcmin")
-    return np.array(in_unit(given, unit, key)) * DEPTH_UNITS[squeeze(str(unit))]
+def _channel_key(default: Any, meaning: str, is_valid: Callable[[Any], Any], rule: str, **details: Any) -> Any:
+    """A key with a number for each channel. `rule` puts `is_valid` into words, for the error."""
+
+    def check(key: str, given: Any) -> np.ndarray:
+        given = 0.0 if given is None else in_unit(given, "", key)
+        try:
+            values = np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else np.array(given, float)
+        except (ValueError, TypeError):
+            raise InputError(f"{key} must be a list of numbers") from None
+        valid = is_valid(values)
+        if not valid.all():
+            k = int(np.argmin(valid))
+            raise InputError(f"{key} must be {rule}, but channel {k} has {values.flat[k]:g}")
+        return values
+
+    return setup_key(default, meaning, type=PER_CHANNEL, check=check, **details)
 
 
-def _per_channel(key: str, given: Any, size: int | None) -> np.ndarray:
-    """A read-only value for each of `size` channels, in the key's unit. With no size, the list sets it."""
-    if key in ("frequency", "fwhm"):
-        given = in_unit(given, "GHz" if key == "frequency" else "arcmin", f"instrument.{key}")
-    elif key == "depth_p":
-        given = in_depth_unit(given, f"instrument.{key}")
-    else:
-        given = in_unit(given, "", f"instrument.{key}")
-    try:
-        values = np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else np.array(given, float)
-    except (ValueError, TypeError):
-        raise InputError(f"instrument.{key} must be a list of numbers") from None
-    if size is not None and values.ndim == 0:
-        values = np.full(size, values)
-    if size is None and (values.ndim != 1 or not 1 <= values.size <= limits.CHANNELS):
-        raise InputError(f"instrument.{key} must list from 1 to {limits.CHANNELS} channels")
-    if size is not None and values.shape != (size,):
-        raise InputError(f"instrument.{key} has {values.size} values, but instrument.frequency has {size}")
-    rule, words = _RULES[key]
-    if not (good := rule(values)).all():
-        k = int(np.argmin(good))
-        raise InputError(f"instrument.{key} must be {words}, but channel {k} has {values[k]:g}")
+def _count_channels(frequency: np.ndarray) -> int:
+    if frequency.ndim != 1 or not 1 <= frequency.size <= limits.CHANNELS:
+        raise InputError(f"instrument.frequency must list from 1 to {limits.CHANNELS} channels")
+    return frequency.size
+
+
+def _for_every_channel(key: str, values: np.ndarray | None, channels: int) -> np.ndarray:
+    """A read-only value for each channel, from one number or a list."""
+    if values is None:
+        raise InputError(f"instrument.{key} is missing")
+    if values.ndim == 0:
+        values = np.full(channels, values)
+    if values.shape != (channels,):
+        raise InputError(
+            f"instrument.{key} has {counted(values.size, 'value')}, but instrument.frequency has {channels}"
+        )
     values.flags.writeable = False
     return values
 
@@ -78,65 +85,108 @@ class Origin:
     notes: tuple[str, ...] = ()
 
 
+@setup_table(
+    preset=Key("The channels of one of `fastcast presets`.", type=str),
+    table=Key("The channels of a table, or of its file.", type=Any),
+)
 @dataclass(frozen=True, eq=False)
 class Instrument:
     """An experiment's channels, in any order. Where a list is wanted, one number serves every channel.
 
-    Args:
-        frequency: Band centres, in GHz.
-        depth_p: White noise of Q and of U, in µK_CMB·arcmin.
-        fwhm: Gaussian beams, in arcmin.
-        bandwidth: Full widths of top-hat bands, as fractions of the frequency.
-        ell_knee: Noise is multiplied by 1 + (ℓ/ell_knee)^alpha_knee. 0 is white.
-        alpha_knee: Negative where there is a knee.
-        bandpass: For each channel a `Bandpass`, or None to keep its top-hat.
-        hits: One RING map of hit counts, or one for each channel. "even" stands for that of a channel whose
-            `depth_p` holds in every pixel.
-        depth_scale: Multiplies every depth.
-        depth_f_sky: `depth_p` is what the `hits` would reach if spread evenly over this fraction of the sky.
-            Without it, `depth_p` holds at the mean hits inside the mask.
-        noise: N_ℓ in µK_CMB² as [channel, ℓ from 0], with the beam divided out. It replaces the depths, beams
-            and knees, and needs the harmonic domain.
-        origin: The `preset` or table that gave the channels, with the `notes` from reading it.
+    `origin` records the `preset` or table that gave the channels, with the `notes` from reading it.
+
+    Example:
+        >>> instrument = fastcast.Instrument([40, 100, 150, 350], depth_p=[20, 7, 5, 25], fwhm=30)
+        >>> instrument.fwhm
+        array([30., 30., 30., 30.])
     """
 
-    frequency: Any
-    depth_p: Any = None
-    fwhm: Any = 0.0
-    bandwidth: Any = 0.0
-    ell_knee: Any = 0.0
-    alpha_knee: Any = 0.0
-    bandpass: Any = None
-    hits: Any = None
-    depth_scale: float = 1.0
-    depth_f_sky: float | None = None
-    noise: Any = None
+    frequency: Any = _channel_key(
+        REQUIRED,
+        "Band centres.",
+        lambda nu: (nu >= 0.1) & (nu <= 10_000),
+        "in GHz, from 0.1 to 10,000",
+        unit="GHz",
+    )
+    depth_p: Any = _channel_key(
+        None, "White noise of Q and of U.", lambda x: (x > 1e-30) & (x < 1e30), "positive and finite", unit=DEPTH_UNIT
+    )
+    fwhm: Any = _channel_key(
+        0.0,
+        "Widths of Gaussian beams.",
+        lambda x: (x >= 0) & (x < 21_600),
+        "in arcmin, and not negative",
+        unit="arcmin",
+        always_saved=True,
+    )
+    bandwidth: Any = _channel_key(
+        0.0,
+        "Full widths of top-hat bands, as fractions of the frequency.",
+        lambda x: (x >= 0) & (x < 2),
+        "a fraction of the frequency, from 0 to below 2",
+        always_saved=True,
+    )
+    ell_knee: Any = _channel_key(
+        0.0,
+        "Noise is multiplied by 1 + (ℓ/ell_knee)^alpha_knee. 0 is white.",
+        lambda x: (x >= 0) & (x < 1e30),
+        "finite and not negative",
+        always_saved=True,
+    )
+    alpha_knee: Any = _channel_key(0.0, "Negative where there is a knee.", np.isfinite, "finite", always_saved=True)
+    bandpass: Any = setup_key(
+        None, "For each channel a `Bandpass`, or None to keep its top-hat.", type=list[Any], file="bandpasses"
+    )
+    hits: Any = setup_key(
+        None,
+        'One RING map of hit counts, or one for each channel. "even" stands for that of a channel whose `depth_p` '
+        "holds in every pixel.",
+        file="hits",
+    )
+    depth_scale: float = setup_key(
+        1.0, "Multiplies every depth.", check=partial(number, above=1e-30), always_saved=True
+    )
+    depth_f_sky: float | None = setup_key(
+        None,
+        "`depth_p` is what the `hits` would reach if spread evenly over this fraction of the sky. Without it, "
+        "`depth_p` holds at the mean hits inside the mask.",
+        check=partial(number, above=0),
+    )
+    noise: Any = setup_key(
+        None,
+        "N_ℓ in µK_CMB² as [channel, ℓ from 0], with the beam divided out. It replaces the depths, beams and knees, "
+        "and needs the harmonic or needlet domain.",
+    )
     origin: Origin = field(default=Origin(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        settle(self, frequency=_per_channel("frequency", self.frequency, None))
         if self.noise is not None:
-            curves = as_noise_curves(self.noise, self.frequency.size, "instrument.noise")
-            if not np.isfinite(depths := white_depths(curves)).all():
-                raise InputError("instrument.noise has a curve with no positive, finite value")
-            settle(self, noise=curves, depth_p=depths, fwhm=0.0, ell_knee=0.0, alpha_knee=0.0)
-        for key in PER_CHANNEL[1:]:
-            given = getattr(self, key)
-            settle(self, **{key: _per_channel(key, 0.0 if given is None else given, self.frequency.size)})
-        settle(self, depth_scale=number("instrument.depth_scale", self.depth_scale, above=1e-30))
+            self._take_noise_curves()
+        keys = checked_keys(self, "instrument")
+        channels = _count_channels(keys["frequency"])
+        for name in per_channel_keys(Instrument):
+            keys[name] = _for_every_channel(name, keys[name], channels)
+        settle(self, **keys)
         if ((self.ell_knee > 0) & (self.alpha_knee >= 0)).any():
             raise InputError("instrument.alpha_knee must be negative in every channel that has an ell_knee")
         settle(self, bandpass=self._bandpasses(), hits=self._hit_maps())
-        if self.depth_f_sky is not None:
-            settle(self, depth_f_sky=number("instrument.depth_f_sky", self.depth_f_sky, above=0))
-            if self.depth_f_sky > 1 or self.hits is None:
-                raise InputError("instrument.depth_f_sky must be at most 1, and needs instrument.hits")
+        if self.depth_f_sky is not None and (self.depth_f_sky > 1 or self.hits is None):
+            raise InputError("instrument.depth_f_sky must be at most 1, and needs instrument.hits")
+
+    def _take_noise_curves(self) -> None:
+        """Each channel's depth becomes that of its curve's lowest point, with no beam or knee."""
+        frequency = keys_of(Instrument)["frequency"].checked("instrument.frequency", self.frequency)
+        curves = as_noise_curves(self.noise, _count_channels(frequency), "instrument.noise")
+        depths = white_depths(curves)
+        if not np.isfinite(depths).all():
+            raise InputError("instrument.noise has a curve with no positive, finite value")
+        settle(self, noise=curves, depth_p=depths, fwhm=0.0, ell_knee=0.0, alpha_knee=0.0)
 
     def _bandpasses(self) -> tuple[Bandpass | None, ...] | None:
         if self.bandpass is None:
             return None
         if not isinstance(self.bandpass, list | tuple) or len(self.bandpass) != self.frequency.size:
-            raise InputError(f"instrument.bandpass must list one band for each of {self.frequency.size} channels")
+            raise InputError(f"instrument.bandpass must list one band for each channel: {self.frequency.size} in all")
         found = tuple(b if b is None or isinstance(b, Bandpass) else Bandpass(*b) for b in self.bandpass)
         for k, (band, nu) in enumerate(zip(found, self.frequency, strict=True)):
             if band is not None and not 0.75 < band.centre / nu < 1 / 0.75:
@@ -161,13 +211,18 @@ class Instrument:
 
     @classmethod
     def from_preset(cls, name: str, **overrides: Any) -> "Instrument":
-        """The instrument that `fastcast presets` lists as `name`. `overrides` are arguments of `Instrument`."""
+        """Returns the instrument that `fastcast presets` lists as `name`. `overrides` are arguments of `Instrument`.
+
+        Example:
+            >>> fastcast.Instrument.from_preset("litebird", depth_scale=2).frequency.size
+            15
+        """
         channels = presets()[choice("instrument.preset", name, presets())]["channels"]
         return _from_table(channels, overrides, name)
 
     @classmethod
     def from_table(cls, table: Any, **overrides: Any) -> "Instrument":
-        """From a `table` of columns: a dict, a DataFrame or an astropy Table.
+        """Returns the instrument of a `table` of columns: a dict, a DataFrame or an astropy Table.
 
         Headings and units are as in a channel table's file. Rows with no `depth_p` are dropped. `overrides` are
         arguments of `Instrument`.

@@ -8,52 +8,55 @@ import numpy as np
 from ...support.errors import InputError
 from ...support.frozen import settle
 from ...support.units import in_unit
+from ..keys import PER_CHANNEL, checked_keys, setup_key, setup_table
 
-OFFSETS = ("gain", "band_shift", "angle")
-OFFSET_UNITS = {
-    "gain": ("gain [%]", 100),
-    "band_shift": ("band shift [%]", 100),
-    "angle": ("angle [deg]", 1),
-}  # as shown
-_LIMITS = {"gain": (1.0, "a fraction"), "band_shift": (0.5, "a fraction"), "angle": (360.0, "in degrees")}
+# The offsets for which tolerances are found: each one's label in a report, and the factor on its value there.
+OFFSETS = {"gain": ("gain [%]", 100), "band_shift": ("band shift [%]", 100), "angle": ("angle [deg]", 1)}
 
 
-def _offsets(key: str, given: Any) -> np.ndarray:
-    where = f"systematics.{key}"
-    given = in_unit(given, "deg" if key == "angle" else "", where)
-    try:
-        values = np.array(0.0 if given is None else given, float)
-    except (ValueError, TypeError):
-        raise InputError(f"{where} must be one number, or one for each channel") from None
-    limit, words = _LIMITS[key]
-    if values.ndim > 1 or not (abs(values) < limit).all():
-        raise InputError(f"{where} must be {words}, of size below {limit:g}: one number, or one for each channel")
-    values.flags.writeable = False
-    return values
+def _offset_key(meaning: str, limit: float, rule: str, **details: Any) -> Any:
+    """A key that takes one number or one for each channel, each of size below `limit`. The default is 0."""
+
+    def check(key: str, given: Any) -> np.ndarray:
+        given = 0.0 if given is None else in_unit(given, "", key)
+        try:
+            values = np.array(given, float)
+        except (ValueError, TypeError):
+            raise InputError(f"{key} must be one number, or one for each channel") from None
+        if values.ndim > 1 or not (abs(values) < limit).all():
+            raise InputError(f"{key} must be {rule}, of size below {limit:g}: one number, or one for each channel")
+        values.flags.writeable = False
+        return values
+
+    return setup_key(0.0, meaning, type=PER_CHANNEL, check=check, **details)
 
 
+@setup_table()
 @dataclass(frozen=True, eq=False)
 class Systematics:
-    """Errors of calibration. Each is one number, or one for each channel.
+    """Errors of calibration, for `Setup(systematics=...)`. Each is one number, or one for each channel.
 
-    Args:
-        gain: A channel is multiplied by 1 + gain.
-        band_shift: Every frequency of its band is multiplied by 1 + shift. It stays calibrated on the CMB.
-        angle: Q + iU is multiplied by exp(2i × angle), in degrees, in the COSMO convention.
+    Example:
+        >>> import dataclasses
+        >>> setup = dataclasses.replace(fastcast.load(), systematics=fastcast.Systematics(angle=0.5))
+        >>> fastcast.forecast(setup).cosmology["r"].bias > 0
+        True
     """
 
-    gain: Any = 0.0
-    band_shift: Any = 0.0
-    angle: Any = 0.0
+    gain: Any = _offset_key("A channel is multiplied by 1 + gain.", 1.0, "a fraction", always_saved=True)
+    band_shift: Any = _offset_key(
+        "Every frequency of its band is multiplied by 1 + shift. It stays calibrated on the CMB.",
+        0.5,
+        "a fraction",
+        always_saved=True,
+    )
+    angle: Any = _offset_key(
+        "Q + iU is multiplied by exp(2i × angle), in the COSMO convention.",
+        360.0,
+        "in degrees",
+        unit="deg",
+        always_saved=True,
+    )
 
     def __post_init__(self) -> None:
-        settle(self, **{key: _offsets(key, getattr(self, key)) for key in OFFSETS})
-
-
-def check_systematics(systematics: Systematics, channels: int, has_seds: bool) -> None:
-    """Refuse offsets that do not suit the instrument or the sky."""
-    for key in OFFSETS:
-        if (values := getattr(systematics, key)).ndim and values.size != channels:
-            raise InputError(f"systematics.{key} has {values.size} values, but the instrument has {channels} channels")
-    if systematics.band_shift.any() and not has_seds:
-        raise InputError("systematics.band_shift needs sky.components: ready-made sky.maps cannot follow a band")
+        settle(self, **checked_keys(self, "systematics"))

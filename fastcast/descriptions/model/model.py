@@ -2,60 +2,87 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 from ...sphere.maps import SkyMap
 from ...support import limits
-from ...support.errors import InputError, choice, listing, number
+from ...support.errors import InputError, choice, integer, listing, number
 from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit, parameter_unit
+from ..keys import REQUIRED, checked_keys, random_seed, setup_key, setup_table
 from .patches import Division, checked_patches, division_of
 from .seds import SED, find_sed, law_of
 
 
+@setup_table()
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """A free spectral parameter, in its SED's own unit (K for a temperature).
+    """A free spectral parameter of a `Component`, in its SED's own unit (K for a temperature).
 
-    Args:
-        start: Where the fit starts. The default is the prior's mean.
-        prior: (mean, sigma) of a Gaussian, applied to each patch.
-        bounds: (low, high).
-        nside: It takes a value in each HEALPix pixel of this Nside. 0 is one value for the whole sky.
-        patches: In place of `nside`, a RING map of whole numbers. It takes a value for each label.
-        regions: A RING map of labels, or {"brightness": "dust", "quantiles": [0.2, 0.6]}. `nside` is then a list, with
-            one for each region in ascending order of label or brightness. The default quantiles are even.
-        clusters: In place of `nside`, this many compact patches of about equal constraining power.
-        seed: Of the clusters. The default is 0.
+    Example:
+        >>> beta = fastcast.Parameter(prior=(1.59, 0.1), nside=1)
+        >>> result = fastcast.forecast(fastcast.load(None, {"model.dust.beta": beta}))
+        >>> result.spectral["dust.beta"].value.shape
+        (12,)
     """
 
-    start: float | None = None
-    prior: tuple[float, float] | None = None
-    bounds: tuple[float, float] | None = None
-    nside: Any = 0
-    patches: Any = None
-    regions: Any = None
-    clusters: int | None = None
-    seed: int | None = None
+    start: float | None = setup_key(None, "Where the fit starts. The default is the prior's mean.")
+    prior: tuple[float, float] | None = setup_key(None, "(mean, sigma) of a Gaussian, applied to each patch.")
+    bounds: tuple[float, float] | None = setup_key(None, "(low, high).")
+    nside: Any = setup_key(
+        0,
+        "It takes a value in each HEALPix pixel of this Nside. 0 is one value for the whole sky.",
+        type=list[int] | int,
+        always_saved=True,
+    )
+    patches: Any = setup_key(
+        None, "In place of `nside`, a RING map of whole numbers. It takes a value for each label.", file="labels"
+    )
+    regions: Any = setup_key(
+        None,
+        'A RING map of labels, or {"brightness": "dust", "quantiles": [0.2, 0.6]}. `nside` is then a list, with one '
+        "for each region in ascending order of label or brightness. The default quantiles are even.",
+        file="regions",
+    )
+    clusters: int | None = setup_key(
+        None,
+        "In place of `nside`, this many compact patches of about equal constraining power.",
+        check=partial(integer, least=1, most=limits.CLUSTERS),
+    )
+    seed: int | None = setup_key(None, "Of the clusters. The default is 0.", check=random_seed)
 
 
+def checked_nu0(key: str, given: Any) -> float:
+    """The frequency at which an SED is 1."""
+    nu0 = number(key, given)
+    if not 0.1 <= nu0 <= 10_000:
+        raise InputError(f"{key} must be in GHz, from 0.1 to 10,000, not {given}")
+    return nu0
+
+
+@setup_table()
 @dataclass(frozen=True, eq=False)
 class Component:
     """A foreground that is fitted: one column of the mixing matrix.
 
-    Args:
-        sed: "modified_blackbody", "power_law", or one from `register_sed`.
-        parameters: For each of the SED's parameters, a number that fixes it or a `Parameter` that frees it.
-        nu0: The frequency at which its amplitude is given, in GHz.
-        moments: Parameters, fixed or with a prior. Each adds a component whose SED is the derivative in it.
+    `parameters` gives each of the SED's parameters a number that fixes it, or a `Parameter` that frees it.
+
+    Example:
+        >>> dust = fastcast.Component("modified_blackbody", {"beta": fastcast.Parameter(start=1.5), "temp": 19.6})
     """
 
-    sed: str | SED
+    sed: str | SED = setup_key(REQUIRED, '"modified_blackbody", "power_law", or one from `register_sed`.', type=Any)
     parameters: Mapping[str, float | Parameter] = field(default_factory=dict)
-    nu0: float = 150.0
-    moments: Sequence[str] = ()
+    nu0: float = setup_key(
+        150.0, "The frequency at which its amplitude is given.", unit="GHz", check=checked_nu0, always_saved=True
+    )
+    moments: Sequence[str] = setup_key(
+        (),
+        "Parameters, fixed or with a prior. Each adds a component whose SED is the derivative in it.",
+        type=list[str] | str,
+    )
 
 
 def _pair(given: Any, name: str, key: str) -> list[Any] | None:
@@ -81,7 +108,9 @@ def _checked_parameter(given: Parameter, sed: SED, name: str, where: str) -> Par
         bounds = float(pair[0]), float(pair[1])
         if not (bounds[0] <= start <= bounds[1] and bounds[0] < bounds[1]):
             raise InputError(f"{key}.bounds {list(bounds)} must be [low, high] around the start, {start:g}")
-    return Parameter(start, prior, bounds, **checked_patches(vars(given), key))
+    keys = checked_keys(given, key)
+    keys.update(checked_patches(keys, key), start=start, prior=prior, bounds=bounds)
+    return Parameter(**keys)
 
 
 def _checked_component(given: Component, where: str) -> Component:
@@ -91,9 +120,6 @@ def _checked_component(given: Component, where: str) -> Component:
     for name, value in sed.complete(given.parameters, where).items():
         is_free = isinstance(value, Parameter)
         parameters[name] = _checked_parameter(value, sed, name, where) if is_free else sed.checked(name, value, where)
-    nu0 = number(f"{where}.nu0", in_unit(given.nu0, "GHz", f"{where}.nu0"))
-    if not 0.1 <= nu0 <= 10_000:
-        raise InputError(f"{where}.nu0 must be in GHz, from 0.1 to 10,000, not {given.nu0}")
     moments = (given.moments,) if isinstance(given.moments, str) else tuple(given.moments)
     for name in moments:
         value = parameters[choice(f"{where}.moments", name, parameters)]
@@ -101,7 +127,9 @@ def _checked_component(given: Component, where: str) -> Component:
             raise InputError(
                 f"{where}.moments: {name} must be fixed or have a prior, as its moment can stand in for it"
             )
-    return replace(given, sed=sed, parameters=ReadOnlyDict(parameters), nu0=nu0, moments=moments)
+    keys = checked_keys(given, where)
+    keys.update(sed=sed, parameters=ReadOnlyDict(parameters), moments=moments)
+    return Component(**keys)
 
 
 def start_of(component: Component) -> dict[str, Any]:
@@ -121,6 +149,13 @@ class Model:
 
     Args:
         components: A `Component` for each foreground, by name. The CMB is always fitted, and is not listed.
+
+    Example:
+        >>> import dataclasses
+        >>> dust = fastcast.Component("modified_blackbody", {"beta": fastcast.Parameter(start=1.5), "temp": 19.6})
+        >>> model = fastcast.Model({"dust": dust, "synchrotron": fastcast.Component("power_law", {"beta": -3.1})})
+        >>> list(fastcast.forecast(dataclasses.replace(fastcast.load(), model=model)).spectral)
+        ['dust.beta']
     """
 
     components: Mapping[str, Component]

@@ -9,6 +9,7 @@ import numpy as np
 from ...sphere.arrays import as_map
 from ...sphere.maps import SkyMap
 from ...support import limits
+from ...support.display import counted
 from ...support.errors import InputError, UnknownKeyError, integer, number, suggestion
 from ...support.frozen import ReadOnlyDict
 
@@ -83,14 +84,11 @@ def checked_patches(given: Mapping[str, Any], key: str) -> dict[str, Any]:
     if is_brightness(regions):
         regions = _brightness(regions, len(nsides), f"{key}.regions")
     elif regions is not None and (regions := as_map(regions, "labels", f"{key}.regions")).labels != len(nsides):
-        raise InputError(f"{key}.nside has {len(nsides)} values, but its regions have {regions.labels} labels")
-    return {
-        "nside": nside,
-        "patches": None if patches is None else as_map(patches, "labels", f"{key}.patches"),
-        "regions": regions,
-        "clusters": None if clusters is None else integer(f"{key}.clusters", clusters, 1, limits.CLUSTERS),
-        "seed": None if seed is None else integer(f"{key}.seed", seed, 0, limits.SEED),
-    }
+        raise InputError(
+            f"{key}.nside has {counted(len(nsides), 'value')}, but its regions have {counted(regions.labels, 'label')}"
+        )
+    patches = None if patches is None else as_map(patches, "labels", f"{key}.patches")
+    return {"nside": nside, "patches": patches, "regions": regions}
 
 
 def division_of(parameter: Any, component: str) -> Division:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,38 +11,30 @@ from ...sphere.arrays import as_map
 from ...sphere.maps import SkyMap, is_missing
 from ...support.errors import InputError, number
 from ...support.frozen import ReadOnlyDict, settle
-from ...support.units import in_unit, parse_unit
+from ...support.units import parse_unit
 from ..instrument.bands import Bandpass
+from ..keys import REQUIRED, checked_keys, setup_key, setup_table
+from ..model.model import checked_nu0
 from ..model.seds import SED, find_sed, law_of
 
 
+@setup_table()
 @dataclass(frozen=True)
 class PowerLaw:
-    """A foreground's angular spectra, in the square of its unit.
+    """A foreground's angular spectra, in the square of its unit, for `Sky.from_spectra`."""
 
-    Args:
-        bb: D_ℓ^BB at `ell0`.
-        ee: D_ℓ^EE at `ell0`.
-        slope: C_ℓ ∝ ℓ^slope.
-        slope_ee: The slope of EE, if it differs.
-        ell0: The multipole at which `bb` and `ee` hold.
-    """
-
-    bb: float
-    ee: float
-    slope: float
-    slope_ee: float | None = None
-    ell0: float = 80.0
+    bb: float = setup_key(REQUIRED, "D_ℓ^BB at `ell0`.", check=partial(number, least=0))
+    ee: float = setup_key(REQUIRED, "D_ℓ^EE at `ell0`.", check=partial(number, least=0))
+    slope: float = setup_key(REQUIRED, "C_ℓ ∝ ℓ^slope.", check=number)
+    slope_ee: float | None = setup_key(None, "The slope of EE, if it differs.", check=number)
+    ell0: float = setup_key(
+        80.0, "The multipole at which `bb` and `ee` hold.", check=partial(number, above=0), always_saved=True
+    )
 
     def __post_init__(self) -> None:
-        for key in ("bb", "ee", "slope", "slope_ee", "ell0"):
-            if hasattr(value := getattr(self, key), "unit"):
-                settle(self, **{key: number(f"spectrum.{key}", value)})
-        number("spectrum.bb", self.bb, least=0)
-        number("spectrum.ee", self.ee, least=0)
-        number("spectrum.ell0", self.ell0, above=0)
-        number("spectrum.slope", self.slope)
-        number("spectrum.slope_ee", self.slope_ee or 0)
+        for name, value in checked_keys(self, "spectrum").items():
+            if hasattr(getattr(self, name), "unit"):  # a bare number stays as given: a scan's hash tells 1 from 1.0
+                settle(self, **{name: value})
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,32 +65,49 @@ class Tabulated:
         settle(self, ee=np.atleast_1d(both[0]), bb=np.atleast_1d(both[1]))
 
 
+def _fractional_width(key: str, given: Any) -> float:
+    width = number(key, given)
+    if not 0 <= width < 2:
+        raise InputError(f"{key} must be a fraction of nu0, from 0 to below 2, not {given}")
+    return width
+
+
+@setup_table()
 @dataclass(frozen=True, eq=False)
 class Foreground:
-    """One component of the true sky.
+    """One component of the true sky, for `Sky.from_components` or `Sky.from_spectra`.
 
-    Args:
-        sed: "modified_blackbody", "power_law", or one from `register_sed`.
-        nu0: The frequency of the template or spectrum, in GHz.
-        template: A RING map of Q and U, or of I, Q and U.
-        parameters: A number or a map for each of the SED's parameters.
-        terms: For a sum of SEDs, each one's `weight` and any parameters of its own.
-        unit: Of the template, such as "uK_RJ", unless it is a Quantity. A spectrum is in its square, and by
-            default in µK_CMB².
-        spectrum: A `PowerLaw` or `Tabulated`, in place of a template.
-        bandwidth: The fractional width of the top-hat in which the template was made.
-        bandpass: The measured band in which it was made.
+    `parameters` gives each of the SED's parameters a number or a map.
+
+    Example:
+        >>> import numpy as np
+        >>> q_and_u = np.random.default_rng(0).normal(size=(2, 12 * 16**2))
+        >>> dust = fastcast.Foreground("modified_blackbody", 353, q_and_u, {"beta": 1.54, "temp": 20}, unit="uK_RJ")
+        >>> fastcast.Sky.from_components({"dust": dust}).nside
+        16
     """
 
-    sed: str | SED
-    nu0: float
-    template: Any = None
+    sed: str | SED = setup_key(REQUIRED, '"modified_blackbody", "power_law", or one from `register_sed`.', type=Any)
+    nu0: float = setup_key(  # a file may leave it out for a synthetic template
+        REQUIRED, "The frequency of the template or spectrum.", type=float | None, unit="GHz", check=checked_nu0
+    )
+    template: Any = setup_key(None, "A RING map of Q and U, or of I, Q and U.")
     parameters: Mapping[str, Any] = field(default_factory=dict)
-    terms: Sequence[Mapping[str, Any]] = ()
-    unit: str | None = None
-    spectrum: PowerLaw | Tabulated | None = None
-    bandwidth: float = 0.0
-    bandpass: Bandpass | None = None
+    terms: Sequence[Mapping[str, Any]] = setup_key(
+        (), "For a sum of SEDs, each one's `weight` and any parameters of its own.", type=list[dict[str, Any]]
+    )
+    unit: str | None = setup_key(
+        None,
+        'Of the template, such as "uK_RJ", unless it is a Quantity. A spectrum is in its square, and by default in '
+        "µK_CMB².",
+    )
+    spectrum: PowerLaw | Tabulated | None = setup_key(
+        None, "A `PowerLaw` or `Tabulated`, in place of a template.", type=Any
+    )
+    bandwidth: float = setup_key(
+        0.0, "The fractional width of the top-hat in which the template was made.", check=_fractional_width
+    )
+    bandpass: Bandpass | None = setup_key(None, "The measured band in which it was made.", type=Any, file="bandpass")
 
 
 def _checked_template(given: Foreground, where: str) -> SkyMap | None:
@@ -137,15 +147,9 @@ def _checked_terms(given: Foreground, sed: SED, where: str) -> tuple[dict[str, A
 def checked_foreground(given: Foreground, where: str) -> Foreground:
     """A copy with its maps wrapped, its SED found, and every parameter spelled out in every term."""
     sed = find_sed(given.sed, f"{where}.sed")
-    nu0 = number(f"{where}.nu0", in_unit(given.nu0, "GHz", f"{where}.nu0"), least=0.1)
-    bandwidth = number(f"{where}.bandwidth", given.bandwidth)
-    if nu0 > 10_000 or not 0 <= bandwidth < 2:
-        raise InputError(f"{where}: nu0 must be in GHz, and bandwidth a fraction of it below 2")
-    template = _checked_template(given, where)
-    terms = _checked_terms(given, sed, where)
-    return replace(
-        given, sed=sed, nu0=nu0, template=template, parameters=ReadOnlyDict(), terms=terms, bandwidth=bandwidth
-    )
+    keys = checked_keys(given, where)
+    keys.update(sed=sed, template=_checked_template(given, where), terms=_checked_terms(given, sed, where))
+    return Foreground(**keys, parameters=ReadOnlyDict())
 
 
 def parameter_maps_of(foreground: Foreground) -> list[SkyMap]:

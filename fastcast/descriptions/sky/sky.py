@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from ...sphere.frames import frame_of
 from ...sphere.maps import SkyMap, snapped
 from ...sphere.resampling import check_together, resample
 from ...support import limits
+from ...support.display import counted
 from ...support.errors import InputError, choice, integer, number
 from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit
 from ..instrument.bands import Band
 from ..instrument.instrument import Instrument, as_instrument, band_of_each
+from ..keys import Key, checked_keys, multipole, random_seed, setup_key, setup_table
 from . import synthetic
 from .foreground import Foreground, Tabulated, checked_foreground, parameter_maps_of
 from .pysm import checked_models, pysm_maps
@@ -57,13 +60,6 @@ def mask_weights(values: np.ndarray, nside: int, apodise: float) -> np.ndarray:
     return weights * edge_taper(weights >= LEAST_WEIGHT, nside, apodise) if apodise else weights
 
 
-def fit_keys(lmin: Any, lmax: Any, fit_modes: Any) -> dict[str, Any]:
-    """The fields of a `Sky` that say which modes are fitted, from what a user gives."""
-    lmin = None if lmin is None else integer("sky.lmin", lmin, 2, limits.LMAX)
-    lmax = None if lmax is None else integer("sky.lmax", lmax, lmin or 2, limits.LMAX)
-    return {"lmin": lmin, "lmax": lmax, "fit_modes": choice("sky.fit_modes", fit_modes, ("EB", "B"))}
-
-
 class _OfItsKind(type):
     """Makes `Sky(...)`, and so `dataclasses.replace`, give the kind of sky that the arguments describe."""
 
@@ -82,30 +78,57 @@ class _OfItsKind(type):
         )
 
 
+@setup_table(
+    mask=Key("A map from 0 to 1, or a field.", type=Any, file="mask"),
+    f_sky=Key("In place of `mask`, the fraction of the sky that is furthest from the Galactic plane.", type=float),
+    fit_mask=Key("The pixels of the spectral fit, if they are more than those of `mask`.", type=Any, file="mask"),
+    apodise=Key("Degrees over which the mask is tapered inwards.", type=float),
+    seed=Key("Of the synthetic maps, and of PySM's random models.", type=int),
+    maps=Key("In place of `components`, one foreground Q/U map for each channel.", type=Any),
+    unit=Key("Of `maps`, whatever their headers say.", type=str),
+    pysm=Key("In place of `components`, the names of PySM's models.", type=list[str] | str),
+    correlation=Key("Between components that are given by spectra.", type=list[dict[str, Any]] | float),
+)
 @dataclass(frozen=True, eq=False)
 class Sky(metaclass=_OfItsKind):
     """Foregrounds without the CMB. Make one with a `from_...` method or with `synthetic`.
 
-    Args:
-        nside: The resolution to which every map is brought. The default is that of the Q/U maps.
-        components: A `Foreground` for each component, by name.
+    `masks` holds the `mask`, `fit_mask` and `apodise` that it was given, before they are brought to its Nside.
+
+    Example:
+        >>> sky = fastcast.Sky.synthetic(nside=16, f_sky=0.5)
+        >>> sky.observe(fastcast.Instrument([40, 150, 350], depth_p=5)).shape
+        (3, 2, 3072)
     """
 
-    nside: int | None = None
-    components: Mapping[str, Foreground] = field(default_factory=dict)
-    masks: Masks = field(default=Masks(), repr=False, kw_only=True)
-    lmin: int | None = field(default=None, kw_only=True)
-    lmax: int | None = field(default=None, kw_only=True)
-    fit_modes: str = field(default="EB", kw_only=True)
+    nside: int | None = setup_key(
+        None,
+        "The resolution to which every map is brought. The default is that of the Q/U maps.",
+        check=partial(integer, least=1, most=limits.NSIDE),
+    )
+    components: Mapping[str, Foreground] = setup_key(
+        None, "A `Foreground` for each component, by name.", type=dict[str, dict[str, Any]]
+    )
+    _: KW_ONLY
+    lmin: int | None = setup_key(
+        None, "The lowest multipole of the spectral fit. The default is the cosmology's.", check=multipole
+    )
+    lmax: int | None = setup_key(None, "The highest, likewise.", check=multipole)
+    fit_modes: str = setup_key(
+        "EB", '"B" fits the spectral parameters to B modes alone, outside the pixel domain.', choices=("EB", "B")
+    )
+    masks: Masks = field(default=Masks(), repr=False)
 
     def __post_init__(self) -> None:
+        settle(self, **checked_keys(self, "sky"))
+        if self.lmin and self.lmax and self.lmin > self.lmax:
+            raise InputError(f"The spectral fit's range is empty: sky.lmin is {self.lmin} and sky.lmax is {self.lmax}")
         found = {name: checked_foreground(each, f"sky.components.{name}") for name, each in self.components.items()}
         settle(self, components=ReadOnlyDict(found))
-        nside = self._default_nside() if self.nside is None else self.nside
-        if nside is not None:
-            nside = integer("sky.nside", nside, 1, limits.NSIDE)
-            settle(self, nside=nside)
-            check_together(maps_of_sky(self), nside)
+        if self.nside is None:
+            settle(self, nside=self._default_nside())
+        if self.nside is not None:
+            check_together(maps_of_sky(self), self.nside)
 
     def _default_nside(self) -> int | None:
         sizes = {each.nside for each in maps_of_sky(self) if each.kind == "polarisation"}
@@ -127,7 +150,7 @@ class Sky(metaclass=_OfItsKind):
         lmax: int | None = None,
         fit_modes: str = "EB",
     ) -> "Sky":
-        """A sky of ready-made frequency maps.
+        """Returns a sky of ready-made frequency maps.
 
         Args:
             maps: RING maps as (channel, Q/U or I/Q/U, pixel). A C-contiguous float64 array of 16 MiB or more
@@ -140,13 +163,25 @@ class Sky(metaclass=_OfItsKind):
             lmin: The lowest multipole of the fit in the harmonic domain. The default is the cosmology's.
             lmax: The highest, likewise.
             fit_modes: "B" fits the spectral parameters to B modes alone, in the harmonic and needlet domains.
+
+        Example:
+            >>> import dataclasses
+            >>> setup = fastcast.load()
+            >>> sky = fastcast.Sky.from_maps(setup.sky.observe(setup.instrument), setup.sky.mask)
+            >>> print(f"{fastcast.forecast(dataclasses.replace(setup, sky=sky)).cosmology['r'].value:.4f}")
+            0.0010
         """
         if isinstance(maps, list | tuple) and maps:
             found = [as_map(each, "polarisation", f"sky.maps.{k}", unit, "uK_CMB") for k, each in enumerate(maps)]
         else:
             found = [as_map(maps, "polarisation", "sky.maps", unit, "uK_CMB")]
         return MapSky(
-            nside, maps=tuple(found), masks=masks_from(mask, fit_mask, apodise), **fit_keys(lmin, lmax, fit_modes)
+            nside,
+            maps=tuple(found),
+            masks=masks_from(mask, fit_mask, apodise),
+            lmin=lmin,
+            lmax=lmax,
+            fit_modes=fit_modes,
         )
 
     @classmethod
@@ -162,7 +197,7 @@ class Sky(metaclass=_OfItsKind):
         lmax: int | None = None,
         fit_modes: str = "EB",
     ) -> "Sky":
-        """A sky of templates times SEDs.
+        """Returns a sky of templates times SEDs.
 
         Args:
             components: A `Foreground` with a template for each component, by name.
@@ -177,7 +212,7 @@ class Sky(metaclass=_OfItsKind):
         if any(each.spectrum is not None for each in components.values()):
             raise InputError("Components given by spectra go to Sky.from_spectra, with an f_sky or a mask")
         return ComponentSky(
-            nside, components, masks=masks_from(mask, fit_mask, apodise), **fit_keys(lmin, lmax, fit_modes)
+            nside, components, masks=masks_from(mask, fit_mask, apodise), lmin=lmin, lmax=lmax, fit_modes=fit_modes
         )
 
     @classmethod
@@ -193,7 +228,7 @@ class Sky(metaclass=_OfItsKind):
         nside: int | None = None,
         mask: Any = None,
     ) -> "Sky":
-        """A sky of angular spectra alone, which needs no maps.
+        """Returns a sky of angular spectra alone, which needs no maps.
 
         Args:
             components: A `Foreground` with a spectrum for each component, by name.
@@ -205,25 +240,23 @@ class Sky(metaclass=_OfItsKind):
             fit_modes: "B" fits them to B modes alone, in the harmonic domain.
             nside: Sets the count of pixels. The default is one for each mode.
             mask: In place of `f_sky`, a RING map of the sky that has these spectra.
+
+        Example:
+            >>> law = fastcast.PowerLaw(bb=97, ee=176, slope=-2.5)
+            >>> dust = fastcast.Foreground("modified_blackbody", 353, None, {"beta": 1.6, "temp": 20}, spectrum=law)
+            >>> sky = fastcast.Sky.from_spectra({"dust": dust}, f_sky=0.7)
         """
-        if any(each.spectrum is None for each in components.values()):
-            raise InputError("sky.components must all have templates, or all have spectra")
-        names = list(components)
-        if not isinstance(correlation, Mapping):
-            correlation = {(a, b): correlation for i, a in enumerate(names) for b in names[:i]}
-        pairs = {pair: _checked_correlation(pair, correlation, names) for pair in correlation}
-        if (f_sky := fraction(f_sky)) < 1 and mask is not None:
-            raise InputError("sky takes a mask or an f_sky, and not both")
-        own: dict[str, Any] = {"f_sky": f_sky, "correlation": pairs} | fit_keys(lmin, lmax, fit_modes)
-        return SpectraSky(nside, components, masks=masks_from(mask), **own)
+        return sky_of_spectra(
+            components, f_sky, correlation, mask, nside=nside, lmin=lmin, lmax=lmax, fit_modes=fit_modes
+        )
 
     @classmethod
     def synthetic(cls, nside: int = 32, f_sky: float = 0.7, seed: int = 0) -> "Sky":
-        """The built-in synthetic dust and synchrotron at `nside`, drawn from `seed`.
+        """Returns the built-in synthetic dust and synchrotron at `nside`, drawn from `seed`.
 
         The mask keeps the fraction `f_sky` that lies furthest from the Galactic plane.
         """
-        seed = integer("sky.seed", seed, 0, limits.SEED)
+        seed = random_seed("sky.seed", seed)
         dust, synchrotron = (synthetic.template(name, seed) for name in synthetic.TEMPLATES)
         components = {  # the paper's one-term scaling laws
             "dust": Foreground("modified_blackbody", 353.0, dust, {"beta": 1.59, "temp": 19.6}),
@@ -233,7 +266,7 @@ class Sky(metaclass=_OfItsKind):
 
     @classmethod
     def from_pysm(cls, sky: Any, instrument: Any, mask: Any = None) -> "Sky":
-        """A sky of Galactic frequency maps from PySM, which needs the `pysm` extra.
+        """Returns a sky of Galactic frequency maps from PySM, which needs the `pysm` extra.
 
         Args:
             sky: A `pysm3.Sky` without a CMB, or one of its components.
@@ -255,7 +288,7 @@ class Sky(metaclass=_OfItsKind):
         return mask_weights(values, nside, self.masks.apodise)
 
     def observe(self, instrument: Any) -> np.ndarray:
-        """The whole sky in the bands of `instrument`, as (channel, Q or U, pixel).
+        """Returns the whole sky in the bands of `instrument`, as (channel, Q or U, pixel).
 
         The maps are in µK_CMB and RING order, with NaN for missing pixels.
         """
@@ -304,6 +337,20 @@ class SpectraSky(Sky):
 
     def _default_nside(self) -> int | None:
         return None
+
+
+def sky_of_spectra(components: Mapping[str, Foreground], f_sky: Any, correlation: Any, mask: Any, **keys: Any) -> Sky:
+    """As `Sky.from_spectra`. The `keys` are any others of a `Sky`."""
+    if any(each.spectrum is None for each in components.values()):
+        raise InputError("sky.components must all have templates, or all have spectra")
+    names = list(components)
+    if not isinstance(correlation, Mapping):
+        correlation = {(a, b): correlation for i, a in enumerate(names) for b in names[:i]}
+    pairs = {pair: _checked_correlation(pair, correlation, names) for pair in correlation}
+    f_sky = fraction(f_sky)
+    if f_sky < 1 and mask is not None:
+        raise InputError("sky takes a mask or an f_sky, and not both")
+    return SpectraSky(components=components, masks=masks_from(mask), f_sky=f_sky, correlation=pairs, **keys)
 
 
 def _checked_correlation(pair: tuple[str, str], given: Mapping[Any, Any], names: list[str]) -> float | Tabulated:
@@ -357,7 +404,8 @@ def matched(sky: Sky, instrument: Instrument) -> Sky:
         return sky
     kept = instrument.origin.kept
     if count != len(kept):
-        raise InputError(f"sky.maps has {count} maps, but the instrument has {instrument.frequency.size} channels")
+        channels = counted(instrument.frequency.size, "channel")
+        raise InputError(f"sky.maps has {counted(count, 'map')}, but the instrument has {channels}")
     single = [
         each if each.values is None or each.rows == 2 else replace(each, values=each.values[row : row + 2])
         for each in sky.maps

@@ -6,30 +6,61 @@ from numbers import Real
 from typing import Any
 
 from ...descriptions.cosmology import BModeModel, Cosmology
-from ...descriptions.instrument.delensing import Delensing
 from ...descriptions.instrument.instrument import REPLACED_BY_CURVES, Instrument
-from ...descriptions.instrument.systematics import Systematics
+from ...descriptions.keys import DECLARED, keys_of, random_seed
 from ...descriptions.model.model import Component, Model, Parameter
 from ...descriptions.model.patches import is_brightness
 from ...descriptions.model.seds import find_sed
-from ...descriptions.options import Options
+from ...descriptions.setup import TABLES
 from ...descriptions.sky import synthetic
 from ...descriptions.sky.foreground import Foreground, PowerLaw
 from ...descriptions.sky.pysm import checked_models
-from ...descriptions.sky.sky import MapSky, Masks, PysmSky, Sky, fit_keys, fraction, masks_from
+from ...descriptions.sky.sky import MapSky, PysmSky, Sky, fraction, masks_from, sky_of_spectra
 from ...sphere.maps import SkyMap, is_even
-from ...support import limits
-from ...support.errors import InputError, UnknownKeyError, integer, listing
+from ...support.errors import InputError, UnknownKeyError, listing
 from ..tables.channel_columns import from_columns, understood
 from ..tables.channels import ChannelTable
 from . import schema
 from .files import Files
 from .schema import validate
 
+_GENERATED_NSIDE = 32  # the default for a sky whose maps can be made at any Nside
+_CMB_FILES = ("spectra", "lensing", "tensor", "ee", "potential")
 
-def build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
-    """From the [instrument] table."""
-    keys = validate(schema.InstrumentTable, table, "instrument").given()
+
+def _hit_maps(files: Files, given: Any, key: str) -> Any:
+    if isinstance(given, list):
+        return [each if is_even(each) else files.map(each, "hits", f"{key}.{k}") for k, each in enumerate(given)]
+    return given if hasattr(given, "shape") else files.map(given, "hits", key)
+
+
+# For each kind of `file` that a key can declare: `read(files, what the key holds, its dotted name)`.
+_READERS: dict[str, Callable[[Files, Any, str], Any]] = {
+    "bandpass": Files.bandpass,
+    "bandpasses": lambda files, given, key: [files.bandpass(each, f"{key}.{k}") for k, each in enumerate(given)],
+    "hits": _hit_maps,
+    "labels": lambda files, given, key: files.map(given, "labels", key),
+    "mask": lambda files, given, key: files.map(given, "mask", key),
+    "noise curve": lambda files, given, key: files.noise(given, key, None),
+    "regions": lambda files, given, key: given if is_brightness(given) else files.map(given, "labels", key),
+}
+
+
+def _read(kind: type, table: Mapping[str, Any], where: str, files: Files) -> dict[str, Any]:
+    """The keys that a table gives for a `kind` of description, with their types checked and their files read.
+
+    Keys that are the parameters of an SED are gathered under "parameters".
+    """
+    given = validate(schema.schema_of(kind), table, where)
+    keys = {name: value for name, value in vars(given).items() if value is not None}
+    for name, value in keys.items():
+        if file := DECLARED[kind][name].file:
+            keys[name] = _READERS[file](files, value, f"{where}.{name}")
+    return keys if given.model_extra is None else keys | {"parameters": dict(given.model_extra)}
+
+
+def _build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
+    keys = _read(Instrument, table, "instrument", files)
     if (noise := keys.pop("noise", None)) is None:
         return _instrument(keys, files)
     instrument = _instrument({"depth_p": 1.0} | keys, files)  # which settles the channels that the curves must match
@@ -53,12 +84,6 @@ def _tabulated(table: ChannelTable, keys: dict[str, Any], files: Files) -> Instr
 
 
 def _instrument(keys: dict[str, Any], files: Files) -> Instrument:
-    if "bandpass" in keys:
-        keys["bandpass"] = [files.bandpass(x, f"instrument.bandpass.{k}") for k, x in enumerate(keys["bandpass"])]
-    if isinstance(hits := keys.get("hits"), list):
-        keys["hits"] = [x if is_even(x) else files.map(x, "hits", f"instrument.hits.{k}") for k, x in enumerate(hits)]
-    elif hits is not None and not hasattr(hits, "shape"):
-        keys["hits"] = files.map(hits, "hits", "instrument.hits")
     if "preset" in keys and "table" in keys:
         raise InputError("instrument takes a preset or a table, and not both")
     if "preset" in keys:
@@ -79,7 +104,8 @@ def _is_number(value: Any) -> bool:
 def _foreground(name: str, table: Mapping[str, Any], files: Files, seed: int) -> Foreground:
     """From one table of [sky.components]."""
     where = f"sky.components.{name}"
-    given = validate(schema.ForegroundTable, table, where)
+    keys = _read(Foreground, table, where, files)
+    sed = find_sed(keys["sed"], f"{where}.sed")
 
     def parameters(values: Mapping[str, Any], place: str) -> dict[str, Any]:
         found = dict(values)
@@ -87,30 +113,32 @@ def _foreground(name: str, table: Mapping[str, Any], files: Files, seed: int) ->
             if isinstance(value, Mapping) and {"mean", "rms"} & set(value):
                 recipe = validate(schema.SyntheticTable, value, f"{place}.{key}")
                 found[key] = synthetic.parameter_map(f"{name}.{key}", seed, recipe.mean, recipe.rms)
-            elif key in find_sed(given.sed, f"{where}.sed").defaults and not _is_number(value):
+            elif key in sed.defaults and not _is_number(value):
                 found[key] = files.map(value, "parameter", f"{place}.{key}")
         return found
 
-    shared = parameters(given.model_extra or {}, where)
-    terms = [parameters(term, f"{where}.terms.{i}") for i, term in enumerate(given.terms or ())]
+    if keys.get("terms") == []:
+        raise InputError(f"{where}.terms must list at least one term")
+    shared = parameters(keys["parameters"], where)
+    terms = [parameters(term, f"{where}.terms.{i}") for i, term in enumerate(keys.get("terms", ()))]
     for term in terms or [{}]:  # a mistyped key explains more than what it leaves missing
-        find_sed(given.sed, f"{where}.sed").complete(shared | {k: x for k, x in term.items() if k != "weight"}, where)
-    template, nu0, spectrum = given.template, given.nu0, given.spectrum
+        sed.complete(shared | {key: value for key, value in term.items() if key != "weight"}, where)
+    template, spectrum = keys.get("template"), keys.get("spectrum")
     if isinstance(template, str) and template in synthetic.TEMPLATES:
-        if nu0 not in (None, own := synthetic.TEMPLATES[template].nu0) or given.unit:
-            raise InputError(f"{where}: {template} is in µK_CMB at nu0 = {own:g}. Scale it with the weight of a term.")
-        template = synthetic.template(template, seed)
-        nu0 = own
+        nu0 = synthetic.TEMPLATES[template].nu0
+        if keys.setdefault("nu0", nu0) != nu0 or keys.get("unit"):
+            raise InputError(f"{where}: {template} is in µK_CMB at nu0 = {nu0:g}. Scale it with the weight of a term.")
+        keys["template"] = synthetic.template(template, seed)
     elif template is not None:
-        template = files.map(template, "polarisation", f"{where}.template", given.unit)
-    if nu0 is None:
+        keys["template"] = files.map(template, "polarisation", f"{where}.template", keys.get("unit"))
+    if "nu0" not in keys:
         raise InputError(f"{where}.nu0 is missing: give the frequency, in GHz, of its template or spectrum")
     if isinstance(spectrum, Mapping) and "file" not in spectrum:
-        spectrum = PowerLaw(**validate(schema.PowerLawTable, spectrum, f"{where}.spectrum").given())
+        keys["spectrum"] = PowerLaw(**_read(PowerLaw, spectrum, f"{where}.spectrum", files))
     elif spectrum is not None and not isinstance(spectrum, PowerLaw):
-        spectrum = files.spectrum(spectrum, f"{where}.spectrum")
-    bandpass = files.bandpass(given.bandpass, f"{where}.bandpass")
-    return Foreground(given.sed, nu0, template, shared, terms, given.unit, spectrum, given.bandwidth, bandpass)
+        keys["spectrum"] = files.spectrum(spectrum, f"{where}.spectrum")
+    keys.update(parameters=shared, terms=terms)
+    return Foreground(**keys)
 
 
 def _correlation(given: Any, files: Files) -> Any:
@@ -126,112 +154,75 @@ def _correlation(given: Any, files: Files) -> Any:
     return pairs
 
 
-def _masks(given: schema.SkyTable, files: Files, galactic: bool) -> Masks:
-    """If `galactic`, f_sky stands for a mask."""
-    if given.mask is not None and given.f_sky is not None:
-        raise InputError("sky takes a mask or an f_sky, and not both")
-    mask = None if given.mask is None else files.map(given.mask, "mask", "sky.mask")
-    if galactic and given.f_sky is not None:
-        mask = synthetic.galactic_mask(fraction(given.f_sky))
-    fit_mask = None if given.fit_mask is None else files.map(given.fit_mask, "mask", "sky.fit_mask")
-    return masks_from(mask, fit_mask, given.apodise)
-
-
-def _frequency_maps(given: schema.SkyTable, files: Files) -> tuple[SkyMap, ...]:
-    if hasattr(given.maps, "shape") or (isinstance(given.maps, Mapping) and "values" in given.maps):
-        return (files.array(given.maps, "polarisation", "sky.maps", given.unit, "uK_CMB"),)
-    if not isinstance(given.maps, list | None):
+def _frequency_maps(maps: Any, unit: str | None, files: Files) -> tuple[SkyMap, ...]:
+    if hasattr(maps, "shape") or (isinstance(maps, Mapping) and "values" in maps):
+        return (files.array(maps, "polarisation", "sky.maps", unit, "uK_CMB"),)
+    if not isinstance(maps, list | None):
         raise InputError("sky.maps must list one map for each channel")
-    return tuple(files.map(x, "polarisation", f"sky.maps.{k}", given.unit) for k, x in enumerate(given.maps or ()))
+    return tuple(files.map(each, "polarisation", f"sky.maps.{k}", unit) for k, each in enumerate(maps or ()))
 
 
-def _sky_of_spectra(given: schema.SkyTable, components: dict[str, Foreground], files: Files) -> Sky:
-    masks = _masks(given, files, galactic=False)
-    if masks.fit_mask is not None or masks.apodise:
-        raise InputError("sky.fit_mask and sky.apodise need a sky of maps or templates, not of spectra alone")
-    keys = {key: x for key, x in given.given().items() if key in ("f_sky", "lmin", "lmax", "fit_modes", "nside")}
-    return Sky.from_spectra(components, correlation=_correlation(given.correlation, files), mask=masks.mask, **keys)
-
-
-def build_sky(table: Mapping[str, Any], files: Files) -> Sky:
-    """From the [sky] table."""
-    given = validate(schema.SkyTable, table, "sky")
-    seed = integer("sky.seed", given.seed, 0, limits.SEED)
-    components = {name: _foreground(name, each, files, seed) for name, each in (given.components or {}).items()}
-    if given.unit is not None and given.maps is None:
+def _build_sky(table: Mapping[str, Any], files: Files) -> Sky:
+    given = _read(Sky, table, "sky", files)
+    seed = random_seed("sky.seed", given.get("seed", 0))
+    components = {name: _foreground(name, each, files, seed) for name, each in given.pop("components", {}).items()}
+    keys = {
+        name: given[name] for name in keys_of(Sky) if name in given
+    }  # those that every kind of sky takes as they are
+    if "unit" in given and "maps" not in given:
         raise InputError("sky.unit goes with sky.maps. A template's unit stands beside the template.")
-    if any(each.spectrum is not None for each in components.values()) and given.maps is None and not given.pysm:
-        return _sky_of_spectra(given, components, files)
-    if given.correlation is not None:
+    if "mask" in given and "f_sky" in given:
+        raise InputError("sky takes a mask or an f_sky, and not both")
+
+    if any(each.spectrum is not None for each in components.values()) and "maps" not in given and not given.get("pysm"):
+        if "fit_mask" in given or given.get("apodise"):
+            raise InputError("sky.fit_mask and sky.apodise need a sky of maps or templates, not of spectra alone")
+        correlation = _correlation(given.get("correlation"), files)
+        return sky_of_spectra(components, given.get("f_sky", 1.0), correlation, given.get("mask"), **keys)
+    if "correlation" in given:
         raise InputError("sky.correlation applies only to components that are given by spectra")
-    shared: dict[str, Any] = {
-        "masks": _masks(given, files, galactic=True),
-        **fit_keys(given.lmin, given.lmax, given.fit_modes),
-    }
-    if given.pysm is not None:
-        if components or given.maps is not None:
+
+    mask = synthetic.galactic_mask(fraction(given["f_sky"])) if "f_sky" in given else given.get("mask")
+    keys["masks"] = masks_from(mask, given.get("fit_mask"), given.get("apodise", 0.0))
+    if "pysm" in given:
+        if components or "maps" in given:
             raise InputError("sky takes pysm, components or maps, and only one of them")
-        return PysmSky(
-            32 if given.nside is None else given.nside, models=checked_models(given.pysm), seed=seed, **shared
-        )
-    if maps := _frequency_maps(given, files):
-        return MapSky(given.nside, components, maps=maps, **shared)
-    all_synthetic = all(each.template is None or each.template.values is None for each in components.values())
-    return Sky(32 if given.nside is None and all_synthetic else given.nside, components, **shared)
+        keys.setdefault("nside", _GENERATED_NSIDE)
+        return PysmSky(models=checked_models(given["pysm"]), seed=seed, **keys)
+    if maps := _frequency_maps(given.get("maps"), given.get("unit"), files):
+        return MapSky(components=components, maps=maps, **keys)
+    if all(each.template is None or each.template.values is None for each in components.values()):
+        keys.setdefault("nside", _GENERATED_NSIDE)
+    return Sky(components=components, **keys)
 
 
-def build_model(table: Mapping[str, Any], files: Files) -> Model:
-    """From the [model] table."""
+def _build_model(table: Mapping[str, Any], files: Files) -> Model:
     components = {}
     for name, each in table.items():
         if not isinstance(each, Mapping):
             raise UnknownKeyError(f"model.{name} must be a table for one component, such as [model.dust]")
-        given = validate(schema.ComponentTable, each, f"model.{name}")
-        parameters = dict(given.model_extra or {})
-        for key, value in parameters.items():
+        keys = _read(Component, each, f"model.{name}", files)
+        for key, value in keys["parameters"].items():
             if isinstance(value, Mapping):
-                keys = validate(schema.ParameterTable, value, place := f"model.{name}.{key}").given()
-                for labels in {"patches", "regions"} & set(keys):
-                    if labels == "patches" or not is_brightness(keys[labels]):
-                        keys[labels] = files.map(keys[labels], "labels", f"{place}.{labels}")
-                parameters[key] = Parameter(**keys)
-        components[name] = Component(given.sed, parameters, given.nu0, given.moments)
+                keys["parameters"][key] = Parameter(**_read(Parameter, value, f"model.{name}.{key}", files))
+        components[name] = Component(**keys)
     return Model(components)
 
 
-def build_cosmology(table: Mapping[str, Any], files: Files) -> Cosmology:
-    """From the [cosmology] table."""
-    keys = validate(schema.CosmologyTable, table, "cosmology").given()
+def _build_cosmology(table: Mapping[str, Any], files: Files) -> Cosmology:
+    keys = _read(Cosmology, table, "cosmology", files)
     if not isinstance(keys.get("model"), BModeModel | None):
         raise InputError("cosmology.model is a BModeModel, which only Python can give: a set-up file runs no code")
-    spectra = files.cmb(
-        {key: keys.pop(key) for key in ("spectra", "lensing", "tensor", "ee", "potential") if key in keys}
-    )
+    spectra = files.cmb({key: keys.pop(key) for key in _CMB_FILES if key in keys})
     return Cosmology(**keys, spectra=spectra)
 
 
-def build_options(table: Mapping[str, Any], files: Files) -> Options:
-    """From the [options] table."""
-    return Options(**validate(schema.OptionsTable, table, "options").given())
+# For the tables that are more than their description's keys.
+_BUILDERS = {"instrument": _build_instrument, "sky": _build_sky, "model": _build_model, "cosmology": _build_cosmology}
 
 
-def build_systematics(table: Mapping[str, Any], files: Files) -> Systematics:
-    """From the [systematics] table."""
-    return Systematics(**validate(schema.SystematicsTable, table, "systematics").given())
-
-
-def build_delensing(table: Mapping[str, Any], files: Files) -> Delensing:
-    """From the [delensing] table."""
-    keys = validate(schema.DelensingTable, table, "delensing").given()
-    return Delensing(**keys | {"noise": files.noise(keys.get("noise"), "delensing.noise", None)})
-
-
-BUILDERS: dict[str, Callable[[Mapping[str, Any], Files], Any]] = {
-    "instrument": build_instrument,
-    "sky": build_sky,
-    "model": build_model,
-    "cosmology": build_cosmology,
-    "options": build_options,
-    "systematics": build_systematics,
-    "delensing": build_delensing,
-}
+def build(name: str, table: Mapping[str, Any], files: Files) -> Any:
+    """The description of the set-up's table `name`."""
+    if name in _BUILDERS:
+        return _BUILDERS[name](table, files)
+    return TABLES[name](**_read(TABLES[name], table, name, files))

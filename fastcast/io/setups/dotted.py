@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ...descriptions.describe import TABLES
-from ...descriptions.instrument.instrument import PER_CHANNEL
+from ...descriptions.instrument.instrument import Instrument
+from ...descriptions.keys import per_channel_keys
+from ...descriptions.setup import TABLES
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, suggestion
 from . import schema
 from .snapshot import too_deep
 
-STUDIES = ("scan", "family", "optimize")
-
+_TABLE_NAMES = (*TABLES, *schema.STUDIES)
 _ABOUT_FILES = {key for kind in schema.FILE_TABLES for key in kind.model_fields} - {"file", "unit", "r"}
 # Setting a key removes those that it is an alternative to.
 _ALTERNATIVES: dict[str, tuple[str, ...]] = {
@@ -36,8 +36,8 @@ def table_name(key: str) -> str:
     """The table that a dotted key starts with."""
     if str(key).count(".") >= limits.NESTING:
         raise too_deep(f"The key {key}")
-    if (name := str(key).split(".")[0]) not in TABLES + STUDIES:
-        raise UnknownKeyError(f"{key} is not a known key. {suggestion(name, TABLES + STUDIES)}")
+    if (name := str(key).split(".")[0]) not in _TABLE_NAMES:
+        raise UnknownKeyError(f"{key} is not a known key. {suggestion(name, _TABLE_NAMES)}")
     return name
 
 
@@ -51,7 +51,9 @@ def _own_channels(instrument: Mapping[str, Any]) -> tuple[str, ...]:
 
     One number beside a preset or table, such as `bandwidth = 0`, holds for any channels. A depth never does.
     """
-    lists = (key for key in PER_CHANNEL if "frequency" in instrument or np.iterable(instrument.get(key)))
+    lists = (
+        key for key in per_channel_keys(Instrument) if "frequency" in instrument or np.iterable(instrument.get(key))
+    )
     return ("depth_p", "bandpass", "noise", *lists)
 
 

@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 
 from ...descriptions import describe
 from ...descriptions.examples import example
-from ...descriptions.instrument.instrument import PER_CHANNEL
-from ...descriptions.instrument.systematics import OFFSETS
-from ...descriptions.setup import Setup, Studies
+from ...descriptions.keys import per_channel_keys
+from ...descriptions.setup import OPTIONAL_TABLES, TABLES, Setup, Studies
 from ...descriptions.sky.sky import MapSky
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, suggestion
 from ..text import read_text
 from . import schema
-from .build import BUILDERS
-from .dotted import STUDIES, has_key, in_order, table_name, with_key
+from .build import build
+from .dotted import has_key, in_order, table_name, with_key
 from .files import Files
+from .schema import STUDIES
 from .snapshot import snapshot, too_deep
 
 Source = Setup | Mapping[str, Any] | str | os.PathLike[str] | None
@@ -68,7 +68,7 @@ def _check_removable(name: str, table: Any, key: str, files: Files) -> None:
         return
     try:
         with_key(table, key, None)
-        BUILDERS[name](with_key(table, key, 0), files)
+        build(name, with_key(table, key, 0), files)
     except UnknownKeyError:
         raise
     except InputError:  # the key is known, and 0 does not suit it
@@ -77,13 +77,12 @@ def _check_removable(name: str, table: Any, key: str, files: Files) -> None:
 
 def _for_each_channel(name: str, table: Any, key: str, files: Files, channels: int) -> list[float] | None:
     """The list that `key` stands for, if it has a value for each channel: that of a preset, say, or one number."""
-    if name == "instrument" and key in PER_CHANNEL:
-        if isinstance(given := table.get(key), list) and "frequency" in table:
-            return given
-        return getattr(BUILDERS[name](table, files), key).tolist()
-    if name == "systematics" and key in OFFSETS and not (given := getattr(BUILDERS[name](table, files), key)).ndim:
-        return [float(given)] * channels
-    return None
+    if name in STUDIES or key not in per_channel_keys(TABLES[name]):
+        return None
+    if isinstance(table.get(key), list) and (name != "instrument" or "frequency" in table):
+        return table[key]
+    values = getattr(build(name, table, files), key)
+    return values.tolist() if values.ndim else [float(values)] * channels
 
 
 def _changed(name: str, table: Any, changes: Mapping[str, Any], files: Files, channels: int = 0) -> Any:
@@ -100,7 +99,7 @@ def _changed(name: str, table: Any, changes: Mapping[str, Any], files: Files, ch
             table = {**table, parts[1]: values}
         files.release(value)
         table = with_key(table, key, snapshot(value, parts[-1]))
-    if not isinstance(table, Mapping) and not (table is None and name in describe.OPTIONAL_TABLES):
+    if not isinstance(table, Mapping) and not (table is None and name in OPTIONAL_TABLES):
         raise InputError(f"{name} must be a table, not {table!r:.60}")
     return table
 
@@ -127,7 +126,7 @@ def _build(name: str, table: Mapping[str, Any] | None, files: Files) -> Any:
     if table is None:
         return None
     files.take_used()
-    part = BUILDERS[name](table, files)
+    part = build(name, table, files)
     if name != "options":
         _WRITTEN[weakref.ref(part, _WRITTEN.pop)] = Written(table, files.folder, files.take_used())
     return part
@@ -158,7 +157,7 @@ def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Set
         if not {"components", "maps", "pysm"} & set(tables["sky"]):
             tables["sky"] = {**tables["sky"], "components": _demonstration()["sky"]["components"]}
         parts: dict[str, Any] = {}
-        for name in BUILDERS:
+        for name in TABLES:
             channels = parts["instrument"].frequency.size if parts else 0
             parts[name] = _build(name, _changed(name, tables.get(name), changes or {}, files, channels), files)
         tables = {name: _changed(name, tables.get(name, {}), changes or {}, files) for name in STUDIES}
@@ -196,7 +195,7 @@ class Overrider:
     def __call__(self, changes: Mapping[str, Any]) -> Setup:
         """The set-up after some dotted changes. Only the parts that they touch are built again."""
         parts: dict[str, Any] = {}
-        for name in sorted(set(map(table_name, changes)), key=(*describe.TABLES, *STUDIES).index):
+        for name in sorted(set(map(table_name, changes)), key=(*TABLES, *STUDIES).index):
             channels = parts.get("instrument", self.setup.instrument).frequency.size
             parts[name] = self.part(name, changes, channels)
         studies = self.setup.studies.with_tables({name: parts.pop(name) for name in STUDIES if name in parts})

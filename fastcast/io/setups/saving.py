@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ...descriptions import describe
+from ...descriptions.keys import DECLARED
 from ...descriptions.setup import Setup
 from ...support.errors import InputError
 from ..atomic import write_text
@@ -13,8 +14,10 @@ from . import schema
 from .dotted import flattened, table_name
 from .loading import written_of
 
+_TEXT = (str, str | None, list[str] | str)
 # Keys whose text is never the name of a file.
-_WORDS = {"preset", "sed", "fit", "between", "moments", "pysm", "brightness"}
+_WORDS = {"sed", "between", "brightness"}
+_WORDS |= {name for keys in DECLARED.values() for name, key in keys.items() if key.type in _TEXT}
 _WORDS |= {key for kind in schema.FILE_TABLES for key in kind.model_fields} - {"file"}
 
 

@@ -1,16 +1,23 @@
-"""The keys and types of a set-up file. Ranges are checked by the descriptions that the tables become."""
+"""Check the keys and types of a set-up's tables. Ranges are checked by the descriptions that the tables become.
 
-from dataclasses import fields
-from typing import Annotated, Any, Literal, TypeVar
+A table that has a description is declared there, and `schema_of` derives its schema. The rest are declared here.
+"""
+
+import operator
+from functools import cache, reduce
+from types import GenericAlias, NoneType, UnionType
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
-from ...descriptions.options import Options
+from ...descriptions.keys import DECLARED, REQUIRED
+from ...descriptions.setup import TABLES
 from ...support.errors import InputError, UnknownKeyError, suggestion
 from ...support.units import in_unit
 
 FORMAT_VERSION = 1
+STUDIES = ("scan", "family", "optimize")
 
 
 def _builtin(value: Any) -> Any:
@@ -50,70 +57,35 @@ class WithParameters(Table):
     model_config = ConfigDict(extra="allow")
 
 
-class Document(Table):
-    format_version: Whole = FORMAT_VERSION
-    instrument: Keys | None = None
-    sky: Keys | None = None
-    model: Keys | None = None
-    cosmology: Keys | None = None
-    options: Keys | None = None
-    systematics: Keys | None = None
-    delensing: Keys | None = None
-    scan: Keys | None = None
-    family: Keys | None = None
-    optimize: Keys | None = None
+def _lenient(kind: Any) -> Any:
+    """The pydantic type for a key's declared type. It also takes tuples and NumPy's values, and 4.0 for 4."""
+    parts: list[Any] = [_lenient(each) for each in get_args(kind) if each is not NoneType]
+    origin = get_origin(kind)
+    if origin is UnionType:
+        return parts[0] if len(parts) == 1 else Annotated[reduce(operator.or_, parts), BeforeValidator(_builtin)]
+    if origin is list:
+        return Annotated[GenericAlias(list, parts[0]), BeforeValidator(_builtin)]
+    if origin is dict:
+        return GenericAlias(dict, tuple(parts))
+    return {float: Number, int: Whole, tuple[float, float]: Pair}.get(kind, kind)
 
 
-class InstrumentTable(Table):
-    preset: str | None = None
-    table: Any = None
-    frequency: PerChannel | None = None
-    depth_p: PerChannel | None = None
-    fwhm: PerChannel | None = None
-    bandwidth: PerChannel | None = None
-    ell_knee: PerChannel | None = None
-    alpha_knee: PerChannel | None = None
-    bandpass: list[Any] | None = None
-    hits: Any = None
-    depth_scale: Number | None = None
-    depth_f_sky: Number | None = None
-    noise: Any = None
+@cache
+def schema_of(description: Any) -> type[Table]:
+    """The schema of the keys that a description declares."""
+    fields: dict[str, Any] = {}
+    for name, key in DECLARED[description].items():
+        kind = (
+            Annotated[Any, BeforeValidator(_builtin)] if key.choices else _lenient(key.type)
+        )  # whose error lists them
+        is_required = key.default is REQUIRED and NoneType not in get_args(key.type)
+        fields[name] = (kind, ...) if is_required else (kind | None, None)
+    base = WithParameters if "parameters" in description.__dataclass_fields__ else Table
+    return create_model(description.__name__, __base__=base, **fields)
 
 
-class SkyTable(Table):
-    nside: Whole | None = None
-    mask: Any = None
-    f_sky: Number | None = None
-    fit_mask: Any = None
-    apodise: Number = 0.0
-    seed: Whole = 0
-    components: dict[str, Keys] | None = None
-    maps: Any = None
-    pysm: Annotated[list[str] | str, BeforeValidator(_builtin)] | None = None
-    unit: str | None = None
-    lmin: Whole | None = None
-    lmax: Whole | None = None
-    fit_modes: str = "EB"
-    correlation: list[Keys] | Number | None = None
-
-
-class ForegroundTable(WithParameters):
-    sed: Any
-    nu0: Number | None = None
-    template: Any = None
-    spectrum: Any = None
-    unit: str | None = None
-    terms: Annotated[list[Keys], Field(min_length=1)] | None = None
-    bandwidth: Number = 0.0
-    bandpass: Any = None
-
-
-class PowerLawTable(Table):
-    bb: Number
-    ee: Number
-    slope: Number
-    slope_ee: Number | None = None
-    ell0: Number = 80.0
+_TABLES: dict[str, Any] = dict.fromkeys((*TABLES, *STUDIES), (Keys | None, None))
+Document = create_model("Document", __base__=Table, format_version=(Whole, FORMAT_VERSION), **_TABLES)
 
 
 class SyntheticTable(Table):
@@ -125,56 +97,6 @@ class CorrelationTable(Table):
     between: Annotated[list[str], Field(min_length=2, max_length=2)]
     value: Number | None = None
     spectrum: Any = None
-
-
-class ComponentTable(WithParameters):
-    sed: Any
-    nu0: Number = 150.0
-    moments: Annotated[list[str] | str, BeforeValidator(_builtin)] = []
-
-
-class ParameterTable(Table):
-    start: Number | None = None
-    prior: Pair | None = None
-    bounds: Pair | None = None
-    nside: Annotated[list[Whole] | Whole, BeforeValidator(_builtin)] = 0
-    patches: Any = None
-    regions: Any = None
-    clusters: Whole | None = None
-    seed: Whole | None = None
-
-
-class CosmologyTable(Table):
-    r: Number | None = None
-    a_lens: Number | None = None
-    lmin: Whole | None = None
-    lmax: Whole | None = None
-    fit: Annotated[list[str] | str, BeforeValidator(_builtin)] | None = None
-    bounds: dict[str, Pair] | None = None
-    spectra: Any = None
-    lensing: Any = None
-    tensor: Any = None
-    ee: Any = None
-    potential: Any = None
-    model: Any = None
-
-
-_OPTIONS: Keys = {key.name: (Annotated[Any, BeforeValidator(_builtin)], None) for key in fields(Options)}
-OptionsTable = create_model("OptionsTable", __base__=Table, **_OPTIONS)
-
-
-class SystematicsTable(Table):
-    gain: PerChannel | None = None
-    band_shift: PerChannel | None = None
-    angle: PerChannel | None = None
-
-
-class DelensingTable(Table):
-    lmin: Whole | None = None
-    lmax: Whole | None = None
-    depth_p: Any = None
-    fwhm: Any = None
-    noise: Any = None
 
 
 class File(Table):
@@ -265,5 +187,7 @@ def validate(kind: type[Kind], data: Any, where: str) -> Kind:
 
         near = difflib.get_close_matches(str(path[0]), [name for name in data if name not in kind.model_fields], 1)
         raise InputError(f"{key} is missing" + (f". Did you mean it by '{near[0]}'?" if near else ""))
+    if problem["type"] == "value_error":  # from `_builtin`, whose message is whole
+        raise InputError(f"{key}: {problem['ctx']['error']}")
     wanted = "input should be a table" if problem["type"] in ("model_type", "dict_type") else problem["msg"].lower()
     raise InputError(f"{key}: {wanted}, not {problem['input']!r:.60}")
