@@ -108,10 +108,13 @@ def test_memory_is_estimated_before_any_map_is_made(monkeypatch):
         ("format_version = 2", "Upgrade"),
         ("[sky", "line|end of"),
         ("sky = 3", "table"),
+        ("[sky]\nnside =\N{NO-BREAK SPACE}8", "line 2.*NO-BREAK SPACE"),
+        ("[options]\nsolver = “tnc”", "line 2.*LEFT DOUBLE QUOTATION MARK"),
+        ("[systematics]\nangle = '1'", "angle: input should be a valid list or a valid number, not '1'"),
     ],
 )
 def test_bad_files(text, message, tmp_path):
-    (tmp_path / "s.toml").write_text(text)
+    (tmp_path / "s.toml").write_text(text, "utf-8")
     with pytest.raises(fastcast.InputError, match=f"s.toml.*({message})"):
         fastcast.load(tmp_path / "s.toml")
 

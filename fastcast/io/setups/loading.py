@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import tomllib
+import unicodedata
 import weakref
 from collections.abc import Mapping
 from dataclasses import replace
@@ -49,14 +50,26 @@ def parse_toml(text: str, where: str) -> dict[str, Any]:
     raise too_deep(where)
 
 
+def _hint(message: str, text: str) -> str:
+    """The likely cause of the parser's `message` about a `text`, or nothing."""
+    if "\\" in message or "hex value" in message:
+        return " In a path, write / in place of \\."
+    if "twice" in message or "overwrite" in message:
+        return " A component or key is a duplicate."
+    place = re.search(r"line (\d+), column (\d+)", message)
+    character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if not character.isascii():  # such as a no-break space or a curly quote, from a word processor
+        return f" The character there is {unicodedata.name(character, ascii(character))}. Type it again as plain text."
+    return ""
+
+
 def _parse(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
+    text = read_text(path, limits.TABLE_BYTES)
     try:
-        return parse_toml(read_text(path, limits.TABLE_BYTES), str(path))
+        return parse_toml(text, str(path))
     except tomllib.TOMLDecodeError as error:
-        hint = " A component or key is a duplicate." if "twice" in str(error) or "overwrite" in str(error) else ""
-        hint = " In a path, write / in place of \\." if "\\" in str(error) or "hex value" in str(error) else hint
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+        raise InputError(f"{path} is not valid TOML: {error}.{_hint(str(error), text)}") from None
 
 
 def _check_removable(name: str, table: Any, key: str, files: Files) -> None:

@@ -189,5 +189,10 @@ def validate(kind: type[Kind], data: Any, where: str) -> Kind:
         raise InputError(f"{key} is missing" + (f". Did you mean it by '{near[0]}'?" if near else ""))
     if problem["type"] == "value_error":  # from `_builtin`, whose message is whole
         raise InputError(f"{key}: {problem['ctx']['error']}")
-    wanted = "input should be a table" if problem["type"] in ("model_type", "dict_type") else problem["msg"].lower()
+    if problem["type"] in ("model_type", "dict_type"):
+        wanted = "input should be a table"
+    else:  # a key that takes several types has a problem for each
+        alike = [x for x in problems if len(x["loc"]) == len(problem["loc"]) and x["loc"][:-1] == problem["loc"][:-1]]
+        messages = [x["msg"] for x in alike] if len(problem["loc"]) > len(path) else [problem["msg"]]
+        wanted = " or ".join(dict.fromkeys(messages)).lower().replace(" or input should be", " or")
     raise InputError(f"{key}: {wanted}, not {problem['input']!r:.60}")
