@@ -187,7 +187,7 @@ def tolerances(arguments: Namespace) -> None:
     keys = {"draws": arguments.draws, "seed": arguments.seed, **_where(arguments)}
     found = calibration.tolerances(_setup(arguments), arguments.budget, **keys)
     _write(arguments.json, lambda path: write_json(found.to_dict(), path))
-    _write(arguments.csv, lambda path: write_text(calibration.tolerances_csv(found), path))
+    _write(arguments.csv, lambda path: write_text(reports.tolerances_csv(found), path))
     _show(arguments, reports.tolerances_text(found), found.warnings)
     _write(arguments.plot, lambda path: plots.plot(found, path))
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..descriptions.instrument.systematics import OFFSETS
 from ..descriptions.options import DOMAINS
 from ..descriptions.result import Estimate, Result, heading, headline, is_limit, spectral_words
+from ..io.results.scan_file import cell
 from ..studies.scan_table import best_point
 from ..support.display import cell_text, to_digits, with_error
 
@@ -133,7 +134,7 @@ def validation_text(validation: "Validation") -> str:
     rows = [["ℓ", "bias: forecast", "simulated", "noise + stat: forecast", "simulated"]]
     for i, (first, last) in enumerate(bias.ranges):
         cells = ((f"{x.forecast[i]:.3g}", f"{x.simulated[i]:.3g} ± {x.error[i]:.1g}") for x in (bias, scatter))
-        rows.append([f"{first} to {last}", *(cell for pair in cells for cell in pair)])
+        rows.append([f"{first} to {last}", *(text for pair in cells for text in pair)])
     lines += ["", "B-mode C_ℓ in µK_CMB², of the mean cleaned map and of the scatter about it", *_table(rows)]
     if not validation.disagreements:
         return "\n".join([*lines, "", "Forecast and simulations agree within their Monte Carlo errors."])
@@ -223,6 +224,14 @@ def tolerances_text(found: "Tolerances") -> str:
     title = f"Offsets that alone move r by {found.budget:g}{sky}, where r = {with_error(found.r, found.sigma_r)}"
     ending = f"The last row is for independent offsets in every channel at once, from {found.draws} draws."
     return "\n".join([title, "", *_table(rows), "", ending])
+
+
+def tolerances_csv(found: "Tolerances") -> str:
+    """What `fastcast tolerances --csv` writes: a row for each channel, and a last one for all together."""
+    rows: list[list[Any]] = [["channel", "frequency", *found.alone]]
+    rows += [[k, nu, *(each[k] for each in found.alone.values())] for k, nu in enumerate(found.frequency)]
+    rows.append(["all", "", *found.together.values()])
+    return "".join(",".join(map(cell, row)) + "\n" for row in rows)
 
 
 def timing_text(timing: "Timing") -> str:

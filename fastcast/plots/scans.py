@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..studies.scan_table import best_point, over_family
+from ..studies.scan_table import best_point, bias_and_sigma
 from . import check_scanned
 from .axes import GREY, colour, ink, legend_below, literal, spans_decades, symbol
 from .sheets import Sheet
@@ -122,7 +122,10 @@ def _histogram(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
 def sheet(table: Any) -> Sheet:
     """A panel for each result: a histogram over the family, a line, or a heat map."""
     check_scanned(len(table.scanned))
-    results = over_family(table) if table.draws else {x: table[x][:, None] for x in ("r", "sigma_r", "upper_95")}
+    if table.draws:
+        results = dict(zip(("bias", "sigma_r"), bias_and_sigma(table), strict=True))
+    else:
+        results = {name: table[name][:, None] for name in ("r", "sigma_r", "upper_95")}
     draw = (_histogram, _line, _heat_map)[len(table.scanned)]
     title = f"{len(table):,} forecasts" + " on the synthetic sky" * table.synthetic
     return Sheet(title, [partial(draw, table, name, values) for name, values in results.items()], 2.9)

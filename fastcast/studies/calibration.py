@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from ..descriptions.instrument.systematics import OFFSETS, Systematics
 from ..descriptions.result import to_json
 from ..descriptions.setup import Setup, without_studies
 from ..descriptions.sky.sky import follows_bands
-from ..io.results.scan_file import cell
 from ..io.setups.loading import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
@@ -26,10 +26,18 @@ from ..support import limits, progress
 from ..support.errors import InputError, NumericalError, integer, number
 from ..version import __version__
 
-_LARGEST = {"gain": 0.5, "band_shift": 0.2, "angle": 22.5}  # beyond these, an offset is said not to matter
-_FIRST = {"gain": 1e-3, "band_shift": 1e-3, "angle": 0.05}
-_PRECISION = 1e-3  # of the shift in r
+_FIRST_OFFSET = {"gain": 1e-3, "band_shift": 1e-3, "angle": 0.05}  # where each search starts
+_LARGEST_OFFSET = {"gain": 0.5, "band_shift": 0.2, "angle": 22.5}  # beyond these, an offset is said not to matter
+_PRECISION = 1e-3  # to which the shift in r must match the budget, as a fraction of it
+_SMALLEST_BUDGET = 1e-4  # in σ(r): the peak of the likelihood is not found more precisely
 _MOST_DRAWS = 100_000
+
+# The search for a tolerance works on the slope of ln(shift in r) against ln(offset).
+_FIRST_SLOPE = 1.5  # between that of a shift that is linear in the offset, and that of one that is quadratic
+_SLOPE_RANGE = (0.5, 4)
+_SECANT_STEPS = 8
+_LONGEST_STEP = 5  # in ln(offset)
+_WIDEST_BRACKET = 30  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +52,8 @@ class Tolerances:
         alone: For "gain", "band_shift" and "angle", the size in each channel that alone moves r by the budget, in
             the worse direction. It is infinite if no plausible offset does.
         together: For each of them, the rms of independent offsets in all channels that moves r by the budget, rms.
-        draws: How many sets of offsets that was found from.
-        seed: Theirs.
+        draws: How many random sets of offsets gave `together`.
+        seed: Of those sets.
         synthetic: Whether the sky is the built-in synthetic one.
         warnings: What may make the numbers misleading.
     """
@@ -62,60 +70,70 @@ class Tolerances:
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """The tolerances as strict JSON, in which an infinite one is null."""
+        """Returns the tolerances as strict JSON, in which an infinite one is null."""
         return {"format": "fastcast-tolerances", "format_version": 1, "version": __version__, **to_json(self)}
 
 
-def tolerances_csv(found: Tolerances) -> str:
-    """A row for each channel, and a last one for all together."""
-    rows: list[list[Any]] = [["channel", "frequency", *found.alone]]
-    rows += [[k, nu, *(each[k] for each in found.alone.values())] for k, nu in enumerate(found.frequency)]
-    rows.append(["all", "", *found.together.values()])
-    return "".join(",".join(map(cell, row)) + "\n" for row in rows)
+def _offset_at_budget(shift_at: Callable[[float], float], budget: float, first: float, largest: float) -> float:
+    """Solve shift_at(offset) = budget, for a shift that grows with the offset. It is infinite if beyond `largest`.
 
-
-def _size_that_gives(shift_at: Callable[[float], float], budget: float, first: float, largest: float) -> float:
-    """Where a shift that grows with size reaches the budget. It is nearly a power law, so take secants in logs."""
+    The shift is nearly a power law, so the secant method is used on x = ln(offset), from the offset `first`. If that
+    does not converge, Brent's method finishes within the bracket that it has found.
+    """
 
     @cache
-    def excess(x: float) -> float:
+    def log_ratio(x: float) -> float:
+        """ln(shift/budget), kept finite."""
         return float(np.log(np.clip(shift_at(np.exp(x)) / budget, 1e-12, 1e12)))
 
-    x, top, power = np.log(first), np.log(largest), 1.5
-    below, above = -np.inf, np.inf
-    for _ in range(8):
-        if abs(excess(x)) < _PRECISION:
+    x = np.log(first)
+    x_largest = np.log(largest)
+    slope = _FIRST_SLOPE
+    low, high = -np.inf, np.inf  # the bracket
+    for _ in range(_SECANT_STEPS):
+        if abs(log_ratio(x)) < _PRECISION:
             return float(np.exp(x))
-        if excess(x) < 0 and x >= top:
+        if log_ratio(x) >= 0:
+            high = x
+        elif x < x_largest:
+            low = x
+        else:
             return np.inf
-        below, above = (x, above) if excess(x) < 0 else (below, x)
-        ahead = min(x - np.clip(excess(x) / power, -5, 5), top)
-        if not below < ahead < above:
+        step = np.clip(log_ratio(x) / slope, -_LONGEST_STEP, _LONGEST_STEP)
+        x_next = min(x - step, x_largest)
+        if not low < x_next < high:
             break
-        power = float(np.clip((excess(ahead) - excess(x)) / (ahead - x), 0.5, 4))
-        x = ahead
-    if excess(above := min(above, top)) < 0:
+        secant = (log_ratio(x_next) - log_ratio(x)) / (x_next - x)
+        slope = float(np.clip(secant, *_SLOPE_RANGE))
+        x = x_next
+
+    high = min(high, x_largest)
+    low = max(low, x_largest - _WIDEST_BRACKET)
+    if log_ratio(high) < 0:
         return np.inf
-    if excess(below := max(below, top - 30)) > 0:
+    if log_ratio(low) > 0:
         raise NumericalError("Even the smallest offset moves r by more than the budget. Raise the budget.")
-    return float(np.exp(brentq(excess, below, above, xtol=_PRECISION / 2)))
+    return float(np.exp(brentq(log_ratio, low, high, xtol=_PRECISION / 2)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """It goes to each worker once, and builds its cache there."""
+    """What the searches for all the tolerances share. Each worker receives it once, and fills its cache.
+
+    Throughout, `key` is a key of [systematics]: "gain", "band_shift" or "angle".
+    """
 
     setup: Setup
-    r: float
+    r: float  # as it is fitted without the offsets
     budget: float
-    near: BestFit  # with no offsets
+    near: BestFit  # the whole of that fit, from which the others start
     cache: SkyCache = field(default_factory=SkyCache)
 
-    def shift(self, kind: str, offsets: np.ndarray) -> float:
-        """In r, when the offsets are added to the set-up's own. It is infinite if they spoil the forecast."""
+    def shift_in_r(self, key: str, offsets: np.ndarray) -> float:
+        """The change in the fitted r when offsets[channel] are added. It is infinite if they spoil the forecast."""
         given = self.setup.systematics or Systematics()
         try:
-            systematics = replace(given, **{kind: getattr(given, kind) + offsets})
+            systematics = replace(given, **{key: getattr(given, key) + offsets})
         except InputError:
             return np.inf
         try:
@@ -125,18 +143,50 @@ class _Search:
         except NumericalError:
             return np.inf
 
-    def size(self, kind: str, patterns: np.ndarray, worst: bool) -> float:
-        """The multiple of `patterns[draw, channel]` whose worst, or rms, shift is the budget."""
+    def alone(self, key: str, channel: int) -> float:
+        """The offset in one channel that moves r by the budget, with whichever sign is worse."""
+        unit_offset = np.eye(self.setup.instrument.frequency.size)[channel]
 
-        def shift_at(size: float) -> float:
-            shifts = np.abs([self.shift(kind, size * each) for each in patterns])
-            return shifts.max() if worst else np.sqrt(np.mean(shifts**2))
+        def worse_shift(size: float) -> float:
+            return max(abs(self.shift_in_r(key, sign * size * unit_offset)) for sign in (1, -1))
 
-        return _size_that_gives(shift_at, self.budget, _FIRST[kind], _LARGEST[kind] / abs(patterns).max())
+        return _offset_at_budget(worse_shift, self.budget, _FIRST_OFFSET[key], _LARGEST_OFFSET[key])
+
+    def together(self, key: str, unit_offsets: np.ndarray) -> float:
+        """The factor on the Gaussian unit_offsets[draw, channel] at which the rms shift in r is the budget."""
+
+        def rms_shift(size: float) -> float:
+            shifts = [self.shift_in_r(key, size * offsets) for offsets in unit_offsets]
+            return np.sqrt(np.mean(np.square(shifts)))
+
+        largest = _LARGEST_OFFSET[key] / abs(unit_offsets).max()
+        return _offset_at_budget(rms_shift, self.budget, _FIRST_OFFSET[key], largest)
 
 
-def _solve(search: Shared, job: tuple[str, np.ndarray, bool]) -> float:
-    return search.value.size(*job)
+def _run_job(search: Shared, job: Callable[[_Search], float]) -> float:
+    return job(search.value)
+
+
+def _find_all(
+    search: _Search, keys: list[str], unit_offsets: np.ndarray, runner: Runner
+) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    """`Tolerances.alone` and `Tolerances.together`. The second takes longest, so its jobs start first."""
+    channels = range(unit_offsets.shape[1])
+    jobs: dict[tuple[str, int | str], Callable[[_Search], float]] = {}
+    for key in keys:
+        jobs[key, "all"] = partial(_Search.together, key=key, unit_offsets=unit_offsets)
+    for key, channel in product(keys, channels):
+        jobs[key, channel] = partial(_Search.alone, key=key, channel=channel)
+
+    found = {}
+    with progress.track("Finding tolerances", len(jobs)) as advance:
+        for (key, channel), tolerance in runner.map(partial(_run_job, Shared(search)), jobs.items()):
+            if isinstance(tolerance, Failure):
+                raise NumericalError(f"The tolerance on {key} was not found. {tolerance.message}")
+            found[key, channel] = tolerance
+            advance(1)
+    alone = {key: np.array([found[key, channel] for channel in channels]) for key in keys}
+    return alone, {key: found[key, "all"] for key in keys}
 
 
 def tolerances(
@@ -159,6 +209,17 @@ def tolerances(
         workers: Use this many local processes.
         scheduler: Or use the Dask cluster at this address.
         executor: Or use this `concurrent.futures.Executor`, which must not fork.
+
+    Returns:
+        `Tolerances`. `alone["gain"]` holds the tolerance of each channel by itself, and `together["gain"]` the rms
+        that all may have at once. Likewise for "band_shift" and "angle".
+
+    Example:
+        >>> instrument = {"frequency": [30, 70, 100, 150, 220, 350], "depth_p": 4}
+        >>> setup = {"instrument": instrument, "sky": {"nside": 8}, "cosmology": {"r": 0.01, "lmax": 16}}
+        >>> found = fastcast.tolerances(setup, budget=1e-4, draws=4)
+        >>> list(found.together), found.alone["angle"].shape
+        (['gain', 'band_shift', 'angle'], (6,))
     """
     setup = without_studies(load(setup))
     budget = number("budget", budget, above=0)
@@ -166,32 +227,24 @@ def tolerances(
     seed = integer("seed", seed, 0, limits.SEED)
     if "r" not in fitted_names(setup.cosmology):
         raise InputError("Tolerances are set by the shift in r, so cosmology.fit must include r")
-    result = summarise(setup, steps := run_steps(setup))
-    fit, notes = result.cosmology["r"], list(result.warnings)
-    if budget < 1e-4 * fit.sigma:
-        raise InputError(f"budget is {budget:g}, but r is found only to about {1e-4 * fit.sigma:.1g}")
-    if fit.value < budget:
-        notes.append("The fitted r lies at or near 0, so offsets that would lower it go uncounted.")
-    kinds = list(OFFSETS)
-    if not follows_bands(setup.sky):
-        kinds.remove("band_shift")
-        notes.append("Band shifts are left out: ready-made sky.maps cannot follow a band.")
+    steps = run_steps(setup)
+    result = summarise(setup, steps)
+    r = result.cosmology["r"]
+    if budget < _SMALLEST_BUDGET * r.sigma:
+        raise InputError(f"budget is {budget:g}, but r is found only to about {_SMALLEST_BUDGET * r.sigma:.1g}")
 
-    size = setup.instrument.frequency.size
-    drawn = np.random.default_rng(seed).standard_normal((draws, size))
-    jobs = [((kind, size), (kind, drawn, False)) for kind in kinds]
-    jobs += [
-        ((kind, k), (kind, np.array([unit, -unit]), True)) for kind in kinds for k, unit in enumerate(np.eye(size))
-    ]
-    found = {kind: np.empty(size + 1) for kind in kinds}
-    solve = partial(_solve, Shared(_Search(setup, fit.value, budget, steps.best_fit)))
-    with Runner(workers, scheduler, executor) as runner, progress.track("Finding tolerances", len(jobs)) as advance:
-        for (kind, k), value in runner.map(solve, jobs):
-            if isinstance(value, Failure):
-                raise NumericalError(f"The tolerance on {kind} was not found. {value.message}")
-            found[kind][k] = value
-            advance(1)
-    alone = {kind: values[:-1] for kind, values in found.items()}
-    together = {kind: float(values[-1]) for kind, values in found.items()}
-    frequency, synthetic = setup.instrument.frequency, result.synthetic
-    return Tolerances(budget, fit.value, fit.sigma, frequency, alone, together, draws, seed, synthetic, tuple(notes))
+    warnings = list(result.warnings)
+    if r.value < budget:
+        warnings.append("The fitted r lies at or near 0, so offsets that would lower it go uncounted.")
+    keys = list(OFFSETS)
+    if not follows_bands(setup.sky):
+        keys.remove("band_shift")
+        warnings.append("Band shifts are left out: ready-made sky.maps cannot follow a band.")
+
+    frequency = setup.instrument.frequency
+    unit_offsets = np.random.default_rng(seed).standard_normal((draws, frequency.size))
+    with Runner(workers, scheduler, executor) as runner:
+        alone, together = _find_all(_Search(setup, r.value, budget, steps.best_fit), keys, unit_offsets, runner)
+    return Tolerances(
+        budget, r.value, r.sigma, frequency, alone, together, draws, seed, result.synthetic, tuple(warnings)
+    )

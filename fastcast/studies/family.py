@@ -1,8 +1,8 @@
-"""A family of skies: set-up keys drawn from stated distributions."""
+"""A family of skies: set-up keys that are drawn from stated distributions."""
 
 import zlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,40 +12,81 @@ from ..support import limits
 from ..support.errors import InputError, integer, number
 
 
+def over_skies(values: Sequence[float] | np.ndarray) -> float:
+    """One number for the bias or σ(r) on each sky: the root mean square, or a single sky's own value with its sign."""
+    return float(values[0] if len(values) == 1 else np.sqrt(np.mean(np.square(values))))
+
+
+class Distribution(NamedTuple):
+    """The law of one key. A saved scan hashes it as this pair.
+
+    Its two numbers are (mean, σ) for "normal", (median, σ of the logarithm) for "lognormal", and (low, high) for
+    "uniform" and "integers".
+    """
+
+    name: str
+    numbers: list[float]
+
+    def draw(self, random: np.random.Generator) -> float:
+        """One value."""
+        first, second = self.numbers
+        if self.name == "integers":
+            return float(random.integers(int(first), int(second), endpoint=True))
+        if self.name == "lognormal":
+            return random.lognormal(np.log(first), second)
+        return random.normal(first, second) if self.name == "normal" else random.uniform(first, second)
+
+
+def _checked_distribution(laws: Mapping[str, list[float]], where: str) -> Distribution:
+    if len(laws) != 1:
+        raise InputError(f"{where} needs one of normal, lognormal, uniform, integers")
+    (name,) = laws
+    first, second = laws[name]
+    is_range = name in ("uniform", "integers")
+    number(f"{where}.{name}", first, above=0 if name == "lognormal" else -np.inf)
+    number(f"{where}.{name}'s second number", second, least=first if is_range else 0)
+    return Distribution(name, [first, second])
+
+
+def _is_distribution(table: Mapping[str, Any]) -> bool:
+    """Whether a table is like {"normal": [0, 1]}, and not one of those that TOML makes of a dotted key."""
+    return any(isinstance(value, list | tuple) for value in table.values())
+
+
 class Family:
-    """Each draw of each key has its own random stream, so adding a key or draws leaves the rest unchanged."""
+    """The draws that a [family] table asks for, for an instrument of some number of `channels`.
+
+    Attributes:
+        draws: How many there are.
+        seed: Of all of them.
+        laws: The `Distribution` of each dotted key.
+        per_channel: Whether any key is drawn separately for each channel.
+    """
 
     def __init__(self, table: Mapping[str, Any], channels: int) -> None:
         given = schema.validate(schema.FamilyTable, dict(table), "family")
         self.draws = integer("family.draws", given.draws, 1, limits.SCAN_POINTS)
         self.seed = given.seed
-        self.laws: dict[str, tuple[str, list[float]]] = {}
+        self.laws: dict[str, Distribution] = {}
         self.per_channel = False
-        extra = flattened(
-            given.model_extra or {}, lambda value: any(isinstance(x, list | tuple) for x in value.values())
-        )
-        for key, value in extra.items():
-            table_name(key)
-            laws = schema.validate(schema.DistributionTable, value, where := f"family.{key}").given()
-            per_channel = laws.pop("per_channel", False)
-            if len(laws) != 1:
-                raise InputError(f"{where} needs one of normal, lognormal, uniform, integers")
-            ((law, (first, second)),) = laws.items()
-            number(f"{where}.{law}", first, above=0 if law == "lognormal" else -np.inf)
-            number(f"{where}.{law}'s second number", second, least=first if law in ("uniform", "integers") else 0)
-            keys = [f"{key}.{k}" for k in range(channels)] if per_channel else [key]
-            self.per_channel |= per_channel
-            self.laws |= dict.fromkeys(keys, (law, [first, second]))
+        for key, value in flattened(given.model_extra or {}, _is_distribution).items():
+            table_name(key)  # which refuses a key of no table
+            laws = schema.validate(schema.DistributionTable, value, f"family.{key}").given()
+            keys = [key]
+            if laws.pop("per_channel", False):
+                keys = [f"{key}.{channel}" for channel in range(channels)]
+                self.per_channel = True
+            self.laws |= dict.fromkeys(keys, _checked_distribution(laws, f"family.{key}"))
         if not self.laws:
             raise InputError('family draws nothing. Add a key: "sky.components.dust.beta" = { normal = [1.54, 0.04] }.')
 
     def draw(self, index: int) -> dict[str, float]:
-        """The value of each key in one draw."""
+        """The value of each key in one draw.
+
+        Each draw of each key has its own random stream, so more keys or draws leave the others as they were.
+        """
         values = {}
-        for key, (law, (first, second)) in self.laws.items():
+        for key, law in self.laws.items():
             random = np.random.default_rng([self.seed, index, zlib.crc32(key.encode())])
-            if law == "integers":
-                values[key] = float(random.integers(int(first), int(second), endpoint=True))
-            else:
-                values[key] = getattr(random, law)(np.log(first) if law == "lognormal" else first, second)
+            values[key] = law.draw(random)
         return values

@@ -1,4 +1,8 @@
-"""Hashes that tell whether a scan's saved rows belong to the set-up at hand."""
+"""Hashes that tell whether a scan's saved rows belong to the set-up at hand.
+
+They are part of the scan file's format: every later release must give the same values. `fingerprint` covers a
+set-up's keys and data. `functions_fingerprint` covers users' own SEDs and B-mode models, by sampling what they return.
+"""
 
 import contextlib
 import hashlib
@@ -22,8 +26,11 @@ from ..observation.signal import signal_of
 from ..sphere.maps import SkyMap
 from ..support.errors import InputError
 
-_FREQUENCIES = np.geomspace(1, 3000, 1001)
-_OFFSETS = (1e-3, 0.03, 0.3, 1.5)  # from the given value of a parameter, in units of its size
+_FREQUENCIES = np.geomspace(1, 3000, 1001)  # GHz, at which an SED is sampled
+_NU0 = 150.0  # GHz, for an SED that is a scanned value, and so has no component of its own
+_DISTANCES = (1e-3, 0.03, 0.3, 1.5)  # from a parameter's given value, at which a function is sampled
+_MANTISSA_BITS = 26  # about eight digits of a sample, on which different machines agree
+_ROW_ID_LENGTH = 16  # hexadecimal digits, which fill 64 bits
 
 
 def _hashed(data: Any) -> str:
@@ -31,104 +38,115 @@ def _hashed(data: Any) -> str:
 
 
 def _file_digest(path: Path) -> str | None:
+    """The hash of a file, or None if there is none to read."""
     with contextlib.suppress(OSError, ValueError), open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
     return None
 
 
 def contents(value: Any, folder: Path | None = None) -> Any:
-    """Plain data that depends on what maps and files hold, and not on where they are."""
+    """`value` as plain data, in which a hash of its contents stands for each map, band and spectrum.
+
+    Given a `folder`, text that names a file there is followed by the file's hash.
+    """
     if isinstance(value, Mapping):
         return {key: contents(each, folder) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [contents(each, folder) for each in value]
-    if isinstance(value, SkyMap | Bandpass | NoiseCurves):
-        return value.digest
-    if isinstance(value, CMBSpectra):
+    if isinstance(value, SkyMap | Bandpass | NoiseCurves | CMBSpectra):
         return value.digest
     if isinstance(value, Tabulated):
         return [contents(value.ee), contents(value.bb)]
     if isinstance(value, np.ndarray):
         return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
-    if folder is not None and isinstance(value, str | os.PathLike) and (digest := _file_digest(folder / value)):
-        return [str(value), digest]
+    if folder is not None and isinstance(value, str | os.PathLike):
+        digest = _file_digest(folder / value)
+        if digest:
+            return [str(value), digest]
     return describe.plain(value)
 
 
-def _typical(values: Mapping[str, Any]) -> dict[str, float]:
-    """A term's parameters, with 1 in place of any map."""
-    return {key: x if isinstance(x, float) else 1.0 for key, x in values.items() if key != "weight"}
+def _as_numbers(parameters: Mapping[str, Any]) -> dict[str, float]:
+    """An SED's parameters without the term's weight, and with 1 in place of a map or a missing value."""
+    return {name: value if isinstance(value, float) else 1.0 for name, value in parameters.items() if name != "weight"}
 
 
 def fingerprint(setup: Setup, *more: Any) -> str:
-    """Part of the scan file's format: a later release must give the same value for the same set-up."""
+    """A hash of a set-up and of any `more` plain data. Users' functions enter only at the set-up's own values."""
     tables = contents(describe.tables_of(setup))
-    users = [law_of(each).signature(each.nu0, start_of(each)) for each in setup.model.components.values()]
-    users += [law_of(each).signature(each.nu0, _typical(each.terms[0])) for each in setup.sky.components.values()]
+    functions = []
+    for component in setup.model.components.values():
+        functions.append(law_of(component).signature(component.nu0, start_of(component)))
+    for foreground in setup.sky.components.values():
+        functions.append(law_of(foreground).signature(foreground.nu0, _as_numbers(foreground.terms[0])))
     if setup.cosmology.model is not None:
-        users.append(contents(signal_of(setup.cosmology).true_rows))
-    return _hashed([tables, users, more])
+        functions.append(contents(signal_of(setup.cosmology).true_rows))
+    return _hashed([tables, functions, more])
 
 
-def _around(values: Mapping[str, float]) -> Iterator[dict[str, float]]:
-    """The values, then seeded points near and far in which every parameter has moved."""
+def _points_around(values: Mapping[str, float]) -> Iterator[dict[str, float]]:
+    """The given values of some parameters, then seeded points near and far in which every one has moved."""
     yield dict(values)
     centre = np.array(list(values.values()))
     random = np.random.default_rng(0)
-    for offset in _OFFSETS:
-        for size in (abs(centre), 1.0):
-            step = offset * size * random.uniform(0.5, 1, centre.size) * random.choice([-1, 1], centre.size)
+    for distance in _DISTANCES:
+        for scale in (abs(centre), 1.0):  # relative steps, and absolute ones, which also move a parameter that is 0
+            lengths = distance * scale * random.uniform(0.5, 1, centre.size)
+            step = lengths * random.choice([-1, 1], centre.size)
             yield dict(zip(values, (centre + step).tolist(), strict=True))
             yield dict(zip(values, (centre - step).tolist(), strict=True))
 
 
-def _rounded(sample: np.ndarray) -> str:
-    """A hash of the first eight digits or so, on which different machines agree."""
+def _rounded_hash(sample: np.ndarray) -> str:
     mantissa, exponent = np.frexp(np.nan_to_num(sample))
-    return contents(np.array([np.round(mantissa * 2**26), exponent]))
+    return contents(np.array([np.round(mantissa * 2**_MANTISSA_BITS), exponent]))
 
 
-def _sed_behaviour(sed: SED, nu0: float, values: Mapping[str, float]) -> list[Any]:
+def _sed_samples(sed: SED, nu0: float, values: Mapping[str, float]) -> list[Any]:
+    """A user's SED at points around its parameters' `values`."""
     samples: list[Any] = [sed.defaults, sed.steps]
-    for point in _around(values):
+    for point in _points_around(values):
         with contextlib.suppress(InputError):  # it may refuse values that make no sense
-            samples.append(_rounded(sed(_FREQUENCIES, nu0, point)))
+            samples.append(_rounded_hash(sed(_FREQUENCIES, nu0, point)))
     return samples
 
 
-def _model_behaviour(model: BModeModel, ell: np.ndarray) -> list[Any]:
+def _b_mode_samples(model: BModeModel, ell: np.ndarray) -> list[Any]:
+    """A user's B-mode spectrum and its derivatives, at points around the truth."""
     samples: list[Any] = [describe.plain(model.bounds)]
-    for point in _around(model.truth):
+    for point in _points_around(model.truth):
         with contextlib.suppress(InputError):
-            samples.append(_rounded(model_rows(model, ell, list(point.values()))))
+            samples.append(_rounded_hash(model_rows(model, ell, list(point.values()))))
     return samples
 
 
-def _behaviours(value: Any, ell: np.ndarray) -> Iterator[Any]:
-    """Samples of the users' functions among a scan's values, and of files named from the home folder."""
+def _samples_within(value: Any, ell: np.ndarray) -> Iterator[Any]:
+    """Samples of the users' functions among some nested values, and hashes of the files there whose names start ~."""
+    sed = users_sed(value) if isinstance(value, str) else value
     if isinstance(value, Mapping | list | tuple):
         for each in value.values() if isinstance(value, Mapping) else value:
-            yield from _behaviours(each, ell)
+            yield from _samples_within(each, ell)
     elif isinstance(value, BModeModel):
-        yield _model_behaviour(value, ell)
-    elif isinstance(sed := users_sed(value) if isinstance(value, str) else value, SED) and sed.function:
-        yield _sed_behaviour(sed, 150.0, _typical(sed.defaults))
-    elif isinstance(value, str | os.PathLike) and str(value).startswith("~"):
+        yield _b_mode_samples(value, ell)
+    elif isinstance(sed, SED) and sed.function:
+        yield _sed_samples(sed, _NU0, _as_numbers(sed.defaults))
+    elif isinstance(value, str | os.PathLike) and str(value).startswith("~"):  # which `contents` does not find
         yield _file_digest(Path(os.path.expanduser(value)))
 
 
-def behaviour(setup: Setup, axes: Mapping[str, Any] | None = None) -> str:
-    """A hash of what users' functions return over a range of their parameters, or "" if there are none."""
-    ell = multipoles_of(setup.cosmology)
-    laws = [(law_of(each), each.nu0, start_of(each)) for each in setup.model.components.values()]
-    laws += [(law_of(each), each.nu0, _typical(term)) for each in setup.sky.components.values() for term in each.terms]
-    samples = [_sed_behaviour(*law) for law in laws if law[0].function is not None]
-    samples += _behaviours([setup.cosmology.model, axes], ell)
+def functions_fingerprint(setup: Setup, axes: Mapping[str, Any]) -> str:
+    """A hash of the users' functions in a set-up and in a scan's `axes`, or "" if there are none."""
+    seds = [(law_of(each), each.nu0, start_of(each)) for each in setup.model.components.values()]
+    for foreground in setup.sky.components.values():
+        seds += [(law_of(foreground), foreground.nu0, _as_numbers(term)) for term in foreground.terms]
+    samples = [_sed_samples(sed, nu0, values) for sed, nu0, values in seds if sed.function is not None]
+    samples += _samples_within([setup.cosmology.model, axes], multipoles_of(setup.cosmology))
     return _hashed(samples) if samples else ""
 
 
 def row_ids(setup: Setup) -> tuple[str, str]:
-    """The hash that marks the row of a listed set-up, and the one that format 1 first gave it."""
-    first = fingerprint(setup)
-    functions = behaviour(setup)
-    return (_hashed([first, functions]) if functions else first)[:16], first[:16]
+    """The hash that marks the row of a listed set-up, and the one that release 0.1 gave it without its functions."""
+    of_setup = fingerprint(setup)
+    of_functions = functions_fingerprint(setup, {})
+    of_both = _hashed([of_setup, of_functions]) if of_functions else of_setup
+    return of_both[:_ROW_ID_LENGTH], of_setup[:_ROW_ID_LENGTH]

@@ -11,7 +11,6 @@ from typing import Any
 
 from ..descriptions.cache import SkyCache, sharing
 from ..descriptions.setup import Setup
-from ..descriptions.sky.sky import is_synthetic
 from ..io.results.scan_file import Identity, Rows, ScanFile
 from ..io.setups.loading import Source, load
 from ..parallel.runner import Failure, Runner
@@ -22,17 +21,17 @@ from ..summary.steps import Steps
 from ..support import progress
 from ..support.cores import one_blas_thread, require_compiler
 from ..support.errors import FastcastError, InputError
-from .points import Grid, Listed
+from .points import Grid, Listed, Points, ResumableList
 from .scan_table import ScanTable
 
 
 def _row(steps: Steps) -> dict[str, Any]:
-    """A parameter in patches is given by its mean over them."""
+    """The numbers of one forecast, by column. A spectral parameter in patches is given by its mean over them."""
     layout = steps.fit.layout
     means = layout.kind_means(steps.fit.values)
     row: dict[str, Any] = {free.label: mean for free, mean in zip(layout.kinds, means, strict=True)}
     for i, name in enumerate(steps.signal.fit):
-        limit = steps.peak.upper_95(i)  # which fails wherever a forecast would
+        limit = steps.peak.upper_95(i)  # for every parameter, so that a row fails wherever a forecast would
         row[name], row[f"sigma_{name}"] = steps.peak.estimate(name)
         if name == "r":
             row["upper_95"] = limit
@@ -41,41 +40,55 @@ def _row(steps: Steps) -> dict[str, Any]:
     return row
 
 
-def forecast_row(cache: Shared, setup: Setup | str) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """One row's values and warnings."""
-    if isinstance(setup, str):
-        return {"error": setup}, ()
+def _forecast_row(cache: Shared, setup: Setup | Failure) -> tuple[dict[str, Any], tuple[str, ...]] | Failure:
+    """A worker's task: the numbers and the warnings of one point. Whatever goes wrong, the other points go on."""
+    if isinstance(setup, Failure):
+        return setup
     try:
         with sharing(cache.value):
             steps = run_steps(setup)
             return _row(steps), warnings_of(setup, steps)
-    except MemoryError as error:  # NumPy's own kind has another name
-        return {"error": f"MemoryError: {error}"}, ()
-    except Exception as error:  # whatever it is, the other points go on
-        return {"error": str(error) if isinstance(error, FastcastError) else repr(error)}, ()
+    except FastcastError as error:
+        return Failure(str(error))
+    except MemoryError as error:  # a resumed scan looks for this name, which NumPy's own subclass lacks
+        return Failure(f"MemoryError: {error}")
+    except Exception as error:
+        return Failure(repr(error))
 
 
-def _points(source: Any, grid: Mapping[str, Any] | None, family: Mapping[str, Any] | None, kept: bool) -> Grid | Listed:
-    if isinstance(source, Iterable) and not isinstance(source, Mapping | str):
-        if grid or family:
-            raise InputError("A grid or a family goes with one set-up, not with an iterable of them")
-        return Listed(source, kept)
+def _grid_of(source: Any, grid: Mapping[str, Any] | None, family: Mapping[str, Any] | None) -> Grid:
+    """The points of one set-up, whose own [scan] and [family] tables are the defaults."""
     setup = load(source)
     grid = setup.studies.table("scan") if grid is None else grid
-    return Grid(setup, grid, setup.studies.table("family") if family is None else family)
+    family = setup.studies.table("family") if family is None else family
+    return Grid(setup, grid, family)
 
 
-def _fill(file: ScanFile, points: Grid | Listed, runner: Runner) -> None:
-    """Forecast the points that the file lacks, and put its rows in order."""
-    with progress.track("Scanning", points.size) as advance, one_blas_thread():
-        advance(file.rows)
-        work = (((index, cells), setup) for index, cells, setup in points.remaining(file))
-        for (index, cells), outcome in runner.map(partial(forecast_row, Shared(SkyCache())), work):
-            row, warnings = ({"error": outcome.message}, ()) if isinstance(outcome, Failure) else outcome
-            file.warn(warnings, index, cells)
-            file.append(index, cells, row)
-            advance(1)
-    file.finish()
+def _run(points: Points, path: Path, identity: Identity, runner: Runner) -> ScanTable:
+    """Forecast the points that the file at `path` lacks, and put its rows in order."""
+    with contextlib.closing(ScanFile(path, points.columns, identity, points.index_of)) as file:
+        resumed = file.rows
+        with progress.track("Scanning", points.size) as advance, one_blas_thread():
+            advance(resumed)
+            jobs = (((place, labels), setup) for place, labels, setup in points.remaining(done=file))
+            for (place, labels), outcome in runner.map(partial(_forecast_row, Shared(SkyCache())), jobs):
+                row, warnings = ({"error": outcome.message}, ()) if isinstance(outcome, Failure) else outcome
+                file.warn(warnings, place, labels)
+                file.append(place, labels, row)
+                advance(1)
+        file.finish()
+        result_columns = [heading.removeprefix("'") for heading in file.columns[len(points.columns) :]]  # see `cell`
+        return ScanTable(
+            columns=(*points.columns, *result_columns),
+            scanned=points.scanned,
+            warnings=file.warnings.with_rows(file.rows),
+            resumed=resumed,
+            draws=points.draws,
+            true_r=points.true_r(),
+            synthetic=points.synthetic,
+            _rows=Rows(path),
+            _size=file.rows,
+        )
 
 
 def scan(
@@ -101,26 +114,26 @@ def scan(
         workers: Use this many local processes.
         scheduler: Or use the Dask cluster at this address.
         executor: Or use this `concurrent.futures.Executor`, which must not fork.
+
+    Returns:
+        A `ScanTable`, with a row for each point. Index it by a column, such as "sigma_r", for an array.
+
+    Example:
+        >>> table = fastcast.scan(fastcast.load(), {"cosmology.r": [0.01, 0.02]})
+        >>> table["r"].round(3)
+        array([0.01, 0.02])
     """
     require_compiler()
-    points = _points(setups, grid, family, csv is not None)
-    with contextlib.ExitStack() as stack:
-        if csv is None:
-            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "scan.csv")
-            identity = Identity("", "")
-        else:
-            path = Path(csv).absolute()
-            identity = points.identity()
-        runner = stack.enter_context(Runner(workers, scheduler, executor))
-        file = stack.enter_context(contextlib.closing(ScanFile(path, points.columns, identity, points.index_of)))
-        resumed = file.rows
-        _fill(file, points, runner)
-        rows = Rows(path)
-    scanned: tuple[str, ...] = ("point",)
-    draws, true_r, synthetic = 0, None, False
-    if isinstance(points, Grid):
-        draws = points.family.draws if points.family else 0
-        scanned, true_r, synthetic = tuple(points.axes), points.true_r(), is_synthetic(points.setup.sky)
-    columns = tuple(points.columns) + tuple(name.removeprefix("'") for name in file.columns[len(points.columns) :])
-    warnings = file.warnings.with_rows(file.rows)
-    return ScanTable(columns, scanned, warnings, resumed, draws, true_r, synthetic, rows, file.rows)
+    points: Points
+    if isinstance(setups, Mapping | str) or not isinstance(setups, Iterable):
+        points = _grid_of(setups, grid, family)
+    elif grid or family:
+        raise InputError("A grid or a family goes with one set-up, not with an iterable of them")
+    else:
+        points = Listed(setups) if csv is None else ResumableList(setups)
+
+    with Runner(workers, scheduler, executor) as runner:
+        if csv is not None:
+            return _run(points, Path(csv).absolute(), points.identity(), runner)
+        with tempfile.TemporaryDirectory() as folder:  # rows that nobody can resume need no hashes
+            return _run(points, Path(folder, "scan.csv"), Identity("", ""), runner)

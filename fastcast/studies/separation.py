@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,8 @@ from ..support import limits
 from ..support.cores import require_compiler
 from ..support.errors import InputError, choice
 
-_Prepared = tuple[Objective, Callable[[Point], np.ndarray], Region, float]  # with the components' maps, and the samples
+_MAP_BYTES = 16  # for Q and U of one component in one pixel
+_COVARIANCE_BYTES = 32  # for each element of Σ, while it is made
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +60,30 @@ class Separation:
 
     @property
     def covariance(self) -> np.ndarray:
-        """Σ over all parameters, in the order of `spectral` and of each one's patches."""
-        limits.require_memory(32 * self._covariance.size**2, "The whole covariance", "Use each parameter's sigma.")
+        """The covariance Σ of all the spectral parameters, in the order of `spectral` and of each one's patches."""
+        needed = _COVARIANCE_BYTES * self._covariance.size**2
+        limits.require_memory(needed, "The whole covariance", "Use each parameter's sigma.")
         return self._covariance.dense
 
     def parameter_maps(self, name: str) -> np.ndarray:
-        """A parameter and its error, as two RING maps."""
+        """Returns the spectral parameter `name`, such as "dust.beta", and its error, as two RING maps."""
         return paint(self.spectral[choice("parameter", name, self.spectral)], self._places[name])
+
+
+class _Problem(NamedTuple):
+    """The maps, made ready to be fitted in one domain.
+
+    Attributes:
+        objective: The spectral likelihood of the maps.
+        component_maps: Gives the separated maps at a point of that likelihood, as [component, Q or U, pixel].
+        region: The observed pixels.
+        samples: The degrees of freedom of χ², before the spectral parameters are fitted.
+    """
+
+    objective: Objective
+    component_maps: Callable[[Point], np.ndarray]
+    region: Region
+    samples: float
 
 
 def separate(
@@ -79,6 +97,8 @@ def separate(
 ) -> Separation:
     """Fit a model to real, noisy frequency maps that share one beam, and separate them.
 
+    The spectral parameters maximise the likelihood of Eq. 6 of arXiv:1609.03807, and the components are Eq. 10.
+
     Args:
         maps: RING maps as (channel, Q/U or I/Q/U, pixel), or a sky from `Sky.from_maps`.
         instrument: An `Instrument`, or a table of channels.
@@ -88,6 +108,16 @@ def separate(
         options: `Options`, of which `solver`, `beta_covariance`, `domain` and `bands` apply. In the needlet domain
             the maps must have their beams divided out. They are used from the sky's `lmin` to its `lmax`, by
             default 2 to 2 Nside.
+
+    Returns:
+        A `Separation`, with the fitted `spectral` parameters and the maps of the `components`.
+
+    Example:
+        >>> setup = fastcast.load()
+        >>> maps = setup.sky.observe(setup.instrument)  # in place of your own
+        >>> found = fastcast.separate(maps, setup.instrument, setup.model, setup.sky.mask)
+        >>> print(f"{found.spectral['dust.beta'].value:.2f}", list(found.components))
+        1.59 ['cmb', 'dust', 'synchrotron']
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a fastcast.Model, such as setup.model, not {type(model).__name__}")
@@ -100,57 +130,58 @@ def separate(
     if options.cleaning != "parametric":
         raise InputError('separate fits a model, so it takes options.cleaning = "parametric" alone')
     if options.domain == "needlet":
-        objective, component_maps, region, samples = _in_needlets(sky, instrument, model, options)
+        problem = _in_needlets(sky, instrument, model, options)
     elif options.domain == "pixel" and instrument.noise is None:
-        objective, component_maps, region, samples = _in_pixels(sky, instrument, model)
+        problem = _in_pixels(sky, instrument, model)
     else:
         raise InputError('separate takes options.domain = "pixel" or "needlet", and instrument.noise needs the second')
+
+    objective, component_maps, region, samples = problem
     notes: list[str] = []
     point = minimum(objective, options.solver, None, notes)
     errors = errors_of(objective, point, options.beta_covariance, noisy=True)
     return Separation(
-        spectral_estimates(objective.layout, point.values, errors.sigma),
-        dict(zip(objective.mixing.names, component_maps(point), strict=True)),
-        float(point.chi2.sum()),
-        degrees_of_freedom(samples, objective.layout),
-        (*instrument.origin.notes, *region.survey.notes, *notes, *errors.notes),
-        errors.covariance,
-        places_of(region.survey, objective.layout),
+        spectral=spectral_estimates(objective.layout, point.values, errors.sigma),
+        components=dict(zip(objective.mixing.names, component_maps(point), strict=True)),
+        chi2=float(point.chi2.sum()),
+        dof=degrees_of_freedom(samples, objective.layout),
+        warnings=(*instrument.origin.notes, *region.survey.notes, *notes, *errors.notes),
+        _covariance=errors.covariance,
+        _places=places_of(region.survey, objective.layout),
     )
 
 
-def _in_needlets(sky: Sky, instrument: Instrument, model: Model, options: Options) -> _Prepared:
-    lmin, lmax = sky.lmin, sky.lmax
-    cosmology = Cosmology(lmin=lmin or 2, lmax=lmax or 2 * (sky.nside or 1))
+def _in_needlets(sky: Sky, instrument: Instrument, model: Model, options: Options) -> _Problem:
+    """Fit and separate in needlet bands, each of which weighs the channels by their N_ℓ."""
+    cosmology = Cosmology(lmin=sky.lmin or 2, lmax=sky.lmax or 2 * (sky.nside or 1))  # only its ℓ range is used
     observation = observe(Setup(instrument, sky, model, cosmology, options))
     cleaning = FromNeedlets(observation, options, choose_rule(observation, options).weights)
     alm = cleaning.alm(cleaning.fit_window, cosmology.lmax, options.sht_iterations)
 
     def component_maps(point: Point) -> np.ndarray:
         maps = cleaning.as_maps(cleaning.weights(point.values, None))
-        return np.where(observation.region.mask.whole_map(observation.region.survey) > 0, maps, UNSEEN)
+        is_observed = observation.region.mask.whole_map(observation.region.survey) > 0
+        return np.where(is_observed, maps, UNSEEN)
 
-    return cleaning.objective(alm), component_maps, observation.region, cleaning.samples
+    return _Problem(cleaning.objective(alm), component_maps, observation.region, cleaning.samples)
 
 
-def _in_pixels(sky: Sky, instrument: Instrument, model: Model) -> _Prepared:
+def _in_pixels(sky: Sky, instrument: Instrument, model: Model) -> _Problem:
+    """Fit and separate pixel by pixel, with white noise."""
     check_separable(instrument, sky, model)
     channels = channels_of(instrument)
     mixing = mixing_of(model, channels.bands)
     data = mapped_sky(sky, foregrounds_of(sky, channels.bands), channels, mixing)
     region = data.region
     sizes = memory.sizes_of(region, mixing, lmax=0, iterations=0)
-    needed = memory.fit_bytes(sizes) + 16 * mixing.components * sizes.pixels
+    needed = memory.fit_bytes(sizes) + _MAP_BYTES * mixing.components * sizes.pixels
     limits.require_memory(needed, "This separation", "Degrade the maps, or use larger patches.")
 
     engine = engine_for(data, mixing, channels.depth)
 
     def component_maps(point: Point) -> np.ndarray:
-        return whole_maps(Cleaner(engine, mixing, point.table).fields(data.emission), mixing.components, region.survey)
+        separated = Cleaner(engine, mixing, point.table).fields(data.emission)
+        return whole_maps(separated, mixing.components, region.survey)
 
-    return (
-        Objective(engine.cells(data.emission), engine.layout, mixing),
-        component_maps,
-        region,
-        region.coverage.samples,
-    )
+    objective = Objective(engine.cells(data.emission), engine.layout, mixing)
+    return _Problem(objective, component_maps, region, region.coverage.samples)

@@ -17,7 +17,7 @@ from ..summary.steps import Steps
 from ..support import limits, progress
 from ..support.cores import limited
 
-_ENOUGH = 1.0  # seconds of repeats at each thread count
+_REPEAT_FOR = 1.0  # seconds, at each count of threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,34 +32,47 @@ class Timing:
 
 
 def _estimated_bytes(setup: Setup, steps: Steps) -> float:
+    """The memory that a forecast's arrays should need at most: the set-up's own maps, and what the steps make."""
     region, ell = steps.observation.region, steps.signal.ell
     if isinstance(setup.sky, SpectraSky):
         return 0.0
-    given = sum(x.values.nbytes for x in maps_of(setup.instrument, setup.sky, setup.model) if x.values is not None)
+    maps = maps_of(setup.instrument, setup.sky, setup.model)
+    given_bytes = sum(each.values.nbytes for each in maps if each.values is not None)
     sizes = memory.sizes_of(region, steps.observation.mixing, ell[-1], setup.options.sht_iterations)
     sizes = replace(sizes, groups=steps.fit.layout.groups)
-    sums = 0 if steps.residuals.gram is None else len(steps.residuals.gram)
-    return given + memory.peak_bytes(sizes, steps.fit.layout.size, ell[0], sums)
+    gram_matrices = 0 if steps.residuals.gram is None else len(steps.residuals.gram)
+    return given_bytes + memory.peak_bytes(sizes, steps.fit.layout.size, ell[0], gram_matrices)
+
+
+def _fastest_timings(setup: Setup) -> dict[str, float]:
+    """The seconds of each step, in the fastest of some repeated forecasts."""
+    start = time.perf_counter()
+    repeats = [forecast(setup).timings]
+    while time.perf_counter() - start < _REPEAT_FOR:
+        repeats.append(forecast(setup).timings)
+    return dict(min(repeats, key=lambda timings: timings["total"]))
+
+
+def _peak_bytes() -> float:
+    """The most memory that this process has held. macOS reports it in bytes, and Linux in KiB."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
 
 
 def measure(setup: Setup) -> Timing:
-    """Time a set-up on one thread, on all, and on powers of 4 between."""
-    available = limits.available_memory()
-    most = threads.count()
-    steps = run_steps(setup)  # this one also loads the kernels
+    """Time a set-up on one thread, on all of them, and on the powers of 4 between."""
+    available_bytes = limits.available_memory()
+    steps = run_steps(setup)  # this first forecast also loads the kernels, so it is not timed
     result = summarise(setup, steps)
-    estimate = _estimated_bytes(setup, steps)
-    del steps
+    estimated_bytes = _estimated_bytes(setup, steps)
+    del steps  # or its arrays would add to the peak
+
+    all_threads = threads.count()
+    thread_counts = sorted({all_threads} | {count for count in (1, 4, 16, 64, 256) if count < all_threads})
     seconds = {}
-    counts = sorted({1, most} | {4**k for k in range(1, 5) if 4**k < most})
-    with progress.track("Timing", len(counts)) as advance:
-        for count in counts:
+    with progress.track("Timing", len(thread_counts)) as advance:
+        for count in thread_counts:
             with limited(count):
-                start = time.perf_counter()
-                runs = [forecast(setup).timings]
-                while time.perf_counter() - start < _ENOUGH:
-                    runs.append(forecast(setup).timings)
-            seconds[count] = dict(min(runs, key=lambda each: each["total"]))
+                seconds[count] = _fastest_timings(setup)
             advance(1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Timing(result, seconds, estimate, peak, available)
+    return Timing(result, seconds, estimated_bytes, _peak_bytes(), available_bytes)

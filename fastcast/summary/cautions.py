@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..cut_sky.modes import NO_INFORMATION
+from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup
 from ..descriptions.shapes import table_notes
 from ..fit.prior_pull import ALL_PRIORS

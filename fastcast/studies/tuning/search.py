@@ -60,7 +60,7 @@ class Tuning:
     forecast: Result = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """The tuning as strict JSON."""
+        """Returns the tuning as strict JSON."""
         found = to_json(replace(self, setup=describe.resolved(self.setup), forecast=None))  # type: ignore[arg-type]
         return {"format": "fastcast-tuning", "format_version": 1, "version": __version__, **found}
 
@@ -185,6 +185,15 @@ def tune(
         workers: Use this many local processes.
         scheduler: Or use the Dask cluster at this address.
         executor: Or use this `concurrent.futures.Executor`, which must not fork.
+
+    Returns:
+        A `Tuning`, with the patches and errors `before` and `after`, and the `setup` that has the chosen patches.
+
+    Example:
+        >>> varying = {"sky.components.dust.beta": {"mean": 1.59, "rms": 0.1}, "sky.nside": 8, "cosmology.lmax": 16}
+        >>> found = fastcast.tune(fastcast.load(None, varying), trials=5)
+        >>> found.before.patches["dust.beta"], found.after.total < found.before.total
+        ('global', True)
     """
     setup = load(setup)
     setup = replace(setup, options=replace(setup.options, beta_covariance="scatter"))

@@ -1,9 +1,10 @@
 """Score a choice of patches on one sky or several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +17,23 @@ from ...pipeline import run_steps
 from ...summary.cautions import expansion_notes
 from ...summary.steps import Steps
 from ...support.errors import FastcastError
+from ..family import over_skies
 from .layouts import Choice, with_patches, words_for
+
+_BATCH_ON_WORKERS = 12  # choices that are scored at a time, all of which an interruption loses
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One choice of patches. Over several skies, its numbers are root mean squares.
+    """One choice of patches, and what it achieves. Over several skies, its errors are root mean squares.
 
-    `total` is √(bias² + σ²). `error` says why it failed, and its numbers are then NaN; or why they cannot be trusted.
+    Attributes:
+        patches: Those of each tuned parameter, in words.
+        parameters: How many spectral parameters they make.
+        bias: On r.
+        sigma_r: The error on r.
+        total: √(bias² + σ²).
+        error: Why it failed, in which case its numbers are NaN; or why they cannot be trusted; or "".
     """
 
     patches: Mapping[str, str]
@@ -34,57 +44,74 @@ class Trial:
     error: str = ""
 
 
+class _Score(NamedTuple):
+    """One choice of patches on one sky. `doubt` says why the forecast's expansion may not hold, or is ""."""
+
+    parameters: int
+    bias: float
+    sigma_r: float
+    doubt: str
+
+
 def _bias_on_r(steps: Steps) -> float:
-    """If a bound holds r, one Newton step goes on to where it would be without."""
+    """The fitted r minus the true one, as it would be if r had no lower bound, which hides a negative bias.
+
+    From the bound, one Newton step on S = -2 ln L goes to r - σ² (∂S/∂r)/2.
+    """
     peak = steps.peak
     i = peak.target.names.index("r")
-    value = peak.point[i]
-    if value <= steps.signal.bounds[0, steps.signal.fitted[i]]:
-        value -= max(peak.covariance[i, i] * peak.target.evaluate(peak.point[None], True)[0, 1 + i] / 2, 0)
-    return float(value - steps.signal.truth["r"])
+    r = peak.point[i]
+    lower_bound = steps.signal.bounds[0, steps.signal.fitted[i]]
+    if r <= lower_bound:
+        slope = peak.target.evaluate(peak.point[None], True)[0, 1 + i]
+        r -= max(peak.covariance[i, i] * slope / 2, 0)
+    return float(r - steps.signal.truth["r"])
 
 
-def _scored(cache: Shared, trial: tuple[Setup, Precision]) -> tuple[int, float, float, str] | Failure:
-    """The count of parameters, the bias, σ(r), and any doubt about the expansion."""
-    setup, precision = trial
+def _score(cache: Shared, job: tuple[Setup, Precision]) -> _Score | Failure:
+    """A worker's task: forecast one set-up."""
+    setup, precision = job
     try:
         with sharing(cache.value):
             steps = run_steps(setup, precision=precision)
-            return (
-                steps.fit.layout.size,
-                _bias_on_r(steps),
-                steps.peak.estimate("r")[1],
-                "".join(expansion_notes(steps)),
-            )
+            sigma_r = steps.peak.estimate("r")[1]
+            return _Score(steps.fit.layout.size, _bias_on_r(steps), sigma_r, "".join(expansion_notes(steps)))
     except (FastcastError, MemoryError) as error:
         return Failure(str(error))
 
 
+def _trial(choice: Choice, outcomes: Sequence[_Score | Failure]) -> Trial:
+    """Combine the outcomes of one choice on each sky. The first failure or doubt stands for all."""
+    patches = {label: words_for(division) for label, division in choice}
+    scores = []
+    for outcome in outcomes:
+        if isinstance(outcome, Failure):
+            return Trial(patches, 0, np.nan, np.nan, np.nan, outcome.message)
+        scores.append(outcome)
+    parameters = max(score.parameters for score in scores)
+    bias = over_skies([score.bias for score in scores])
+    sigma_r = over_skies([score.sigma_r for score in scores])
+    doubt = next((score.doubt for score in scores if score.doubt), "")
+    return Trial(patches, parameters, bias, sigma_r, float(np.hypot(bias, sigma_r)), doubt)
+
+
 class Scorer:
-    """Forecasts choices of patches. Each worker keeps what the trials on one sky share."""
+    """Forecasts choices of patches, best a `batch` at a time. Each worker keeps what the trials on one sky share."""
 
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
-        self.batch = 1 if runner.backend is None else 12  # choices at a time, all of which an interruption loses
-        self._score = partial(_scored, Shared(SkyCache()))
+        self.batch = 1 if runner.backend is None else _BATCH_ON_WORKERS
+        self._task = partial(_score, Shared(SkyCache()))
 
     def __call__(
         self, choices: Sequence[Choice], skies: Sequence[Setup], precision: Precision = FOR_RESULTS
     ) -> list[Trial]:
-        """A trial for each choice, over all the skies."""
-        pairs = product(enumerate(choices), enumerate(skies))
-        work = (
-            ((i, j), (replace(sky, model=with_patches(sky.model, dict(x))), precision)) for (i, x), (j, sky) in pairs
-        )
-        found = dict(self._runner.map(self._score, work))
-        return [_trial(choice, [found[i, j] for j in range(len(skies))]) for i, choice in enumerate(choices)]
+        """A trial for each choice, over all the set-ups in `skies`."""
 
+        def jobs() -> Iterator[tuple[tuple[int, int], tuple[Setup, Precision]]]:
+            for (i, choice), (j, sky) in product(enumerate(choices), enumerate(skies)):
+                model = with_patches(sky.model, dict(choice))
+                yield (i, j), (replace(sky, model=model), precision)
 
-def _trial(choice: Choice, outcomes: list) -> Trial:
-    patches = {label: words_for(division) for label, division in choice}
-    for failure in (each for each in outcomes if isinstance(each, Failure)):
-        return Trial(patches, 0, np.nan, np.nan, np.nan, failure.message)
-    counts, biases, sigmas, doubts = zip(*outcomes, strict=True)
-    bias, sigma = np.sqrt(np.mean(np.square([biases, sigmas]), axis=1)).tolist()
-    signed = biases[0] if len(biases) == 1 else bias
-    return Trial(patches, max(counts), signed, sigma, float(np.hypot(bias, sigma)), max(doubts, key=bool))
+        outcomes = dict(self._runner.map(self._task, jobs()))
+        return [_trial(choice, [outcomes[i, j] for j in range(len(skies))]) for i, choice in enumerate(choices)]
