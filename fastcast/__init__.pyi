@@ -23,11 +23,11 @@ from .io.results.forecasts import save_result as save_result
 from .io.setups.loading import load as load
 from .io.setups.loading import override as override
 from .io.setups.saving import save_setup as save_setup
-from .pipeline import forecast as forecast
 from .plots import plot as plot
 from .plots import plot_maps as plot_maps
 from .studies.calibration import tolerances as tolerances
 from .studies.design import optimize as optimize
+from .studies.forecasting import forecast as forecast
 from .studies.scanning import scan as scan
 from .studies.separation import separate as separate
 from .studies.simulations.validation import validate as validate

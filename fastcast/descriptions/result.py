@@ -40,7 +40,10 @@ def _array(values: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class SpectralEstimate:
-    """Numbers for a global parameter. For patches, arrays in the order of `patch`: RING indices, or labels."""
+    """A fitted spectral parameter's `value` and error `sigma`: numbers if it is global, and arrays for patches.
+
+    The arrays are in the order of `patch`, which holds labels, or RING indices at `nside`.
+    """
 
     value: Any
     sigma: Any
@@ -53,9 +56,18 @@ class SpectralEstimate:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A fitted cosmological parameter. `likelihood` is marginalised, sampled at `grid`, and peaks at 1.
+    """A fitted cosmological parameter, such as r.
 
-    `prior_pull` is the part of `bias` that the priors of the spectral fit cause, if there are any.
+    Attributes:
+        true: Its value in the true sky.
+        value: Its value at the peak of the likelihood.
+        bias: `value` minus `true`.
+        sigma: Its error from the curvature at the peak, marginalised over the other fitted parameters.
+        interval_68: The range within which -2 ln L, minimised over the others, rises by less than 1.
+        upper_95: The value below which 95% of `likelihood` lies.
+        grid: The values at which `likelihood` is sampled.
+        likelihood: Marginalised over the others. It peaks at 1.
+        prior_pull: The part of `bias` that the priors of the spectral fit cause, if there are any.
     """
 
     true: float
@@ -88,7 +100,21 @@ class _WhenAsked:
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """C_ℓ^BB in µK_CMB². `variance` is that of the residual spectrum; `tensor` is the true r's part of `cmb`."""
+    """The B-mode spectra of the cleaned map, as C_ℓ in µK_CMB². Equations are those of arXiv:1609.03807.
+
+    Attributes:
+        ell: The multipoles of the likelihood.
+        noise: What the cleaning leaves of the instrument's noise (Eqs. 31 and 32).
+        stat: The statistical residual, from the scatter of the fitted spectral parameters.
+        bias: The systematic residual, from the mismatch of sky and model. With `stat` it makes Eq. 23.
+        variance: Of the residual's spectrum between realisations of the noise (Eq. 28, corrected as in the manual).
+        cmb: The true CMB.
+        tensor: The true r's part of `cmb`.
+        stat_error: The Monte Carlo error of `stat`, if that was estimated from draws.
+        leakage: What systematics add to `cmb`.
+        lensing_left: The fraction of the lensing power that delensing leaves in `cmb`.
+        unit_tensor: The spectrum of tensors with r = 1.
+    """
 
     ell: np.ndarray
     noise: np.ndarray
@@ -98,9 +124,9 @@ class Spectra:
     cmb: np.ndarray  # type: ignore[misc]
     tensor: np.ndarray | None = None
     stat_error: np.ndarray | None = None
-    leakage: np.ndarray | None = None  # what systematics add to `cmb`
-    lensing_left: np.ndarray | None = None  # the fraction of the lensing power that delensing leaves in `cmb`
-    unit_tensor: np.ndarray | None = None  # the spectrum of tensors with r = 1
+    leakage: np.ndarray | None = None
+    lensing_left: np.ndarray | None = None
+    unit_tensor: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +164,7 @@ class Result:
         dof: The degrees of freedom of that χ².
         misfit_sigma: How many sigmas `chi2` is in a goodness-of-fit test.
         spectral: For each name such as "dust.beta", its `value` and `sigma`, and for patches their `patch`.
-        spectral_covariance: Σ among those parameters, if there are 256 at most.
+        spectral_covariance: Their covariance Σ (Eq. 9 of arXiv:1609.03807), if there are 256 at most.
         cosmology: For each fitted name such as "r", its `true` value, fitted `value`, `bias`, `sigma`,
             `interval_68` and `upper_95`, its `likelihood` on a `grid`, and the `prior_pull` within its bias.
         spectra: `ell`, with C_ℓ^BB in µK_CMB² of the `cmb`, the `noise`, and the `stat` and `bias` residuals.
@@ -150,6 +176,13 @@ class Result:
         reconstruction: With delensing, the `noise` N^φ_L of the lensing potential at each `ell`.
         bands: In the needlet domain, the bands' `peaks`, and the mean `weights` of the channels in each.
         effective_f_sky: ⟨w²⟩²/⟨w⁴⟩ of the weights w over the sky: the share of the modes that counts.
+
+    Example:
+        >>> result = fastcast.forecast(fastcast.load())
+        >>> print(f"{result.cosmology['r'].value:.4f} {result.spectral['dust.beta'].value:.2f}")
+        0.0010 1.59
+        >>> result.residual_map().shape
+        (2, 12288)
     """
 
     f_sky: float
@@ -189,12 +222,12 @@ class Result:
         return html_table(heading(self), rows, self.warnings)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON."""
+        """Returns the result as strict JSON."""
         return {"format": "fastcast-result", "format_version": FORMAT_VERSION, **to_json(self)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Result":
-        """The result whose `to_dict` gave `data`. It has no maps, and no callable likelihood."""
+        """Returns the result whose `to_dict` gave `data`. It has no maps, and no callable likelihood."""
         if not isinstance(data, Mapping) or data.get("format") != "fastcast-result":
             raise InputError("This is not a fastcast result")
         if data.get("format_version") != FORMAT_VERSION:
@@ -243,20 +276,24 @@ class Result:
         return self._maps if isinstance(self._maps, Maps) else self._maps()
 
     def parameter_maps(self, name: str) -> np.ndarray:
-        """The spectral parameter `name`, such as "dust.beta", and its error: two RING maps, UNSEEN outside the mask."""
+        """Returns a spectral parameter and its error, as two RING maps that are UNSEEN outside the mask.
+
+        Its `name` is as in `spectral`, such as "dust.beta".
+        """
         estimate = self.spectral[choice("parameter", name, self.spectral)]
         return paint(estimate, self._held_maps.places[name])
 
     def patch_map(self, name: str) -> np.ndarray:
-        """Each pixel's patch of the spectral parameter `name`, as a RING map with -1 outside the mask.
+        """Returns each pixel's patch of the spectral parameter `name`, as a RING map with -1 outside the mask.
 
         The patches are numbered in the order of the parameter's values. The map can serve as a `patches` map.
         """
         return self._held_maps.places[choice("parameter", name, self.spectral)].copy()
 
     def residual_map(self) -> np.ndarray:
-        """The mean residual in the cleaned map, as Q and U in µK_CMB: RING, not apodised, UNSEEN outside the mask.
+        """Returns the mean residual in the cleaned map, as RING maps of Q and U in µK_CMB.
 
+        It is not apodised, and is UNSEEN outside the mask.
         In the harmonic and needlet domains it holds only the cosmology's multipoles.
         """
         return self._held_maps.residual

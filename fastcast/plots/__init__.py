@@ -38,7 +38,7 @@ def plot(
     width: float | None = None,
     spectra: str = "Dl",
 ) -> Any:
-    """Draw a result in your Matplotlib style, and return the figure.
+    """Draw a result in your Matplotlib style.
 
     Args:
         subject: What `forecast`, `validate`, `scan`, `tolerances` or `tune` returned.
@@ -47,6 +47,14 @@ def plot(
         ax: Or on these axes, one for each panel. With fewer, only the first panels are drawn.
         width: Or on a new figure of this many inches. The default is a journal's column, or more for a PNG file.
         spectra: "Dl" draws ℓ(ℓ+1)C_ℓ/2π, and "Cl" draws C_ℓ.
+
+    Returns:
+        The Matplotlib figure. No window is opened.
+
+    Example:
+        >>> figure = fastcast.plot(fastcast.forecast(fastcast.load()), "forecast.pdf")
+        >>> figure.axes[1].get_ylabel()
+        'relative likelihood'
     """
     from ..studies.calibration import Tolerances
     from ..studies.scan_table import ScanTable
@@ -80,6 +88,14 @@ def plot_maps(
     """Draw the systematic residual of a `result`, and each parameter in patches with its error.
 
     Given a list of results, it draws like maps on one scale. `path`, `fig`, `ax` and `width` are as in `plot`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = fastcast.plot_maps(fastcast.forecast(fastcast.load()))
+        >>> figure.get_suptitle()
+        'Synthetic sky'
     """
     from . import skies
 

@@ -26,6 +26,12 @@ class Bandpass:
 
     `samples` has a row of the measured frequencies, and a row of their weights in the trapezium rule, which PySM uses
     too. A few dozen nodes `nu`, with a `weight` each, give the same integrals. `centre` is the mean frequency.
+
+    Example:
+        >>> band = fastcast.Bandpass([130, 140, 160, 170], transmission=[0, 1, 1, 0])
+        >>> band.centre
+        150.0
+        >>> instrument = fastcast.Instrument([90, 150], depth_p=5, bandpass=[None, band])
     """
 
     nu: np.ndarray = field(repr=False)

@@ -215,7 +215,7 @@ class Instrument:
 
         Example:
             >>> fastcast.Instrument.from_preset("litebird", depth_scale=2).frequency.size
-            15
+            22
         """
         channels = presets()[choice("instrument.preset", name, presets())]["channels"]
         return _from_table(channels, overrides, name)

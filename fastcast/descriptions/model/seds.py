@@ -113,6 +113,17 @@ def register_sed(
         name: What set-ups call it. The default is the function's own name.
         steps: For each parameter, the step of the fourth-order differences that give its derivatives. The
             default is 0.001 × max(|value|, 1).
+
+    Returns:
+        The SED, which a `Foreground` or a `Component` takes in place of its name.
+
+    Example:
+        >>> @fastcast.register_sed
+        ... def plain_power_law(nu, beta):
+        ...     return nu**beta
+        >>> result = fastcast.forecast(fastcast.load(None, {"model.synchrotron.sed": "plain_power_law"}))
+        >>> print(f"{result.spectral['synchrotron.beta'].value:.2f}")
+        -3.10
     """
     name = name or function.__name__
     arguments = dict(list(inspect.signature(function).parameters.items())[1:])

@@ -21,7 +21,7 @@ from ..model.seds import SED, find_sed, law_of
 @setup_table()
 @dataclass(frozen=True)
 class PowerLaw:
-    """A foreground's angular spectra, in the square of its unit, for `Sky.from_spectra`."""
+    """A foreground's angular spectra, in the square of its unit, for `Sky.from_spectra`, which has an example."""
 
     bb: float = setup_key(REQUIRED, "D_ℓ^BB at `ell0`.", check=partial(number, least=0))
     ee: float = setup_key(REQUIRED, "D_ℓ^EE at `ell0`.", check=partial(number, least=0))

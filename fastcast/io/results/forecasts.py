@@ -66,7 +66,15 @@ def write_fits(result: Result, path: str | os.PathLike[str]) -> None:
 
 
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write `result` to `path`: as JSON, or as FITS with the maps too if the name ends in .fits or .fits.gz."""
+    """Write `result` to `path`: as JSON, or as FITS with the maps too if the name ends in .fits or .fits.gz.
+
+    Returns nothing. `load_result` reads either back.
+
+    Example:
+        >>> fastcast.save_result(fastcast.forecast(fastcast.load()), "result.json")
+        >>> print(f"{fastcast.load_result('result.json').cosmology['r'].value:.4f}")
+        0.0010
+    """
     if str(path).lower().endswith((".fits", ".fits.gz")):
         write_fits(result, path)
     else:
@@ -81,7 +89,15 @@ def _parse(text: str | bytes, path: Path) -> Result:
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """Read the `Result` that `save_result` or `fastcast run` wrote to `path`."""
+    """Returns the `Result` that `save_result` or `fastcast run` wrote to `path`.
+
+    It has maps if the file is FITS. It has the likelihood's curves, but not its function.
+
+    Example:
+        >>> fastcast.save_result(fastcast.forecast(fastcast.load()), "result.fits")
+        >>> fastcast.load_result("result.fits").residual_map().shape
+        (2, 12288)
+    """
     if not is_fits(path := Path(path)):
         return _parse(read_text(path), path)
     with opened(path) as hdus:

@@ -152,6 +152,14 @@ def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Set
         source: A TOML file, its tables as a dict, or a `Setup`. The default is the paper's demonstration. In a
             dict, an array may stand for a map's file.
         changes: Dotted keys and their values, as `--set` takes them. None removes a key.
+
+    Returns:
+        A frozen `Setup`, for `forecast` or a study.
+
+    Example:
+        >>> setup = fastcast.load({"instrument": {"preset": "pico"}}, {"cosmology.r": 0.01})
+        >>> setup.instrument.frequency.size, setup.cosmology.r
+        (21, 0.01)
     """
     if isinstance(source, Setup):
         return override(source, changes) if changes else source
@@ -226,8 +234,11 @@ class Overrider:
 
 
 def override(setup: Setup, changes: Mapping[str, Any]) -> Setup:
-    """A copy of `setup` with `changes` to its dotted keys, such as {"model.dust.beta.nside": 4}.
+    """Returns a copy of `setup` with `changes` to its dotted keys. None removes a key.
 
-    None removes a key.
+    Example:
+        >>> setup = fastcast.override(fastcast.load(), {"model.dust.beta.nside": 4, "sky.f_sky": None})
+        >>> setup.model.components["dust"].parameters["beta"].nside, setup.sky.mask
+        (4, None)
     """
     return Overrider(setup)(changes)

@@ -76,7 +76,12 @@ def setup_text(setup: Setup, folder: Path) -> str:
 def save_setup(setup: Setup, path: str | os.PathLike[str]) -> None:
     """Write `setup` to the TOML file `path`, with its [scan], [family] and [optimize] tables.
 
-    Paths are relative to the new file. Every default is spelled out, except in a table that the scan or the
-    family changes: that one is kept as it was written.
+    Paths are relative to the new file. The main defaults are spelled out, except in a table that the scan or the
+    family changes: that one is kept as it was written. Returns nothing.
+
+    Example:
+        >>> fastcast.save_setup(fastcast.load(None, {"cosmology.r": 0.01}), "setup.toml")
+        >>> fastcast.load("setup.toml").cosmology.r
+        0.01
     """
     write_text(setup_text(setup, Path(path).absolute().parent.resolve()), path)
