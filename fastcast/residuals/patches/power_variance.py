@@ -12,6 +12,7 @@ from fastcast_kernels import threads
 
 from ...cut_sky.modes import Modes
 from ...fit.covariance import Covariance
+from ...support.cache import size_of
 from .modes import Patches
 from .operator import DenseDerivatives, PatchOperator
 
@@ -37,6 +38,12 @@ class PowerVariance:
         low = modes.first(int(np.sum(modes.ell <= max(_LMAX, 2 * modes.ell[0]))))
         lmax = int(low.ell[-1])
         return cls(patches.coarsened(lmax), dense.coarsened(lmax), covariance, low, y[: low.sizes.sum()].copy())
+
+    @property
+    def nbytes(self) -> int:
+        """Of the arrays that it keeps alive."""
+        maps = [piece for piece, _ in self.patches.pieces()]
+        return size_of([maps, self.dense, self.covariance, self.modes.dense.pickup, self.y])
 
     def __call__(self, weights: np.ndarray) -> float:
         """tr(A²) is from Hutch++ (Meyer et al. 2021): exact in the span of A's leading directions, probed beyond."""

@@ -18,8 +18,19 @@ _FEW_PLACES = 0.05  # a share of patches or multipoles. Among thousands, the fai
 _SHIFT_MATTERS, _STRETCH_MATTERS = 0.3, 0.1  # a shift in σ, and a fraction of σ
 
 
-def _of_sample(name: str, sample: Sample, value: Any, sigma: Any, places: np.ndarray | None, unit: str) -> list[str]:
-    """Differences beyond three Monte Carlo errors, allowing for the number of places that are looked at."""
+def _of_sample(
+    name: str,
+    sample: Sample,
+    value: Any,
+    sigma: Any,
+    places: np.ndarray | None = None,
+    unit: str = "",
+    kurtosis: float = 3.0,
+) -> list[str]:
+    """Differences beyond three Monte Carlo errors, allowing for the number of places that are looked at.
+
+    The forecast is `value` ± `sigma`, at each of `places` if they are arrays. `kurtosis` is that of its scatter.
+    """
     count = len(sample.values)
     mean, std, value, sigma = np.atleast_1d(sample.mean, sample.std, value, sigma)
     limit = -ndtri(_THREE_SIGMA / mean.size)
@@ -28,7 +39,7 @@ def _of_sample(name: str, sample: Sample, value: Any, sigma: Any, places: np.nda
     # A small sample that happens to lack a tail understates its own errors, so the forecast's are a floor.
     floor = np.maximum(sigma / np.maximum(std, 1e-300), 1)
     mean_error = np.maximum(sample.mean_error * floor, sigma / np.sqrt(count))
-    std_error = np.maximum(sample.std_error * floor, sigma / np.sqrt(2 * count - 2))
+    std_error = np.maximum(sample.std_error * floor, sigma * np.sqrt((kurtosis - 1) / (4 * count - 4)))
     allowed_share = _FEW_PLACES if mean.size > 1000 else 0
     found = []
     for statistic, pull, size, words in (
@@ -90,9 +101,10 @@ class Comparison:
 
     def _verdict(self, name: str, shift: float, stretch: float) -> str:
         """For a difference that moves a fitted parameter by `shift` σ, and its scatter by the fraction `stretch`."""
-        effects = [f"moves by {shift:+.2f}σ"] if shift else []
-        effects += [f"scatters {abs(stretch):.0%} {'more' if stretch > 0 else 'less'}"] if stretch else []
-        effect = " and ".join(effects) or "is unchanged"
+        effects = [f"moves by {shift:+.2f}σ"] if abs(shift) >= 0.01 else []
+        if abs(stretch) >= 0.01:
+            effects.append(f"scatters {abs(stretch):.0%} {'more' if stretch > 0 else 'less'}")
+        effect = " and ".join(effects) or "hardly changes"
         if abs(shift) > _SHIFT_MATTERS or abs(stretch) > _STRETCH_MATTERS:
             return f"This matters for {name}, which {effect}. Quote its simulated mean and scatter, or {self._remedy}."
         return f"This does not matter for {name}, which {effect}. Its forecast can be quoted."
@@ -116,7 +128,9 @@ class Comparison:
 
     def of_residual(self, sample: Sample, expected: np.ndarray, variance: np.ndarray) -> list[str]:
         """The spectrum of the foregrounds that are left."""
-        lines = _of_sample("the residual spectrum", sample, expected, np.sqrt(variance), self.steps.signal.ell, "ℓ =")
+        patterns = self.steps.fit.layout.groups  # each group's error makes at least one, whose power is a χ²
+        ell, sigma = self.steps.signal.ell, np.sqrt(variance)
+        lines = _of_sample("the residual spectrum", sample, expected, sigma, ell, "ℓ =", kurtosis=3 + 12 / patterns)
         return [f"{line} {self._through_spectra()}" for line in lines]
 
     def of_spectra(self, bias: BandPowers, noise_and_stat: BandPowers) -> list[str]:
@@ -139,5 +153,5 @@ class Comparison:
         ratio = scatter_over_sigma(self.steps, name)
         # A scatter above σ stands only if the forecast warned of it. Below σ, the estimate is rough, and σ is safe.
         scatter = sigma * (ratio if ratio > UNDERSTATED else np.median([sample.std / sigma, ratio, 1]))
-        verdict = self._verdict(name, (sample.mean - value) / sigma, sample.std / scatter - 1)
-        return [f"{line} {verdict}" for line in _of_sample(name, sample, value, scatter, None, "")]
+        verdict = self._verdict(name, (sample.mean - value) / scatter, sample.std / scatter - 1)
+        return [f"{line} {verdict}" for line in _of_sample(name, sample, value, scatter)]
