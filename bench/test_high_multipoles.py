@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import fastcast
 from bench import checks, yardsticks
 from bench.yardsticks import seconds
-from fastcast.likelihood import split
+from fastcast.likelihood import methods
 
 TARGETS = {("fine_lmax_1000", 1000): (500, 4), ("fine_lmax_1000", 2000): (500, 8)}  # transforms, and GB
 NSIDE = {250: 128, 500: 256, 1000: 512, 2000: 1024}
@@ -41,7 +41,7 @@ def test_against_the_exact_sums(long, source, benchmark, report, monkeypatch):
     """These need 9 GB."""
     setup = fastcast.load(source("patches_lmax_1000"))
     found = fastcast.forecast(setup)
-    monkeypatch.setattr(split, "AFFORDABLE", np.inf)
+    monkeypatch.setattr(methods, "AFFORDABLE", np.inf)
     exact = benchmark.pedantic(fastcast.forecast, (setup,), rounds=1)
     got, wanted = found.cosmology["r"], exact.cosmology["r"]
     assert got.value == pytest.approx(wanted.value, abs=0.02 * wanted.sigma)

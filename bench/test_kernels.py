@@ -128,7 +128,7 @@ def test_likelihood_and_gradient(lmax, benchmark, report):
     result = fastcast.forecast(example("spectra", changes))
     function, s, point = result.likelihood, result.spectra, np.array([[0.002, 1.0]])
     sums = function._evaluate
-    terms, slopes = sums.spectra[likelihood.TERMS :, : lmax - 1], sums.linear[1:, : lmax - 1].copy()
+    terms, slopes = sums.spectra[likelihood.TERMS :, : lmax - 1], sums.linear_model[1:, : lmax - 1].copy()
     gram = np.ascontiguousarray(terms[[[0, 1, 3], [1, 2, 4], [3, 4, 5]]].T)
     vy, true = terms[6:9].T.copy(), s.cmb + s.noise
 

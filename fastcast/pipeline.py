@@ -13,12 +13,11 @@ from .descriptions.result import Result
 from .descriptions.setup import Setup
 from .lensing.prediction import predict
 from .likelihood.any_size import FOR_RESULTS, Precision
+from .likelihood.binned import bin_variances
 from .likelihood.intervals import Peak
-from .likelihood.methods import choose_method, is_interpolated
+from .likelihood.methods import choose_method, is_interpolated, split_for
 from .likelihood.mode_correlations import are_correlated, mode_correlations
-from .likelihood.powers import powers_of
 from .likelihood.ranges import within_positive_box
-from .likelihood.split import split_for
 from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
 from .residuals.cleanings.choice import choose_cleaning
@@ -96,16 +95,16 @@ def _steps(
         delensed = predict(setup.delensing, setup.cosmology, own_noise)
     signal = cleaned_signal(observation, cleaned, weights, None if delensed is None else delensed.left)
     modes = rule.modes(cleaned.noise, signal, cleaning.fitted_fraction)
-    powers = powers_of(signal, modes)
+    variances = bin_variances(signal, modes)
     if is_interpolated(options, fit.layout) or are_correlated(signal, modes, options.likelihood == "diagonal"):
-        signal, powers = within_positive_box(signal, powers)
-    method = choose_method(options, powers, fit.layout, precision=precision)
-    residuals = cleaned.residuals(modes, replace(method.wanted, split=split_for(powers, modes, fit.layout)))
+        signal, variances = within_positive_box(signal, variances)
+    method = choose_method(options, variances, fit.layout, precision=precision)
+    residuals = cleaned.residuals(modes, replace(method.wanted, split=split_for(variances, modes, fit.layout)))
     clock.lap("residuals")
 
     # III. The likelihood of the cosmology, averaged over CMB and noise: its peak gives the bias, its width the error.
-    surface = method.surface(residuals, mode_correlations(signal, modes, residuals))
-    peak = Peak.of(surface.target, surface.exact, None if near is None or signal.model else near.cosmology)
+    surface = method.averaged(residuals, mode_correlations(signal, modes, residuals))
+    peak = Peak.of(surface.over_fitted, surface.exact, None if near is None or signal.model else near.cosmology)
     steps = Steps(
         observation,
         rule,

@@ -1,4 +1,8 @@
-"""Errors, intervals and upper limits from the cosmological likelihood."""
+"""Errors, intervals and upper limits from the likelihood of the cosmological parameters.
+
+The *rise* is S less its minimum. A parameter's *profile* is the least rise at each of its values, over the other fitted
+parameters. Its *marginal* is the integral of exp(-rise/2) over those.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,250 +14,341 @@ from numpy.polynomial import chebyshev
 
 from ..support.errors import NumericalError
 from ..support.inverse_root import NotPositiveError, inverse_root
+from .function import LikelihoodSlice
 from .peak import descend, find_peak, rough_error
-from .target import Target
 
-NEGLIGIBLE = 40.0  # a rise in S beyond which no probability is left
-_RUNGS = np.append(0.25 * 1.4 ** np.arange(3, 18), 100 * 4.0 ** np.arange(12))  # in sigmas
-_BATCHES_ALONE = [slice(10), slice(10, None)]  # of rungs, for one parameter and for several
-_BATCHES = [slice(7), *(slice(k, k + 2) for k in range(7, _RUNGS.size, 2))]
-_INSIDE = 0.1  # rough errors from a bound, at which the search for a profile starts
-_STEEPEST = 10.0  # curvature in rough errors that sets a quadrature's width. On a bound, an interpolant's can be wild.
-_LIFTS = 2.0 ** np.arange(20)  # in rough errors
-_NODES, _FINE, _STRETCH = 65, 1025, 32
+# All the constants of this module are chosen values.
+NEGLIGIBLE = 40.0  # a rise beyond which no probability is left: exp(-20) is 2e-9
+
+# The peak.
+_NEAR_A_BOUND = 3  # in σ
+_MOST_INFLATION = 1e8  # of a variance by marginalising, beyond which the differences that give it are not accurate
+
+# The search for the ends of a parameter's range, at these distances from the peak in σ: 0.7 to 76, then 100 to 4e8.
+_DISTANCES = np.append(0.25 * 1.4 ** np.arange(3, 18), 100 * 4.0 ** np.arange(12))
+_BATCHES_FOR_ONE = [slice(10), slice(10, None)]  # of distances that are tried at once, for one fitted parameter
+_BATCHES_FOR_SEVERAL = [slice(7), *(slice(k, k + 2) for k in range(7, _DISTANCES.size, 2))]  # each needs a fit
+_MOST_OVERSHOOT = 20  # times the rise that was sought, beyond which an end is too steep to interpolate
+_MOST_BISECTIONS = 50
+
+# Profiles and marginals. Distances and curvatures are in units of `rough_error`.
+_INSIDE = 0.1  # the least distance from a bound at which the search for a profile starts
+_LIFTS = 2.0 ** np.arange(20)  # steps by which that start is raised, until S is defined there
+_BELOW_THE_PEAK = -1e-3  # a rise that shows another, higher peak
+_FLATTEST, _STEEPEST = 1e-8, 10.0  # curvatures that may set a quadrature's width. On a bound, an interpolant's is wild.
+_QUADRATURE_WIDTH = 2  # in conditional σ
+_GAUSS_NODES = {1: 32, 2: 20}  # along each axis, by the count of parameters that are integrated over
+_SOBOL_POINTS = 2048  # for more of them
+
+# Curves along one parameter.
+_NODES = 65  # at which they are evaluated
+_FINE_POINTS = 1025  # to which they are interpolated
+_COARSE_STRIDE = 32  # through those, in the first search for a limit
+_REPORTED_STRIDE = 8  # through those, for the grid of a result
+_ROOT_TOLERANCE = 1e-6  # on the end of an interval, as a fraction of its bracket
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """One fitted parameter. `grid` spans all its probability, with the marginal `likelihood` peaking at 1."""
+    """What the likelihood says of one fitted parameter, with a flat prior within the bounds."""
 
-    value: float
-    sigma: float
-    interval_68: tuple[float, float]
-    upper_95: float
-    grid: np.ndarray
-    likelihood: np.ndarray
+    value: float  # the best fit
+    sigma: float  # from ½ ∂²S there, marginalised over the other parameters
+    interval_68: tuple[float, float]  # where the profile has risen by 1, or else the bounds
+    upper_95: float  # below which lies 95% of the marginal
+    grid: np.ndarray  # values that span all the probability
+    likelihood: np.ndarray  # the marginal at each of those, with a peak of 1
 
 
-class _Series(NamedTuple):
-    """Chebyshev nodes, a fine grid, and matrices from values at the first to values and integrals at the second."""
+class _ChebyshevRule(NamedTuple):
+    """Interpolation and integration over -1 ≤ x ≤ 1, from a function's values at Chebyshev-Lobatto nodes."""
 
     nodes: np.ndarray
-    fine: np.ndarray
-    to_values: np.ndarray
-    to_integrals: np.ndarray
+    fine: np.ndarray  # an even grid
+    to_values: np.ndarray  # [fine point, node]: gives the function there
+    to_integrals: np.ndarray  # [fine point, node]: gives its integral from -1 to there
 
 
 @cache
-def _series() -> _Series:
+def _chebyshev_rule() -> _ChebyshevRule:
     nodes = -np.cos(np.pi * np.arange(_NODES) / (_NODES - 1))
-    fine = np.linspace(-1, 1, _FINE)
-    coefficients = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
-    integrals = chebyshev.chebvander(fine, _NODES) @ chebyshev.chebint(coefficients, lbnd=-1)
-    return _Series(nodes, fine, chebyshev.chebvander(fine, _NODES - 1) @ coefficients, integrals)
+    fine = np.linspace(-1, 1, _FINE_POINTS)
+    to_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
+    to_values = chebyshev.chebvander(fine, _NODES - 1) @ to_coefficients
+    to_integrals = chebyshev.chebvander(fine, _NODES) @ chebyshev.chebint(to_coefficients, lbnd=-1)
+    return _ChebyshevRule(nodes, fine, to_values, to_integrals)
 
 
 class _Axis(NamedTuple):
-    """A parameter's range, over which curves are Chebyshev series in u = asinh((value - centre)/σ)."""
+    """One parameter's range. Curves over it are Chebyshev series in u = asinh((value - centre)/σ).
+
+    Their nodes then resolve both the peak and a tail that is many σ long.
+    """
 
     centre: float
     sigma: float
     low: float
     high: float
 
-    def u(self, x: np.ndarray) -> np.ndarray:
-        """From the series' own coordinate, which runs from -1 to 1."""
+    def u_at(self, x: np.ndarray) -> np.ndarray:
+        """u at the series' own coordinate, which runs from -1 to 1 over the range."""
         first, last = (math.asinh((end - self.centre) / self.sigma) for end in (self.low, self.high))
         return (first + last) / 2 + (last - first) / 2 * x
 
     def values_at(self, u: np.ndarray) -> np.ndarray:
-        """The parameter itself."""
+        """The parameter at u, kept from rounding out of its range."""
         return np.minimum(np.maximum(self.centre + self.sigma * np.sinh(u), self.low), self.high)
 
-    def upper_95(self, density: np.ndarray) -> float:
-        """From the likelihood at the nodes. Only the stretch of the fine grid that holds the limit is integrated."""
-        series = _series()
-        weighted = density * np.cosh(self.u(series.nodes))
-        coarse = series.to_integrals[::_STRETCH] @ weighted
-        end = _STRETCH * int(np.argmax(coarse > 0.95 * coarse[-1]))
-        own = slice(max(end - _STRETCH, 0), end + 1)
-        x = np.interp(0.95 * coarse[-1], series.to_integrals[own] @ weighted, series.fine[own])
-        return float(self.values_at(self.u(x)))
+    def nodes(self) -> np.ndarray:
+        """The parameter at the Chebyshev nodes."""
+        return self.values_at(self.u_at(_chebyshev_rule().nodes))
+
+    def upper_95(self, marginal: np.ndarray) -> float:
+        """The value below which lies 95% of a marginal, which is given at the nodes."""
+        rule = _chebyshev_rule()
+        integrand = marginal * np.cosh(self.u_at(rule.nodes))  # d value/dx ∝ cosh u
+        # For speed, find the stretch of the fine grid that holds the limit, and integrate finely only there.
+        coarse_integrals = rule.to_integrals[::_COARSE_STRIDE] @ integrand
+        wanted = 0.95 * coarse_integrals[-1]
+        end = _COARSE_STRIDE * int(np.argmax(coarse_integrals > wanted))
+        stretch = slice(max(end - _COARSE_STRIDE, 0), end + 1)
+        x = np.interp(wanted, rule.to_integrals[stretch] @ integrand, rule.fine[stretch])
+        return float(self.values_at(self.u_at(x)))
+
+    def interval_68(self, profile: np.ndarray) -> tuple[float, float]:
+        """Where a smooth profile, which is given at the nodes, has risen by 1; or else the ends of the range."""
+        rule = _chebyshev_rule()
+        u = self.u_at(rule.fine)
+        signed_root = np.sign(u) * np.sqrt(np.maximum(rule.to_values @ profile, 0))  # nearly linear in u
+        below, above = self.values_at(np.interp([-1, 1], np.maximum.accumulate(signed_root), u)).tolist()
+        return self.low if signed_root[0] > -1 else below, self.high if signed_root[-1] < 1 else above
 
 
 @cache
-def _cube(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-    """A quadrature rule on the unit cube."""
-    if dimensions > 2:
+def _unit_cube_rule(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes as [node, axis], and their weights: a Gauss-Legendre product rule, or Sobol points in many dimensions."""
+    if dimensions not in _GAUSS_NODES:
         from scipy.stats import qmc
 
-        return qmc.Sobol(dimensions, seed=0).random(2048), np.full(2048, 1 / 2048)
-    x, w = np.polynomial.legendre.leggauss(32 if dimensions == 1 else 20)
+        return qmc.Sobol(dimensions, seed=0).random(_SOBOL_POINTS), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
+    x, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES[dimensions])  # from -1 to 1
     index = np.indices((x.size,) * dimensions).reshape(dimensions, -1).T
-    return (x[index] + 1) / 2, np.prod(w[index] / 2, axis=1)
+    return (x[index] + 1) / 2, np.prod(weights[index] / 2, axis=1)
+
+
+def _covariance(curvature: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    """Invert ½ ∂²S, and raise unless it is positive and far from singular."""
+    try:
+        root = inverse_root(curvature)
+        inflation = np.sum(root**2, axis=1) * curvature.diagonal()  # each marginal variance over the conditional one
+        if not (inflation > _MOST_INFLATION).any():
+            return root @ root.T
+    except NotPositiveError:
+        pass
+    raise NumericalError(
+        f"The likelihood of {', '.join(names)} has no peak over these multipoles, so it gives no "
+        "error. Widen the ℓ range or fit fewer parameters."
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Peak:
-    """The best fit, S there, and the inverse of ½ ∂²S."""
+    """The best fit of a likelihood, and the intervals around it. Methods take a fitted parameter by its place, i."""
 
-    target: Target
+    likelihood: LikelihoodSlice
     point: np.ndarray
-    value: float
-    covariance: np.ndarray
+    value: float  # S there
+    covariance: np.ndarray  # the inverse of ½ ∂²S there
 
     @classmethod
-    def of(cls, target: Target, exact: Target | None = None, near: np.ndarray | None = None) -> "Peak":
-        """If `target` is an interpolant, `exact` settles a peak near a bound, where its curvature is poor."""
-        point, value, curvature = find_peak(target, near)
+    def of(
+        cls, likelihood: LikelihoodSlice, exact: LikelihoodSlice | None = None, near: np.ndarray | None = None
+    ) -> "Peak":
+        """Find the peak.
+
+        Args:
+            likelihood: S, which may be interpolated.
+            exact: S itself, if so. It settles a peak near a bound, where an interpolant's curvature is poor.
+            near: A point that is known to be near the peak.
+        """
+        point, value, curvature = find_peak(likelihood, near)
         if exact is not None:
-            margin = 3 * np.sqrt(abs(np.linalg.pinv(curvature).diagonal()))
-            if (np.minimum(point - exact.lower, exact.upper - point) < margin).any():
+            sigma = np.sqrt(abs(np.linalg.pinv(curvature).diagonal()))
+            distance_to_bound = np.minimum(point - exact.lower, exact.upper - point)
+            if (distance_to_bound < _NEAR_A_BOUND * sigma).any():
                 points, _, curvatures = descend(exact, point[None], list(range(point.size)), rough_error(exact, point))
                 point = points[0]
-                value = target.evaluate(points)[0, 0]
+                value = likelihood.evaluate(points)[0, 0]  # rises are measured on the interpolant
                 curvature = curvatures[0]
-        try:
-            root = inverse_root(curvature)
-            if (np.sum(root**2, axis=1) * curvature.diagonal() > 1e8).any():  # beyond the differences' accuracy
-                raise NotPositiveError(np.arange(point.size))
-        except NotPositiveError:
-            raise NumericalError(
-                f"The likelihood of {', '.join(target.names)} has no peak over these multipoles, so it gives no "
-                "error. Widen the ℓ range or fit fewer parameters."
-            ) from None
-        return cls(target, point, value, root @ root.T)
+        return cls(likelihood, point, value, _covariance(curvature, likelihood.names))
+
+    @property
+    def target(self) -> LikelihoodSlice:
+        """`likelihood`, under the name by which `studies.tuning` reads it."""
+        return self.likelihood
 
     def estimate(self, name: str) -> tuple[float, float]:
-        """A parameter's value and σ."""
-        i = self.target.names.index(name)
+        """A parameter's best fit and marginalised σ."""
+        i = self.likelihood.names.index(name)
         return float(self.point[i]), float(np.sqrt(self.covariance[i, i]))
 
-    def profile(self, i: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The best points with parameter i held at each value, the rise in S, and the others' curvature."""
-        points = self.point[None].repeat(values.size, axis=0)
-        points[:, i] = values
-        if self.point.size == 1:
-            return points, self.target.evaluate(points)[:, 0] - self.value, None
-        others = [j for j in range(self.point.size) if j != i]
-        scale = rough_error(self.target, self.point)
+    def _others(self, i: int) -> list[int]:
+        return [j for j in range(self.point.size) if j != i]
+
+    def _conditional_peaks(self, i: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Fit the other parameters with parameter i held at each of `values`.
+
+        Returns:
+            The best points as [value, fitted parameter], the rise at each, and ½ ∂²S as [value, other, other].
+        """
+        likelihood = self.likelihood
+        others = self._others(i)
+        unit = rough_error(likelihood, self.point)
         # On a bound, an interpolant's slope can point the wrong way, and hold a search that starts there.
-        margin = np.minimum(_INSIDE * scale, (self.target.upper - self.target.lower) / 2)
-        points[:, others] = np.clip(self.point, self.target.lower + margin, self.target.upper - margin)[others]
-        for step in _LIFTS if (self.target.lower < 0).any() else ():  # until the trial covariance is positive
-            if not (stuck := np.flatnonzero(np.isinf(self.target.evaluate(points)[:, 0]))).size:
-                break
-            own = stuck[:, None], others
-            points[own] = np.minimum(points[own] + step * scale[others], self.target.upper[others])
-        points, value, curvature = descend(self.target, points, others, scale)
-        return points, value - self.value, curvature
-
-    def support(self, i: int, rise: float = NEGLIGIBLE) -> list[float]:
-        """Where the profile of parameter i has risen by `rise`, or its bounds."""
-        ends = []
-        sigma = np.sqrt(self.covariance[i, i])
-        for sign, bound in ((-1, self.target.lower[i]), (1, self.target.upper[i])):
-            steps = self.point[i] + sign * sigma * _RUNGS
-            steps = np.maximum(steps, bound) if sign < 0 else np.minimum(steps, bound)
-            inside = self.point[i]
-            for span in _BATCHES_ALONE if self.point.size == 1 else _BATCHES:
-                batch = steps[span]
-                rises = self.profile(i, batch)[1]
-                if (found := ((rises > rise) | (batch == bound)).nonzero()[0]).size:
-                    k = found[0]
-                    ends.append(self._edge(i, batch[k - 1] if k else inside, batch[k], rises[k], rise))
+        margin = np.minimum(_INSIDE * unit, (likelihood.upper - likelihood.lower) / 2)
+        start = np.clip(self.point, likelihood.lower + margin, likelihood.upper - margin)
+        points = start[None].repeat(values.size, axis=0)
+        points[:, i] = values
+        if (likelihood.lower < 0).any():  # raise the others until the trial covariance is positive
+            for lift in _LIFTS:
+                undefined = np.flatnonzero(np.isinf(likelihood.evaluate(points)[:, 0]))
+                if not undefined.size:
                     break
-                inside = batch[-1]
-            else:
-                raise NumericalError(
-                    f"The likelihood of {self.target.names[i]} does not fall off, so it has no upper limit: too "
-                    "few modes constrain it. Raise f_sky or cosmology.lmax, or give it bounds."
-                )
-        return ends
+                lifted = undefined[:, None], others
+                points[lifted] = np.minimum(points[lifted] + lift * unit[others], likelihood.upper[others])
+        points, minima, curvature = descend(likelihood, points, others, unit)
+        return points, minima - self.value, curvature
 
-    def _edge(self, i: int, inside: float, outside: float, found: float, rise: float) -> float:
-        """Draw in an end at which S is undefined or too steep to interpolate."""
-        for _ in range(50):
-            if found < 20 * rise:
+    def profile(self, i: int, values: np.ndarray) -> np.ndarray:
+        """The least rise in S with parameter i held at each of `values`."""
+        if self.point.size == 1:
+            return self.likelihood.evaluate(values[:, None])[:, 0] - self.value
+        return self._conditional_peaks(i, values)[1]
+
+    def profile_at(self, i: int, value: float) -> float:
+        """The least rise in S with parameter i held at one value."""
+        return self.profile(i, np.array([value]))[0]
+
+    def support(self, i: int, rise: float = NEGLIGIBLE) -> tuple[float, float]:
+        """Values on each side of the peak where the profile of parameter i has passed `rise`, or else its bounds."""
+        distances = np.sqrt(self.covariance[i, i]) * _DISTANCES
+        lower, upper = self.likelihood.lower[i], self.likelihood.upper[i]
+        return (
+            self._end_of_support(i, np.maximum(self.point[i] - distances, lower), lower, rise),
+            self._end_of_support(i, np.minimum(self.point[i] + distances, upper), upper, rise),
+        )
+
+    def _end_of_support(self, i: int, outwards: np.ndarray, bound: float, rise: float) -> float:
+        """Follow values `outwards` from the peak, until the profile passes `rise` or they reach the `bound`."""
+        inside = self.point[i]
+        for batch in _BATCHES_FOR_ONE if self.point.size == 1 else _BATCHES_FOR_SEVERAL:
+            values = outwards[batch]
+            rises = self.profile(i, values)
+            beyond = ((rises > rise) | (values == bound)).nonzero()[0]
+            if beyond.size:
+                k = beyond[0]
+                return self._drawn_in(i, values[k - 1] if k else inside, values[k], rises[k], rise)
+            inside = values[-1]
+        raise NumericalError(
+            f"The likelihood of {self.likelihood.names[i]} does not fall off, so it has no upper limit: too "
+            "few modes constrain it. Raise f_sky or cosmology.lmax, or give it bounds."
+        )
+
+    def _drawn_in(self, i: int, inside: float, outside: float, rise_outside: float, rise: float) -> float:
+        """Bisect from `outside` towards `inside`, while the profile there is undefined or far above `rise`."""
+        for _ in range(_MOST_BISECTIONS):
+            if rise_outside < _MOST_OVERSHOOT * rise:
                 break
             middle = (inside + outside) / 2
-            if (there := self.profile(i, np.array([middle]))[1][0]) > rise:
-                outside, found = middle, there
+            rise_in_middle = self.profile_at(i, middle)
+            if rise_in_middle > rise:
+                outside, rise_outside = middle, rise_in_middle
             else:
                 inside = middle
-        return float(outside if np.isfinite(found) else inside)
+        return float(outside if np.isfinite(rise_outside) else inside)
+
+    def _quadrature_root(self, others: list[int], points: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """A few times the lower Cholesky factor of the others' covariance at each point, as [point, other, other]."""
+        unit = np.array([self.likelihood.fisher_error(point) for point in points])[:, others]
+        unit = np.where((unit > 0) & (unit < np.inf), unit, rough_error(self.likelihood, self.point)[others])
+        eigenvalues, axes = np.linalg.eigh(np.nan_to_num(curvature) * unit[:, None] * unit[:, :, None])
+        variances = 1 / np.clip(abs(eigenvalues), _FLATTEST, _STEEPEST)
+        covariance = np.einsum("pik,pk,pjk->pij", axes, variances, axes)
+        return _QUADRATURE_WIDTH * np.linalg.cholesky(covariance) * unit[:, :, None]
 
     def _marginal(self, i: int, points: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        """∫ exp(-ΔS/2) over the other parameters, each mapped by a tangent about its conditional peak."""
-        others = [j for j in range(self.point.size) if j != i]
-        target = self.target
-        cube, weights = _cube(len(others))
-        unit = np.array([target.scale(point) for point in points])[:, others]
-        unit = np.where((unit > 0) & (unit < np.inf), unit, rough_error(target, self.point)[others])
-        sizes, axes = np.linalg.eigh(np.nan_to_num(curvature) * unit[:, None] * unit[:, :, None])
-        spread = np.einsum("pik,pk,pjk->pij", axes, 1 / np.clip(abs(sizes), 1e-8, _STEEPEST), axes)
-        root = 2 * np.linalg.cholesky(spread) * unit[:, :, None]
-        samples = points[:, None].repeat(len(cube), axis=1)
-        weight = np.tile(weights, (len(points), 1))
+        """∫ exp(-rise/2) over all the parameters but i, about each of its `_conditional_peaks`.
+
+        The others are peak + root @ tan(angles), which takes an infinite range to a finite one. The root is triangular,
+        so each parameter's bounds give the limits of its angle once the earlier angles are fixed.
+        """
+        likelihood = self.likelihood
+        others = self._others(i)
+        cube, cube_weights = _unit_cube_rule(len(others))
+        root = self._quadrature_root(others, points, curvature)
+        samples = points[:, None].repeat(len(cube), axis=1)  # [point, node, fitted parameter]
+        weights = np.tile(cube_weights, (len(points), 1))
         for k, j in enumerate(others):
             width = root[:, k, k, None]
-            low, high = (np.arctan((end[j] - samples[:, :, j]) / width) for end in (target.lower, target.upper))
-            offset = np.tan(low + (high - low) * cube[:, k])
-            weight = weight * (high - low) * width * (1 + offset**2)
-            samples[:, :, others] += offset[:, :, None] * root[:, None, :, k]
-        rise = target.evaluate(samples.reshape(-1, self.point.size))[:, 0].reshape(weight.shape) - self.value
-        return np.sum(weight * np.exp(-rise / 2), axis=1)
+            first_angle = np.arctan((likelihood.lower[j] - samples[:, :, j]) / width)
+            last_angle = np.arctan((likelihood.upper[j] - samples[:, :, j]) / width)
+            tangent = np.tan(first_angle + (last_angle - first_angle) * cube[:, k])
+            weights = weights * (last_angle - first_angle) * width * (1 + tangent**2)  # the Jacobian
+            samples[:, :, others] += tangent[:, :, None] * root[:, None, :, k]
+        rise = likelihood.evaluate(samples.reshape(-1, self.point.size))[:, 0].reshape(weights.shape) - self.value
+        return np.sum(weights * np.exp(-rise / 2), axis=1)
 
-    def _at_nodes(self, i: int) -> tuple[_Axis, np.ndarray, np.ndarray]:
-        """The range of parameter i, and at its nodes the rise in the profile of S and the marginal likelihood."""
-        centre = float(self.point[i])
-        sigma = math.sqrt(self.covariance[i, i])
-        low, high = self.support(i)
-        axis = _Axis(centre, sigma, low, high)
-        points, rise, curvature = self.profile(i, axis.values_at(axis.u(_series().nodes)))
-        if not (rise.min() > -1e-3 and rise.max() < np.inf):
+    def _check_single_peak(self, i: int, profile: np.ndarray) -> None:
+        if not (profile.min() > _BELOW_THE_PEAK and profile.max() < np.inf):
             raise NumericalError(
-                f"The likelihood of {self.target.names[i]} has gaps or several peaks. Narrow its bounds."
+                f"The likelihood of {self.likelihood.names[i]} has gaps or several peaks. Narrow its bounds."
             )
-        return axis, rise, np.exp(-rise / 2) if curvature is None else self._marginal(i, points, curvature)
+
+    def _curves(self, i: int) -> tuple[_Axis, np.ndarray, np.ndarray]:
+        """The range of parameter i, and its profile and its marginal at the nodes of that range."""
+        axis = _Axis(float(self.point[i]), math.sqrt(self.covariance[i, i]), *self.support(i))
+        if self.point.size == 1:
+            profile = self.profile(i, axis.nodes())
+            self._check_single_peak(i, profile)
+            return axis, profile, np.exp(-profile / 2)
+        points, profile, curvature = self._conditional_peaks(i, axis.nodes())
+        self._check_single_peak(i, profile)
+        return axis, profile, self._marginal(i, points, curvature)
 
     def upper_95(self, i: int) -> float:
-        """The limit alone."""
-        axis, _, density = self._at_nodes(i)
-        return axis.upper_95(density)
+        """`posterior(i).upper_95`, without the cost of the rest."""
+        axis, _, marginal = self._curves(i)
+        return axis.upper_95(marginal)
 
-    def _end(self, i: int, outwards: np.ndarray, rise: np.ndarray) -> float:
-        """Where the profile has risen by 1, given its `rise` at values that lead from the peak to the range's end."""
+    def _end_of_interval(self, i: int, outwards: np.ndarray, profile: np.ndarray) -> float:
+        """Solve for where the profile has risen by 1, given it at values that lead `outwards` from the peak."""
         from scipy.optimize import brentq
 
         def excess(value: float) -> float:
-            return math.sqrt(max(self.profile(i, np.array([value]))[1][0], 0)) - 1
+            return math.sqrt(max(self.profile_at(i, value), 0)) - 1  # the root makes it nearly linear
 
         values = np.append(self.point[i], outwards)
-        if not (rise > 1).any():
+        if not (profile > 1).any():
             return float(values[-1])
-        inside, outside = values[np.argmax(rise > 1) :][:2]
+        k = np.argmax(profile > 1)
+        inside, outside = values[k], values[k + 1]
         if excess(inside) * excess(outside) > 0:  # one of them is the end, within rounding
             return float(min(inside, outside, key=lambda value: abs(excess(value))))
-        return brentq(excess, inside, outside, xtol=1e-6 * abs(outside - inside))
+        return brentq(excess, inside, outside, xtol=_ROOT_TOLERANCE * abs(outside - inside))
 
     def posterior(self, i: int) -> Posterior:
-        """The error, interval and limit of parameter i.
-
-        σ is from ½ ∂²S, marginalised. The interval is where the profile of S rises by 1, and the limit holds 95% of
-        the marginal exp(-S/2).
-        """
-        axis, rise, density = self._at_nodes(i)
-        series = _series()
-        u = axis.u(series.fine)
+        """The error, interval, limit and marginal likelihood of parameter i."""
+        axis, profile, marginal = self._curves(i)
         if self.point.size == 1 and axis.low >= 0:
-            signed = np.sign(u) * np.sqrt(np.maximum(series.to_values @ rise, 0))  # nearly linear in u
-            below, above = axis.values_at(np.interp([-1, 1], np.maximum.accumulate(signed), u)).tolist()
-            interval = axis.low if signed[0] > -1 else below, axis.high if signed[-1] < 1 else above
+            interval = axis.interval_68(profile)
         else:  # a series follows poorly where another parameter meets its bound, or the covariance nears 0
-            nodes = axis.values_at(axis.u(series.nodes))
+            nodes = axis.nodes()
             left, right = nodes < axis.centre, nodes > axis.centre
-            interval = self._end(i, nodes[left][::-1], rise[left][::-1]), self._end(i, nodes[right], rise[right])
-        likelihood = np.maximum(series.to_values[::8] @ density, 0)
-        grid = axis.centre + axis.sigma * np.sinh(u[::8])
-        return Posterior(axis.centre, axis.sigma, interval, axis.upper_95(density), grid, likelihood / likelihood.max())
+            interval = (
+                self._end_of_interval(i, nodes[left][::-1], profile[left][::-1]),
+                self._end_of_interval(i, nodes[right], profile[right]),
+            )
+        rule = _chebyshev_rule()
+        grid = axis.centre + axis.sigma * np.sinh(axis.u_at(rule.fine[::_REPORTED_STRIDE]))
+        on_grid = np.maximum(rule.to_values[::_REPORTED_STRIDE] @ marginal, 0)
+        return Posterior(axis.centre, axis.sigma, interval, axis.upper_95(marginal), grid, on_grid / on_grid.max())

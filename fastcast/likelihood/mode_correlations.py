@@ -1,8 +1,7 @@
-"""The correlations among dense modes that parameters other than the leading one bring.
+"""The correlations among the lowest modes of a cut sky, which the sums over bins leave out.
 
-The dense modes stay independent as the leading parameter varies, and very nearly so as a_lens does. A tilt, a
-foreground template or the diagonal likelihood's stat_ℓ correlates them. The sums over bins leave that out, and
-this adds it back.
+Those *dense modes* are built to stay independent as the leading parameter varies, and they very nearly do as a_lens
+varies. A tilt, a foreground template or the diagonal likelihood's statistical residual correlates them.
 """
 
 import numpy as np
@@ -17,69 +16,82 @@ from ..support import cholesky
 from ..support.cores import one_blas_thread
 
 
-def _isotropic(dense: DenseModes, spectrum: np.ndarray) -> np.ndarray:
-    """The covariance that a B spectrum gives the modes."""
-    index = ell_of_modes(dense.signal_ell[0], dense.signal_ell[-1]) - dense.signal_ell[0]
-    return (dense.signal_pickup * spectrum[index]) @ dense.signal_pickup.T
+def _covariance_from(dense: DenseModes, spectrum: np.ndarray) -> np.ndarray:
+    """The covariance of the dense modes, as [mode, mode], in an isotropic field with this B spectrum."""
+    lmin, lmax = dense.signal_ell[0], dense.signal_ell[-1]
+    variance_of_harmonics = spectrum[ell_of_modes(lmin, lmax) - lmin]
+    return (dense.signal_pickup * variance_of_harmonics) @ dense.signal_pickup.T
 
 
 class ModeCorrelations:
-    """S of the dense modes with their whole covariance, less S with only the variance that each spectrum gives."""
+    """What the correlations add to S, as an `Evaluate`.
+
+    For the dense modes, S = tr[C⁻¹ E] + ln det C (Eq. 35), where E is the mean of d dᵗ. Their covariance C is a fixed
+    part, plus that of an *excess* spectrum: the trial one less the true one, plus any statistical residual that
+    counts as noise. This is S with the excess's whole covariance, less S with only its diagonal.
+    """
 
     def __init__(self, signal: Signal, dense: DenseModes, residuals: Residuals) -> None:
-        self.signal, self.dense = signal, dense
-        values, spectra = residuals.dense, residuals.spectra
-        self.shared = np.diag(dense.noise)  # of both covariances
-        self.offset = -signal.actual  # the spectrum that is not diagonal is the trial one plus this
-        if values is None or not residuals.is_correlated:
-            self.offset = self.offset + spectra.stat
+        self._signal = signal
+        self._dense = dense
+        self._fixed = np.diag(dense.noise)
+        self._offset = -signal.actual  # the excess, less the trial spectrum
+        if residuals.dense is not None and residuals.is_correlated:
+            v = residuals.dense.v()  # [spectral parameter, mode]
+            self._fixed += v.T @ v
         else:
-            v = values.v()
-            self.shared += v.T @ v
-        self.shared += np.diag(dense.signal_response @ signal.actual[: dense.signal_ell.size])
-        self.data = self.shared + _isotropic(dense, self.offset + signal.actual)
-        if values is None:  # a sky of spectra
-            self.data += _isotropic(dense, spectra.bias)
-        else:
-            self.data += np.outer(values.means[0], values.means[0])
+            self._offset = self._offset + residuals.spectra.stat
+        self._fixed += np.diag(dense.signal_response @ signal.actual[: dense.signal_ell.size])
 
-    def _gaussian(self, covariance: np.ndarray, gradient: bool) -> tuple[float, np.ndarray]:
-        """tr[C⁻¹ E] + ln det C and, if asked, its derivative in C."""
+        self._data_covariance = self._fixed + _covariance_from(dense, self._offset + signal.actual)  # E
+        if residuals.dense is None:  # a sky of spectra, whose mean residual is an isotropic field
+            self._data_covariance += _covariance_from(dense, residuals.spectra.bias)
+        else:
+            y = residuals.dense.means[0]
+            self._data_covariance += np.outer(y, y)
+
+    def _s_and_inverse(self, covariance: np.ndarray) -> tuple[float, np.ndarray]:
+        """tr[C⁻¹ E] + ln det C, and C⁻¹. Both are NaN unless C is positive."""
         upper = np.asfortranarray(np.triu(covariance))
         if not cholesky.factorise(upper):
             return np.nan, np.full_like(covariance, np.nan)
         log_determinant = 2 * np.log(upper.diagonal()).sum()
         cholesky.invert(upper)
         inverse = upper + np.triu(upper, 1).T
-        value = np.vdot(inverse, self.data) + log_determinant
-        return value, inverse - inverse @ self.data @ inverse if gradient else inverse
+        return np.vdot(inverse, self._data_covariance) + log_determinant, inverse
+
+    def _slope_in_covariance(self, inverse: np.ndarray) -> np.ndarray:
+        """∂S/∂C = C⁻¹ - C⁻¹ E C⁻¹, as in Eq. 36."""
+        return inverse - inverse @ self._data_covariance @ inverse
 
     def _at(self, point: np.ndarray, gradient: bool) -> np.ndarray:
-        rows, dense = self.signal.rows(point), self.dense
-        change = _isotropic(dense, rows[0] + self.offset)
-        whole, whole_slope = self._gaussian(self.shared + change, gradient)
-        part, part_slope = self._gaussian(self.shared + np.diag(change.diagonal()), gradient)
+        dense = self._dense
+        rows = self._signal.rows(point)
+        excess = _covariance_from(dense, rows[0] + self._offset)
+        correlated, correlated_inverse = self._s_and_inverse(self._fixed + excess)
+        independent, independent_inverse = self._s_and_inverse(self._fixed + np.diag(excess.diagonal()))
         if not gradient:
-            return np.array([whole - part])
-        slope = whole_slope - np.diag(part_slope.diagonal())
-        by_mode = np.sum(dense.signal_pickup * (slope @ dense.signal_pickup), axis=0)
-        by_multipole = np.add.reduceat(by_mode, dense.signal_ell**2 - dense.signal_ell[0] ** 2)
-        return np.append(whole - part, rows[1:, : by_multipole.size] @ by_multipole)
+            return np.array([correlated - independent])
+        slope_in_excess = self._slope_in_covariance(correlated_inverse)
+        slope_in_excess -= np.diag(self._slope_in_covariance(independent_inverse).diagonal())
+        slope_by_harmonic = np.sum(dense.signal_pickup * (slope_in_excess @ dense.signal_pickup), axis=0)
+        first_harmonics = dense.signal_ell**2 - dense.signal_ell[0] ** 2  # of each multipole
+        slope_by_multipole = np.add.reduceat(slope_by_harmonic, first_harmonics)
+        return np.append(correlated - independent, rows[1:, : slope_by_multipole.size] @ slope_by_multipole)
 
     def __call__(self, points: np.ndarray, gradient: bool) -> np.ndarray:
-        """As `Sums` is called."""
         with one_blas_thread():
             return np.array(threads.run(lambda point: self._at(point, gradient), list(points)))
 
 
 def are_correlated(signal: Signal, modes: Modes, is_diagonal: bool) -> bool:
-    """Whether the correlations matter. A diagonal likelihood brings them by its stat_ℓ."""
-    leading_alone = signal.model is None and (len(signal.fit) == 1 or set(signal.fit) == {"r", "a_lens"})
-    return bool(modes.dense.size) and (is_diagonal or not leading_alone)
+    """Whether there are dense modes whose correlations matter. `is_diagonal` says if the likelihood is that kind."""
+    stay_independent = signal.model is None and (len(signal.fit) == 1 or set(signal.fit) == {"r", "a_lens"})
+    return bool(modes.dense.size) and (is_diagonal or not stay_independent)
 
 
 def mode_correlations(signal: Signal, modes: Modes, residuals: Residuals) -> ModeCorrelations | None:
-    """None where they do not matter. `signal` has a bin for each multipole."""
-    if not are_correlated(signal, modes, not residuals.is_correlated):
+    """The term to add to S, or None where it does not matter. `signal` is given at each multipole, and not in bins."""
+    if not are_correlated(signal, modes, is_diagonal=not residuals.is_correlated):
         return None
     return ModeCorrelations(signal, modes.dense.variances_alone(), residuals)

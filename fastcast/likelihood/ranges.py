@@ -1,4 +1,4 @@
-"""Where the range of an amplitude ends, if its bound lies below 0: the trial covariance must stay positive."""
+"""Where the range of an amplitude ends, if its bound lies below 0: the trial variance C must stay positive."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,83 +6,115 @@ from dataclasses import replace
 import numpy as np
 
 from ..observation.signal import Signal
+from .binned import BinVariances
 from .intervals import Peak
-from .powers import Powers
 
-_LEAST = 0.02  # of its true value, to which the variance of a bin may fall in a likelihood that is interpolated
-_FELT = 9.0  # a rise in S at the end of a range, below which that end cuts off some probability
+_THREE_SIGMA = 9.0  # as a rise in S
+
+# These are chosen values.
+_LEAST_FRACTION = 0.02  # of a bin's variance, that negative amplitudes must leave in a likelihood that is interpolated
+_NEAREST_END, _FARTHEST_END = 1e-6, 1e12  # in Fisher errors below the truth, between which the box's corner is sought
+_FARTHEST_PROBE = 1e9  # in σ below the peak, at which S is tested if the bound is lower still
+_BISECTIONS_FOR_BOX, _BISECTIONS_FOR_END = 40, 50
 
 
-def goes_below_zero(signal: Signal) -> np.ndarray:
-    """For each fitted parameter, whether it is an amplitude that may be negative."""
-    is_amplitude = np.array(signal.fitted) >= len(signal.truth) - len(signal.templates)
+def _may_be_negative(signal: Signal) -> np.ndarray:
+    """For each fitted parameter, whether it is an amplitude whose lower bound is below 0."""
+    first_amplitude = len(signal.truth) - len(signal.templates)
+    is_amplitude = np.array(signal.fitted) >= first_amplitude
     return is_amplitude & (signal.bounds[0, signal.fitted] < 0)
 
 
-def positive_box(powers: Powers) -> np.ndarray:
-    """Bounds between which the covariance is positive everywhere, which a series needs.
+def _positive_bounds(variances: BinVariances) -> np.ndarray:
+    """Bounds between which C is positive at every point, as [lower or upper, parameter].
 
-    From the truth, the amplitudes fall together, each in units of its error, until the variance of some bin is spent.
+    The worst point is the corner with every amplitude at its lowest. Those that may be negative go down from the truth
+    together, each in units of its marginalised Fisher error, until they have taken almost all of C in some bin.
     """
-    signal, fitted = powers.signal, powers.signal.fitted
-    total, slopes = signal.true_rows[0] + powers.noise, signal.true_rows[1:][fitted]
-    errors = np.sqrt(np.linalg.pinv((slopes / total * powers.counts) @ (slopes / total).T, 1e-30).diagonal())
-    true, lower, falls = signal.true_values[fitted], signal.bounds[0, fitted], goes_below_zero(signal)
+    signal = variances.signal
+    true_variance = signal.true_rows[0] + variances.noise
+    slopes = signal.true_rows[1:][signal.fitted]  # [fitted parameter, bin]
+    log_slopes = slopes / true_variance
+    fisher = (log_slopes * variances.counts) @ log_slopes.T  # up to a factor, which the search takes up
+    errors = np.sqrt(np.linalg.pinv(fisher, 1e-30).diagonal())  # no cut-off to speak of, as the units differ widely
+    true = signal.true_values[signal.fitted]
+    lower = signal.bounds[0, signal.fitted]
+    negative = _may_be_negative(signal)
 
-    def corner(sigmas: float) -> np.ndarray:
-        return np.where(falls, np.clip(true - sigmas * errors, lower, 0), lower)
+    # C with those amplitudes at 0, and the others at their lowest. A user's model is not linear, and stays as it is.
+    stays = negative | ~np.isfinite(lower) | (signal.model is not None)
+    available = true_variance - true[negative] @ slopes[negative] + np.where(stays, 0, lower - true) @ slopes
 
-    def is_positive(sigmas: float) -> bool:
-        at_zero = total - true[falls] @ slopes[falls]
-        others = np.where(falls | ~np.isfinite(lower) | (signal.model is not None), 0, lower - true) @ slopes
-        return bool((corner(sigmas)[falls] @ slopes[falls] > (_LEAST - 1) * (at_zero + others)).all())
+    def corner(distance: float) -> np.ndarray:
+        return np.where(negative, np.clip(true - distance * errors, lower, 0), lower)
 
-    low, high = 1e-6, 1e12
-    for _ in range(40):
-        middle = np.sqrt(low * high)
-        low, high = (middle, high) if is_positive(middle) else (low, middle)
+    near, far = _NEAREST_END, _FARTHEST_END
+    for _ in range(_BISECTIONS_FOR_BOX):
+        middle = np.sqrt(near * far)
+        taken = -corner(middle)[negative] @ slopes[negative]
+        if (taken < (1 - _LEAST_FRACTION) * available).all():
+            near = middle
+        else:
+            far = middle
     bounds = signal.bounds.copy()
-    bounds[0, fitted] = corner(low)
+    bounds[0, signal.fitted] = corner(near)
     return bounds
 
 
-def within_positive_box(signal: Signal, powers: Powers) -> tuple[Signal, Powers]:
-    """Both, with those bounds."""
-    if not goes_below_zero(signal).any():
-        return signal, powers
-    bounds = positive_box(powers)
-    return replace(signal, bounds=bounds), replace(powers, signal=replace(powers.signal, bounds=bounds))
+def within_positive_box(signal: Signal, variances: BinVariances) -> tuple[Signal, BinVariances]:
+    """Raise the lower bounds in both arguments until C is positive throughout them, as interpolating S requires."""
+    if not _may_be_negative(signal).any():
+        return signal, variances
+    bounds = _positive_bounds(variances)
+    return replace(signal, bounds=bounds), replace(variances, signal=replace(variances.signal, bounds=bounds))
 
 
-def _end_of_range(peak: Peak, i: int, lowest: float) -> float:
-    """The lowest value at which S is defined, with the others at their best fit."""
-    inside, outside = peak.point.copy(), peak.point.copy()
-    outside[i] = max(lowest, inside[i] - 1e9 * np.sqrt(peak.covariance[i, i]))
-    if outside[i] < peak.target.lower[i] or np.isfinite(peak.target.evaluate(outside[None])[0, 0]):
-        return lowest
-    for _ in range(50):
+def _lowest_defined(peak: Peak, i: int, bound: float) -> float:
+    """The lowest value of parameter i, down to its `bound`, at which S is defined with the others at their best fit."""
+
+    def is_defined(value: float) -> bool:
+        point = peak.point.copy()
+        point[i] = value
+        return bool(np.isfinite(peak.likelihood.evaluate(point[None])[0, 0]))
+
+    inside = peak.point[i]
+    outside = max(bound, inside - _FARTHEST_PROBE * np.sqrt(peak.covariance[i, i]))
+    if outside < peak.likelihood.lower[i] or is_defined(outside):
+        return bound
+    for _ in range(_BISECTIONS_FOR_END):
         middle = (inside + outside) / 2
-        inside, outside = (
-            (middle, outside) if np.isfinite(peak.target.evaluate(middle[None])[0, 0]) else (inside, middle)
-        )
-    return float(inside[i])
+        if is_defined(middle):
+            inside = middle
+        else:
+            outside = middle
+    return float(inside)
 
 
 def range_notes(signal: Signal, peak: Peak, given: Mapping[str, Sequence[float]]) -> list[str]:
-    """A note for each parameter whose range ends above the lower of the bounds that were `given`."""
+    """A warning for each amplitude whose range ends above the lower bound that the user gave.
+
+    Args:
+        signal: It has the bounds that the fit used, which `within_positive_box` may have raised.
+        peak: The best fit.
+        given: The user's lower and upper bounds, by name.
+    """
     notes = []
-    for i in np.flatnonzero(goes_below_zero(signal)).tolist():
-        name, lowest = signal.fit[i], float(signal.bounds[0, signal.fitted[i]])
-        is_box = lowest > given[name][0]
-        if (end := lowest if is_box else _end_of_range(peak, i, lowest)) <= given[name][0]:
+    for i in np.flatnonzero(_may_be_negative(signal)).tolist():
+        name = signal.fit[i]
+        given_bound = given[name][0]
+        used_bound = float(signal.bounds[0, signal.fitted[i]])
+        was_raised = used_bound > given_bound
+        end = used_bound if was_raised else _lowest_defined(peak, i, used_bound)
+        if end <= given_bound:
             continue
-        others = (", as the other amplitudes fall too" if is_box else ", with the others at their best fit") * (
-            len(signal.fit) > 1
-        )
-        notes.append(
-            f"The range of {name} ends at {end:.3g}, and not at its bound of {given[name][0]:g}: below that, the trial "
+        others = ""
+        if len(signal.fit) > 1:
+            others = ", as the other amplitudes fall too" if was_raised else ", with the others at their best fit"
+        note = (
+            f"The range of {name} ends at {end:.3g}, and not at its bound of {given_bound:g}: below that, the trial "
             f"covariance of CMB and noise is not positive{others}."
         )
-        if is_box and peak.target.lower[i] <= end and peak.profile(i, np.array([end]))[1][0] < _FELT:
-            notes[-1] += " That end lies within 3σ of the best fit, so it affects the intervals and limits."
+        if was_raised and peak.likelihood.lower[i] <= end and peak.profile_at(i, end) < _THREE_SIGMA:
+            note += " That end lies within 3σ of the best fit, so it affects the intervals and limits."
+        notes.append(note)
     return notes

@@ -119,6 +119,6 @@ def summarise(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None
         reconstruction=None if steps.delensed is None else _reconstruction(steps.delensed),
         bands=steps.cleaned.bands,
         effective_f_sky=steps.modes.window.modes_fraction,
-        _likelihood=Likelihood(truth, steps.surface.evaluate, steps.surface.target),
+        _likelihood=Likelihood(truth, steps.surface.evaluate, steps.surface.over_fitted),
         _maps=None if isinstance(setup.sky, SpectraSky) else partial(_maps, setup, fit.values, fit.expansion),
     )

@@ -9,10 +9,10 @@ from ..cut_sky.modes import Modes
 from ..cut_sky.rules import SkyRule
 from ..fit.spectral import SpectralFit
 from ..lensing.iteration import Delensed
+from ..likelihood.function import AveragedLikelihood
 from ..likelihood.intervals import Peak
 from ..likelihood.methods import Method
 from ..likelihood.peak_moves import peak_moves
-from ..likelihood.surface import Surface
 from ..observation.layout import Layout
 from ..observation.records import Observation
 from ..observation.signal import Signal
@@ -49,7 +49,7 @@ class Steps:
     modes: Modes
     method: Method
     residuals: Residuals
-    surface: Surface
+    surface: AveragedLikelihood
     peak: Peak
     notes: tuple[str, ...]  # on the sky's maps
     clock: Stopwatch

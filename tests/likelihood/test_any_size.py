@@ -91,9 +91,9 @@ def test_the_key_modes_cut_the_scatter_of_the_probes(probed, monkeypatch):
     made, make = [], ProbedTerms.__init__
     monkeypatch.setattr(ProbedTerms, "__init__", lambda terms, *given: made.append(terms) or make(terms, *given))
     probed(run, BASE | COUPLED | UNIFORM | {"cosmology.r": 0})
-    terms, point = made[-1], made[-1].powers.signal.with_fitted(np.array([[1e-3]]))[0]
+    terms, point = made[-1], made[-1].signal.with_fitted(np.array([[1e-3]]))[0]
     corrected = terms.traces(point).std()
-    monkeypatch.setattr(terms.spans, "errors_in_key_modes", lambda *_: 0)
+    monkeypatch.setattr(terms.solver, "control_variates", lambda *_: 0)
     assert corrected < 0.7 * terms.traces(point).std()
 
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, interpolate, optimize
 
 import fastcast
+from fastcast.likelihood.function import LikelihoodSlice
 from fastcast.likelihood.peak import find_peak
-from fastcast.likelihood.target import Target
 from tests.helpers import UNIFORM, assert_same, in_patches, run
 
 TABLE = fastcast.CMBSpectra.built_in()
@@ -132,7 +132,7 @@ def test_the_peak_of_a_curve_that_is_convex_only_near_it(near, upper):
         x = points - 3
         return np.hstack([10 * np.log1p(x**2), 20 * x / (1 + x**2)][: 1 + gradient])
 
-    target = Target(("x",), evaluate, lambda _: np.array([0.3]), np.ones(1), np.zeros(1), np.array([upper]))
+    target = LikelihoodSlice(("x",), evaluate, lambda _: np.array([0.3]), np.ones(1), np.zeros(1), np.array([upper]))
     point, _, curvature = find_peak(target, None if near is None else np.array([near]))
     assert point[0] == pytest.approx(min(upper, 3), abs=1e-5)
     assert curvature[0, 0] == pytest.approx(10 if upper > 3 else 4.8, rel=1e-4)

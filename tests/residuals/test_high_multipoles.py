@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import fastcast
-from fastcast.likelihood import split
+from fastcast.likelihood import methods
 from fastcast.pipeline import run_steps
 from fastcast.residuals.patches import by_draws, high_multipoles, stat_spectra, streaming
 from fastcast.residuals.patches.operator import Derivatives
@@ -21,8 +21,9 @@ WIDE = SIZE | in_patches(2, 1, 1)
 @pytest.fixture
 def split_at(monkeypatch):
     def at(lmax):
-        for name, value in {"ALWAYS_EXACT": lmax, "_LOWEST": (lmax, lmax), "AFFORDABLE": 0}.items():
-            monkeypatch.setattr(split, name, value)
+        for name in ("ALWAYS_EXACT", "_LOWEST_SPLIT", "_LOWEST_SPLIT_WITH_PROBES"):
+            monkeypatch.setattr(methods, name, lmax)
+        monkeypatch.setattr(methods, "AFFORDABLE", 0)
 
     return at
 

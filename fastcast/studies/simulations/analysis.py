@@ -15,9 +15,8 @@ from ...descriptions.cosmology import scalar_spectrum
 from ...descriptions.options import Options
 from ...likelihood.methods import choose_method
 from ...likelihood.peak import find_peak
-from ...likelihood.powers import Powers, powers_of
-from ...likelihood.surface import OneMap
-from ...likelihood.target import Target
+from ...likelihood.binned import BinVariances, bin_variances
+from ...likelihood.function import LikelihoodSlice, MapLikelihood
 from ...residuals.spectra import Mean
 from ...sphere.coupling import b_mode_transfer
 from ...summary.steps import Steps
@@ -27,10 +26,10 @@ _MOST_V_BYTES = 2**28  # beyond this, V is not formed
 _MOST_SUMMED = 500  # parameters beyond which one map is solved faster than K is factorised
 
 
-def _debiased(target: Target, noise_bias: np.ndarray, points: np.ndarray, gradient: bool = False) -> np.ndarray:
+def _debiased(target: LikelihoodSlice, noise_bias: np.ndarray, points: np.ndarray, gradient: bool = False) -> np.ndarray:
     """S, less a term whose slope at the truth is `noise_bias`. It fades as C grows, as any term in 1/C does."""
-    sigma = target.scale(target.start)
-    growth = np.maximum(target.scale(target.start + sigma) / sigma - 1, 0) / sigma  # of ln C, with each parameter
+    sigma = target.fisher_error(target.start)
+    growth = np.maximum(target.fisher_error(target.start + sigma) / sigma - 1, 0) / sigma  # of ln C, with each parameter
     offset = points - target.start
     fading = 1 / (1 + growth * abs(offset))
     out = target.evaluate(points, gradient)
@@ -47,8 +46,8 @@ class Analysis:
     description: str
     sky: np.ndarray  # the spectra of the CMB that it is made for, before any systematics, as [B or E, ℓ from 0]
     modes: Modes
-    powers: Powers
-    likelihood: OneMap
+    powers: BinVariances
+    likelihood: MapLikelihood
     v: np.ndarray | None  # V as [parameter, mode], where the likelihood takes sums of G
     correction: np.ndarray  # restores what the mask takes from each real mode, from the lowest multipole
 
@@ -56,7 +55,7 @@ class Analysis:
         """A map as the other methods take it, from its value in any dense modes and its real B modes."""
         return self.modes.weighted(dense, self.correction[: real_modes.size] * real_modes)
 
-    def likelihood_of(self, data: np.ndarray) -> Target:
+    def likelihood_of(self, data: np.ndarray) -> LikelihoodSlice:
         """dᵗ C⁻¹ d + ln det C for one map d (Eq. 34)."""
         data, powers = data.astype(float), self.powers
         starts = np.cumsum(self.modes.sizes) - self.modes.sizes
@@ -124,7 +123,7 @@ def analysis_for(steps: Steps, v_modes: Callable[[Modes], np.ndarray], options: 
     """For the forecast that made `steps`. `v_modes` gives the columns of Y L as [parameter, real mode]."""
     modes = steps.rule.for_simulations(steps.modes, steps.cleaned.noise, steps.signal)
     sky, description = _sky_and_words(steps, modes)
-    powers = powers_of(steps.signal, modes)
+    powers = bin_variances(steps.signal, modes)
     most_summed = min(_MOST_SUMMED, _MOST_V_BYTES / (8 * modes.sizes.sum()))
     method = choose_method(options, powers, steps.fit.layout, most_summed)
     residuals = steps.residuals
