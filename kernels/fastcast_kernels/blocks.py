@@ -1,16 +1,18 @@
 """Move blocks of up to `WIDTH` columns between arrays and `Lanes`.
 
-A short block repeats its last column, so that spare lanes hold harmless numbers.
+A block is `count` columns from `start`. A short one repeats its last column, so that spare lanes hold harmless numbers.
 """
 
 from .jit import In2, Index, Out2, helper, inline
 from .lanes import WIDTH, Lanes, lane, load, prefetch, splat, store, with_lane
 
-SCATTERED = -1
+SCATTERED = -1  # the `stride` of indices that follow no rule
+_PREFETCH = 2 * WIDTH  # chosen: how many columns ahead of a block to ask for
 
 
 @helper
 def _read_short(array: In2, row: int, start: int, count: int) -> Lanes:
+    """`read` for fewer than `WIDTH` columns. It is kept out of line, as it is rare."""
     x = splat(array[row, start + count - 1])
     for b in range(count - 1):
         x = with_lane(x, array[row, start + b], b)
@@ -36,7 +38,8 @@ def write(array: Out2, row: int, start: int, count: int, x: Lanes) -> None:
 @helper
 def stride(index: Index, start: int, count: int) -> int:
     """0 if a block of indices are all equal, 1 if they are a full consecutive run, or `SCATTERED`."""
-    equal, consecutive = True, count == WIDTH
+    equal = True
+    consecutive = count == WIDTH
     for b in range(count):
         step = index[start + b] - index[start]
         equal &= step == 0
@@ -46,6 +49,7 @@ def stride(index: Index, start: int, count: int) -> int:
 
 @helper
 def _gather(array: In2, row: int, index: Index, start: int, count: int) -> Lanes:
+    """`take` for scattered indices, one lane at a time."""
     x = splat(0.0)
     for b in range(WIDTH):
         x = with_lane(x, array[row, index[start + min(b, count - 1)]], b)
@@ -54,9 +58,9 @@ def _gather(array: In2, row: int, index: Index, start: int, count: int) -> Lanes
 
 @inline
 def take(array: In2, row: int, index: Index, start: int, count: int, step: int) -> Lanes:
-    """`array[row, index[start:start + count]]`, given the block's `stride`."""
+    """`array[row, index[start:start + count]]`, where `step` is the `stride` of those indices."""
     if step == 1:
-        prefetch(array, row, index[start] + 2 * WIDTH)  # a pass reads more rows at once than processors follow
+        prefetch(array, row, index[start] + _PREFETCH)  # a pass reads more rows at once than processors follow
         return load(array, row, index[start])
     if step == 0:
         return splat(array[row, index[start]])

@@ -18,6 +18,7 @@ import numba
 
 
 def _fingerprint() -> str:
+    """A hash of everything that the machine code depends on."""
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
@@ -31,6 +32,7 @@ FINGERPRINT = _fingerprint()
 
 
 def _roots() -> Iterator[Path]:
+    """The places that may hold the cache, best first."""
     if numba.config.CACHE_DIR:
         yield Path(numba.config.CACHE_DIR) / "fastcast"
     with contextlib.suppress(RuntimeError):  # no home
@@ -40,7 +42,8 @@ def _roots() -> Iterator[Path]:
         shared = Path(tempfile.gettempdir()) / f"fastcast-{os.getuid()}"
         shared.mkdir(mode=0o700, exist_ok=True)
         status = shared.lstat()
-        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+        is_open_to_others = status.st_mode & 0o077
+        if status.st_uid == os.getuid() and not is_open_to_others:
             yield shared
 
 
@@ -60,16 +63,18 @@ def exclusive(name: str) -> Iterator[None]:
     """Let one process compile a kernel while the others wait to load it."""
     import fcntl
 
+    place = folder()
     with contextlib.ExitStack() as stack:
-        if (place := folder()) is not None:
+        if place is not None:
             with contextlib.suppress(OSError):  # without locks, each process compiles the same code
                 fcntl.flock(stack.enter_context(open(place / f"{name}.lock", "w")), fcntl.LOCK_EX)
         yield
 
 
 def discard(name: str) -> None:
-    """Remove a kernel's files."""
-    if (place := folder()) is not None:
+    """Remove the cached index and code of the kernel with this name."""
+    place = folder()
+    if place is not None:
         with contextlib.suppress(OSError):
             for path in place.rglob(f"*.{name}-*.nb[ic]"):
                 path.unlink()

@@ -1,23 +1,31 @@
-"""Steps I and II for cells: the spectral likelihood, and the cleaned CMB with its derivatives.
+"""Steps I and II: the spectral likelihood, and the cleaned CMB with its derivatives in the spectral parameters.
 
-Cell i has mixing matrix `groups[i]`, noise from `pixels[i]`, and data vectors
-`data[k * vectors + v, columns[i]]`: Q and U for a pixel, or a factor of Σ d dᵗ for many pixels.
-With s = W d and r = d - A s, the formulae use e_i = a_iᵗ r and the names in `projection`.
+A *group* is the pixels that share one mixing matrix. A *cell* is those of a group that also share their noise ratios.
+Its data are a few vectors d over the channels: Q and U for one pixel, or a factor of Σ d dᵗ for many.
+
+Everything is whitened, and `projection` defines M, W, P and the derivatives a_i. With c_i the column of A that a_i
+belongs to, the formulae use
+
+    s = W d           the components' amplitudes
+    r = P d           what the fit leaves of the data
+    e_i = a_iᵗ r      how much of that lies along a derivative
+    s_i = s[c_i]      the amplitude of a derivative's own component, and likewise M_ij = M[c_i, c_j]
 """
 
 from .blocks import live, stride, take, write
 from .jit import In1, In2, Index, Index2, Kernel, Out2
 from .lanes import WIDTH, if_less, lane, splat, table, total
-from .projection import amplitudes, dot, factorise, load_mixing, remove_span, whiten
+from .projection import amplitudes, dot, factorise, load_mixing, project_out, whiten
 
-SINGULAR = 1e-20  # squared sine below which a column of A is lost in the others
+SINGULAR = 1e-20  # chosen: the sin² to the other columns of A, below which a column is lost among them
+_CHI2, _SINGULAR_CELLS, _GRADIENT = range(3)  # the first rows of `spectral_terms`
 
 
 @Kernel
 def spectral_terms(
     mixing: In2,
-    owner: Index,
-    second: Index2,
+    column_of: Index,
+    second_row: Index2,
     components: int,
     root_weight: In1,
     root_hits: In2,
@@ -25,71 +33,105 @@ def spectral_terms(
     pixels: Index,
     groups: Index,
     data: In2,
-    columns: Index,
+    data_columns: Index,
     samples: In2,
     out: Out2,
 ) -> None:
-    """Add each cell's terms of S = Σ dᵗ P d (eqn:likeAvFinal) to `out[:, group - groups[0]]`.
+    """Add up χ² = Σ dᵗ P d (Eq. 7) and its derivatives (Eqs. A4 and A5) over the cells of each group.
 
-    Groups ascend. The rows are S, the count of singular cells, ½∂S, and four lower triangles: ½∂²S, its
-    Gauss-Newton part, and the variance that ½∂S has from terms linear and then quadratic in the noise.
-    Cell i stands for `samples[0, pixels[i]]` values, or for `samples[0, 0]` if there is one column.
+    The rows of `out` are χ², the count of cells whose A is singular, the gradient, and four packed matrices:
+
+        gradient        ½ ∂_i χ² = -Σ s_i e_i
+        Hessian         ½ ∂_ij χ² = Σ [s_i s_j a_iᵗ P a_j - M_ij e_i e_j
+                                       + (W a_j)[c_i] s_j e_i + (W a_i)[c_j] s_i e_j - s_i a_ijᵗ r]
+        Gauss-Newton    Σ s_i s_j a_iᵗ P a_j
+        J, first part   Σ [s_i s_j a_iᵗ P a_j + M_ij e_i e_j]
+        J, second part  samples × M_ij a_iᵗ P a_j
+
+    J is the covariance that noise gives the gradient. Its parts come from terms linear and quadratic in the noise.
+
+    Args:
+        mixing: A and its derivatives for each group, as `projection` lays them out.
+        column_of: c_i for each derivative.
+        second_row: The row of `mixing` that holds a_ij, as [i, j]. It is negative if c_i and c_j differ.
+        components: How many columns A has, with the CMB's.
+        root_weight: N^(-1/2) of each channel.
+        root_hits: As [row, pixel], a factor on that. It may be empty.
+        hit_row: Each channel's row of `root_hits`.
+        pixels: Each cell's column of `root_hits` and of `samples`.
+        groups: Each cell's column of `mixing`, in ascending order.
+        data: The vectors d, not whitened, as [channel * vectors + vector, column].
+        data_columns: Each cell's column of `data`.
+        samples: As [0, pixel], how many values of Q and U a cell stands for. One column serves every cell.
+        out: The sums are added to `out[row, group - groups[0]]`.
     """
-    channels, n = root_weight.size, owner.size
-    vectors, pairs = data.shape[0] // channels, n * (n + 1) // 2
-    hessian = 2 + n
-    a, root = table(mixing.shape[0] // channels + 1, channels), table(1, channels)
-    r_inverse, m = table(components, components), table(components, components)
-    u, g, along = table(n, components), table(n, n), table(1, components)
-    r, s, e, sums = table(1, channels), table(1, components), table(1, n), table(1, out.shape[0])
-    for start in range(0, columns.size, WIDTH):
-        count = min(WIDTH, columns.size - start)
-        load_mixing(mixing, groups, root_weight, root_hits, hit_row, pixels, start, count, a, root)
-        least = factorise(a, components, n, channels, r_inverse, m, u, g, along)
-        for q in range(out.shape[0]):
-            sums[0, q] = splat(0.0)
-        sums[0, 1] = if_less(SINGULAR, least, 0.0, 1.0)
-        step, group_step = stride(columns, start, count), stride(groups, start, count)
-        noise = splat(samples[0, 0] / vectors)
+    channels = root_weight.size
+    derivatives = column_of.size
+    vectors = data.shape[0] // channels
+    pairs = derivatives * (derivatives + 1) // 2
+    hessian_row = _GRADIENT + derivatives
+    a = table(mixing.shape[0] // channels + 1, channels)
+    whitening = table(1, channels)
+    r_inverse = table(components, components)
+    m = table(components, components)
+    wa = table(derivatives, components)  # W a_i
+    apa = table(derivatives, derivatives)  # a_iᵗ P a_j
+    overlaps = table(1, components)
+    r = table(1, channels)
+    s = table(1, components)
+    e = table(1, derivatives)
+    sums = table(1, out.shape[0])
+    for start in range(0, data_columns.size, WIDTH):
+        count = min(WIDTH, data_columns.size - start)
+        load_mixing(mixing, groups, root_weight, root_hits, hit_row, pixels, start, count, a, whitening)
+        least_sine2 = factorise(a, components, derivatives, channels, r_inverse, m, wa, apa, overlaps)
+        for row in range(out.shape[0]):
+            sums[0, row] = splat(0.0)
+        sums[0, _SINGULAR_CELLS] = if_less(SINGULAR, least_sine2, 0.0, 1.0)
+        data_step = stride(data_columns, start, count)
+        group_step = stride(groups, start, count)
+        samples_per_vector = splat(samples[0, 0] / vectors)
         if samples.shape[1] > 1:
-            noise = take(samples, 0, pixels, start, count, stride(pixels, start, count)) / vectors
+            samples_per_vector = take(samples, 0, pixels, start, count, stride(pixels, start, count)) / vectors
+
         for v in range(vectors):
             for k in range(channels):
-                r[0, k] = whiten(root[0, k], take(data, k * vectors + v, columns, start, count, step))
-            remove_span(a, r, 0, components, channels, along)
-            amplitudes(r_inverse, along, components, s, 0)
-            sums[0, 0] += dot(r, 0, r, 0, channels)
-            q = hessian
-            for i in range(n):
+                r[0, k] = whiten(whitening[0, k], take(data, k * vectors + v, data_columns, start, count, data_step))
+            project_out(a, r, 0, components, channels, overlaps)
+            amplitudes(r_inverse, overlaps, components, s, 0)
+            sums[0, _CHI2] += dot(r, 0, r, 0, channels)
+            row = hessian_row
+            for i in range(derivatives):
                 e[0, i] = dot(a, components + i, r, 0, channels)
-                ci = owner[i]
-                sums[0, 2 + i] -= s[0, ci] * e[0, i]
+                ci = column_of[i]
+                sums[0, _GRADIENT + i] -= s[0, ci] * e[0, i]
                 for j in range(i + 1):
-                    cj = owner[j]
-                    gauss = s[0, ci] * s[0, cj] * g[i, j]
+                    cj = column_of[j]
+                    gauss_newton = s[0, ci] * s[0, cj] * apa[i, j]
                     misfit = m[ci, cj] * e[0, i] * e[0, j]
-                    full = gauss - misfit + u[j, ci] * s[0, cj] * e[0, i] + u[i, cj] * s[0, ci] * e[0, j]
-                    if second[i, j] >= 0:
-                        full -= s[0, ci] * dot(a, second[i, j] + 1, r, 0, channels)
-                    sums[0, q] += full
-                    sums[0, q + pairs] += gauss
-                    sums[0, q + 2 * pairs] += gauss + misfit
-                    sums[0, q + 3 * pairs] += noise * g[i, j] * m[ci, cj]
-                    q += 1
-        used = live(count)
-        for q in range(out.shape[0]):
-            if group_step == 0:
-                out[q, groups[start] - groups[0]] += total(sums[0, q] * used)
+                    hessian = gauss_newton - misfit + wa[j, ci] * s[0, cj] * e[0, i] + wa[i, cj] * s[0, ci] * e[0, j]
+                    if second_row[i, j] >= 0:
+                        hessian -= s[0, ci] * dot(a, second_row[i, j] + 1, r, 0, channels)
+                    sums[0, row] += hessian
+                    sums[0, row + pairs] += gauss_newton
+                    sums[0, row + 2 * pairs] += gauss_newton + misfit
+                    sums[0, row + 3 * pairs] += samples_per_vector * apa[i, j] * m[ci, cj]
+                    row += 1
+
+        is_live = live(count)
+        for row in range(out.shape[0]):
+            if group_step == 0:  # the whole block is in one group
+                out[row, groups[start] - groups[0]] += total(sums[0, row] * is_live)
             else:
                 for b in range(count):
-                    out[q, groups[start + b] - groups[0]] += lane(sums[0, q], b)
+                    out[row, groups[start + b] - groups[0]] += lane(sums[0, row], b)
 
 
 @Kernel
 def clean(
     mixing: In2,
-    owner: Index,
-    second: Index2,
+    column_of: Index,
+    second_row: Index2,
     components: int,
     root_weight: In1,
     root_hits: In2,
@@ -97,67 +139,90 @@ def clean(
     pixels: Index,
     groups: Index,
     data: In2,
-    columns: Index,
+    data_columns: Index,
     expansion: In2,
     out: Out2,
     variance: Out2,
 ) -> None:
-    """Write fields to `out[field * vectors + v, i]`, and the CMB's variance (eqn:cmbVar) to `variance`.
+    """Write each cell's mean residual y, its derivatives Y_i (Eq. 17), and the variance of its cleaned CMB (Eq. 30).
 
-    `expansion[:, group]` holds the lower triangles of Σ and of H⁻¹, and then b = E[δβ]. The fields are then the
-    mean residual and each Y_i (eqn:yVectsDef). With w the CMB's row of W, that mean corrects eqn:zFullPix:
+    Let w be the CMB's row of W, and let noise n move the spectral parameters by δβ, with covariance Σ and mean b. H is
+    the Hessian of their fit. To second order in the noise, and in place of the paper's y + z (Eq. 25),
 
-        y = wᵗ d + Σ_i Y_i b_i + Σ_i w_iᵗ E[δβ_i n] + ½ Σ_ij Y_ij Σ_ij
+        y = wᵗ d + Σ_i Y_i b_i + Σ_j (∂_j w)ᵗ E[δβ_j n] + ½ Σ_ij Y_ij Σ_ij
 
-    With an empty `expansion` the fields are the components W d. Unit data vectors give each field's weights.
+    Y_i and Y_ij are the first and second derivatives of s[0]. They follow from ∂_i s = M[:, c_i] e_i - (W a_i) s_i.
+
+    Args:
+        expansion: As [row, group]: Σ and H⁻¹, both packed, and then b. If it is empty, the fields are instead the
+            amplitudes s of all the components.
+        out: Receives the fields, y and then each Y_i, as [field * vectors + vector, cell]. Data vectors that are 1 in
+            one channel give each field's weight for that channel.
+        variance: Receives M[0, 0], as [0, cell].
+
+    The other arguments are those of `spectral_terms`, but the groups may be in any order.
     """
     channels = root_weight.size
-    vectors, n = data.shape[0] // channels, owner.size if expansion.size else 0
-    pairs = n * (n + 1) // 2
-    a, root = table(mixing.shape[0] // channels + 1, channels), table(1, channels)
-    r_inverse, m = table(components, components), table(components, components)
-    u, g, along = table(n, components), table(n, n), table(1, components)
-    r, s, e, ds = table(1, channels), table(1, components), table(1, n), table(n, components)
-    half_sigma, inverse, drift, leak = table(n, n), table(n, n), table(1, n), table(n, n)
-    for start in range(0, columns.size, WIDTH):
-        count = min(WIDTH, columns.size - start)
-        load_mixing(mixing, groups, root_weight, root_hits, hit_row, pixels, start, count, a, root)
-        factorise(a, components, n, channels, r_inverse, m, u, g, along)
+    vectors = data.shape[0] // channels
+    derivatives = column_of.size if expansion.size else 0
+    pairs = derivatives * (derivatives + 1) // 2
+    a = table(mixing.shape[0] // channels + 1, channels)
+    whitening = table(1, channels)
+    r_inverse = table(components, components)
+    m = table(components, components)
+    wa = table(derivatives, components)  # W a_i
+    apa = table(derivatives, derivatives)  # a_iᵗ P a_j
+    overlaps = table(1, components)
+    r = table(1, channels)
+    s = table(1, components)
+    e = table(1, derivatives)
+    ds = table(derivatives, components)  # ∂_i s
+    pair_weight = table(derivatives, derivatives)  # of Y_ij in ½ Σ_ij Y_ij Σ_ij, for j ≤ i
+    h_inverse = table(derivatives, derivatives)
+    b = table(1, derivatives)
+    w_second = table(derivatives, derivatives)  # wᵗ a_ij
+    for start in range(0, data_columns.size, WIDTH):
+        count = min(WIDTH, data_columns.size - start)
+        load_mixing(mixing, groups, root_weight, root_hits, hit_row, pixels, start, count, a, whitening)
+        factorise(a, components, derivatives, channels, r_inverse, m, wa, apa, overlaps)
         write(variance, 0, start, count, m[0, 0])
-        step, group_step = stride(columns, start, count), stride(groups, start, count)
-        for i in range(n):
-            drift[0, i] = take(expansion, 2 * pairs + i, groups, start, count, group_step)
+        data_step = stride(data_columns, start, count)
+        group_step = stride(groups, start, count)
+        for i in range(derivatives):
+            b[0, i] = take(expansion, 2 * pairs + i, groups, start, count, group_step)
             for j in range(i + 1):
                 pair = i * (i + 1) // 2 + j
-                half_sigma[i, j] = take(expansion, pair, groups, start, count, group_step) * (0.5 if i == j else 1.0)
-                inverse[i, j] = inverse[j, i] = take(expansion, pairs + pair, groups, start, count, group_step)
-                if second[i, j] >= 0:  # leak = (W a_ij)₀
+                pair_weight[i, j] = take(expansion, pair, groups, start, count, group_step) * (0.5 if i == j else 1.0)
+                h_inverse[i, j] = h_inverse[j, i] = take(expansion, pairs + pair, groups, start, count, group_step)
+                if second_row[i, j] >= 0:
                     for c in range(components):
-                        along[0, c] = dot(a, c, a, second[i, j] + 1, channels)
-                    leak[i, j] = dot(r_inverse, 0, along, 0, components)
+                        overlaps[0, c] = dot(a, c, a, second_row[i, j] + 1, channels)
+                    w_second[i, j] = dot(r_inverse, 0, overlaps, 0, components)
+
         for v in range(vectors):
             for k in range(channels):
-                r[0, k] = whiten(root[0, k], take(data, k * vectors + v, columns, start, count, step))
-            remove_span(a, r, 0, components, channels, along)
-            amplitudes(r_inverse, along, components, s, 0)
-            for c in range(1, 1 if expansion.size else components):
+                r[0, k] = whiten(whitening[0, k], take(data, k * vectors + v, data_columns, start, count, data_step))
+            project_out(a, r, 0, components, channels, overlaps)
+            amplitudes(r_inverse, overlaps, components, s, 0)
+            for c in range(1, 1 if expansion.size else components):  # the foregrounds, only without an expansion
                 write(out, c * vectors + v, start, count, s[0, c])
-            mean = s[0, 0]
-            for i in range(n):
+            y = s[0, 0]
+            for i in range(derivatives):
                 e[0, i] = dot(a, components + i, r, 0, channels)
-                ci = owner[i]
+                ci = column_of[i]
                 for c in range(components):
-                    ds[i, c] = m[c, ci] * e[0, i] - u[i, c] * s[0, ci]
+                    ds[i, c] = m[c, ci] * e[0, i] - wa[i, c] * s[0, ci]
                 write(out, (1 + i) * vectors + v, start, count, ds[i, 0])
-                mean += drift[0, i] * ds[i, 0]
-                for j in range(n):  # E[δβ_j n] = -Σ_i (H⁻¹)_ji N P_i d
-                    cj = owner[j]
-                    mean += inverse[j, i] * (m[0, cj] * g[j, i] * s[0, ci] - u[j, 0] * m[cj, ci] * e[0, i])
+                y += b[0, i] * ds[i, 0]
+                for j in range(derivatives):  # E[δβ_j n] = -Σ_i (H⁻¹)_ji (∂_i P) d, and this is its product with ∂_j w
+                    cj = column_of[j]
+                    y += h_inverse[j, i] * (m[0, cj] * apa[j, i] * s[0, ci] - wa[j, 0] * m[cj, ci] * e[0, i])
                 for j in range(i + 1):
-                    cj = owner[j]
-                    bend = m[0, ci] * (g[i, j] * s[0, cj] + u[i, cj] * e[0, j]) + u[i, 0] * ds[j, ci]
-                    bend += m[0, cj] * (g[i, j] * s[0, ci] + u[j, ci] * e[0, i]) + u[j, 0] * ds[i, cj]
-                    if second[i, j] >= 0:
-                        bend += leak[i, j] * s[0, ci] - m[0, ci] * dot(a, second[i, j] + 1, r, 0, channels)
-                    mean -= half_sigma[i, j] * bend
-            write(out, v, start, count, mean)
+                    cj = column_of[j]
+                    minus_yij = m[0, ci] * (apa[i, j] * s[0, cj] + wa[i, cj] * e[0, j]) + wa[i, 0] * ds[j, ci]
+                    minus_yij += m[0, cj] * (apa[i, j] * s[0, ci] + wa[j, ci] * e[0, i]) + wa[j, 0] * ds[i, cj]
+                    if second_row[i, j] >= 0:
+                        second_on_r = dot(a, second_row[i, j] + 1, r, 0, channels)
+                        minus_yij += w_second[i, j] * s[0, ci] - m[0, ci] * second_on_r
+                    y -= pair_weight[i, j] * minus_yij
+            write(out, v, start, count, y)

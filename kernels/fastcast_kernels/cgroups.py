@@ -5,17 +5,20 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-ROOT, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+ROOT = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")  # has a line id:controllers:path for each hierarchy
 
 
 def folders(controller: str) -> Iterator[tuple[int, Path]]:
-    """The version and the folder of each group that holds this process, from the innermost out."""
+    """The version and folder of each group that holds this process, innermost first, for "cpu" or "memory"."""
     with contextlib.suppress(OSError):
         for line in MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
+                version = 1 if controllers else 2  # the second has one hierarchy for them all
                 group = Path(path.lstrip("/"))
-                yield from ((1 if controllers else 2, ROOT / controllers / place) for place in (group, *group.parents))
+                for place in (group, *group.parents):
+                    yield version, ROOT / controllers / place
 
 
 def cpu_quota() -> float:
@@ -25,5 +28,6 @@ def cpu_quota() -> float:
         names = ["cpu.max"] if version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
         with contextlib.suppress(OSError, ValueError):  # the quota may be "max"
             quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
-            least = min(least, quota / period) if quota > 0 else least
+            if quota > 0:  # version 1 writes -1 for no limit
+                least = min(least, quota / period)
     return least

@@ -16,7 +16,8 @@ import numba
 
 from . import cache, cells, harmonics, likelihood, noise, patches, pixels, seds, threads
 
-# The two shares take about as long as each other, without the last, which only patches need.
+# What this process compiles, and what the second does. They take about as long as each other, but for the second's
+# last kernel, which only patches need.
 _OURS = (
     pixels.flag_missing,
     pixels.moments,
@@ -28,11 +29,11 @@ _OURS = (
     noise.cleaned_noise,
     likelihood.woodbury,
 )
-_THEIRS = (cells.spectral_terms, cells.clean, harmonics.cross_spectra, patches.transform_band)
+_THEIRS = (cells.spectral_terms, cells.clean, harmonics.cross_spectra, patches.transform_zone)
 
 
 def _start_second_process(folder: Path) -> None:
-    """It runs this very package, and ends with this process at the latest."""
+    """Start a process that runs `compile_theirs` from this very package, and ends with this one at the latest."""
     code = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import compile_theirs; compile_theirs()"
     search = [str(Path(__file__).parents[1]), *map(str, sys.path)]
     settings = {"NUMBA_CACHE_DIR": str(folder.parents[1])} if numba.config.CACHE_DIR else {}
@@ -49,7 +50,7 @@ def _start_second_process(folder: Path) -> None:
 
 
 def compile_theirs() -> None:
-    """The whole work of the second process."""
+    """Compile the second process's kernels into the cache, and exit at once if its parent does."""
 
     def end_with_parent() -> None:
         os.read(0, 1)  # which returns once the parent is gone, however it ended
@@ -62,11 +63,14 @@ def compile_theirs() -> None:
 
 @functools.cache
 def share_compiling() -> None:
-    """Does nothing unless this is the first forecast to meet an empty cache, and it may use a second core."""
-    if threads.count() < 2 or not sys.executable or (folder := cache.folder()) is None:
+    """Compile in two processes, if this is the first forecast to meet an empty cache and it may use a second core."""
+    if threads.count() < 2 or not sys.executable:
+        return
+    folder = cache.folder()
+    if folder is None:
         return
     try:
-        (folder / "begun").touch(exist_ok=False)
+        (folder / "begun").touch(exist_ok=False)  # which fails for every process but the first
         _start_second_process(folder)
     except OSError:
         return

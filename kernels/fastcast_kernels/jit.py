@@ -27,7 +27,8 @@ log.addHandler(logging.NullHandler())
 # Numba's rewrites are for whole-array expressions, which no kernel has.
 FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_rewrites": True}
 
-# A kernel's annotations are its one signature: C-contiguous arrays, written only if named Out.
+# A kernel's annotations are its one signature: C-contiguous arrays, written only if named Out. A digit is the count
+# of axes. In and Out hold doubles, and Index holds integers.
 In1 = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
 In2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
 In3 = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", readonly=True)]
@@ -56,6 +57,8 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Announce(event.Listener):
+    """Logs that Numba is compiling, and not loading from the cache."""
+
     def on_start(self, _: Any) -> None:
         log.info("compiling")
 
@@ -64,7 +67,10 @@ class _Announce(event.Listener):
 
 
 class _QuickCache(FunctionCache):
-    """Numba's own first registers all that it can compile, which takes a sixth of a short run. Loading needs none."""
+    """A cache that loads a kernel without first registering everything that Numba can compile.
+
+    Numba's own does register it all, which takes a sixth of a short run.
+    """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         rtsys.initialize(target_context)
@@ -73,7 +79,7 @@ class _QuickCache(FunctionCache):
 
 
 class Kernel:
-    """A function that is loaded from the cache, or compiled, at its first call."""
+    """Decorates a function that Python calls. It is loaded from the cache, or compiled, at its first call."""
 
     def __init__(self, function: Callable[..., Any], single: bool = False) -> None:
         functools.update_wrapper(self, function)
@@ -94,14 +100,18 @@ class Kernel:
         return next(iter(dispatcher.inspect_asm().values()))
 
     def _signature(self) -> tuple[Any, ...]:
+        """The Numba type of each argument, from its annotation."""
         hints = get_type_hints(self._function, include_extras=True)
         del hints["return"]
-        return tuple(_SCALARS.get(hint) or hint.__metadata__[-1 if self._single else 0] for hint in hints.values())
+        precision = -1 if self._single else 0  # only `Modes2` lists more than one type
+        return tuple(_SCALARS.get(hint) or hint.__metadata__[precision] for hint in hints.values())
 
     def _compile(self, folder: Path | None) -> Callable[..., Any]:
+        """Load it from a cache in `folder`, or else compile it and save it there. With None there is no cache."""
         dispatcher = numba.njit(no_cfunc_wrapper=True, **FLAGS)(self._function)
         if folder is not None:
-            previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            previous = numba.config.CACHE_DIR
+            numba.config.CACHE_DIR = str(folder)
             try:
                 dispatcher._cache = _QuickCache(self._function)  # noqa: SLF001  (as `enable_caching` does)
             finally:
@@ -112,15 +122,16 @@ class Kernel:
         return dispatcher
 
     def load(self) -> Callable[..., Any]:
-        """Make it ready to call."""
+        """Load or compile it, unless that is done, and return the compiled function."""
         with _compiling:
             if self._compiled is None:
                 with cache.exclusive(self._function.__name__):
+                    # A second try remakes a damaged cache. If that fails too, do without one.
                     self._compiled = self._from_cache() or self._from_cache() or self._compile(None)
             return self._compiled
 
     def _from_cache(self) -> Callable[..., Any] | None:
-        """None if its files are damaged, as by a full disk. They are then removed, so that they can be made again."""
+        """The compiled function; or None if its files are damaged, as by a full disk, and they are then removed."""
         try:
             return self._compile(cache.folder())
         except (OSError, EOFError, pickle.UnpicklingError):

@@ -1,7 +1,11 @@
 """A Numba type for sixteen doubles that move together, and stack tables of them.
 
 Kernels are written as scalar formulae on `Lanes`, one pixel to a lane. LLVM maps the type onto the
-widest registers that the processor has, so vectorisation does not hang on the optimiser's mood.
+widest registers that the processor has, so vectorisation does not depend on the optimiser. `Lanes`
+have +, -, * and /, with each other and with numbers, but no unary minus: write `0.0 - x`.
+
+An `@intrinsic` is called in a kernel without its first argument. Here it receives its arguments' Numba
+types, and returns its signature and a function that generates its LLVM code.
 """
 
 import math
@@ -18,11 +22,13 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 WIDTH = 16
 LINE = 64  # bytes in a line of the processor's cache
 Lanes = Any
-Table = Any
+Table = Any  # from `table` or `scalar_table`
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _INT32 = ir.IntType(32)
+_MANTISSA_BITS = 52
+_BITS_OF_2_TO_52 = (1023 + 52) << _MANTISSA_BITS  # its biased exponent, and a mantissa of 0
 
 
 class _LanesType(types.Type):
@@ -43,40 +49,47 @@ _lanes = _LanesType(types.float64, WIDTH)
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager[kind.element].get_value_type(), kind.width))
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(
+            manager, numba_type, ir.VectorType(manager[numba_type.element].get_value_type(), numba_type.width)
+        )
 
 
 @register_model(_TableType)
 class _TableModel(models.StructModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, [("data", types.CPointer(kind.element)), ("columns", types.int64)])
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, [("data", types.CPointer(numba_type.element)), ("columns", types.int64)])
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    """`vector[order]`."""
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
-    if isinstance(kind, _LanesType):
+def _broadcast(context: Any, builder: Any, value: Any, numba_type: Any, wanted: Any) -> Any:
+    """Copy a number to every lane of the `wanted` type. Lanes stay as they are."""
+    if isinstance(numba_type, _LanesType):
         return value
-    value = context.cast(builder, value, kind, wanted.element)
+    value = context.cast(builder, value, numba_type, wanted.element)
     empty = context.get_value_type(wanted)(ir.Undefined)
     return _shuffle(builder, builder.insert_element(empty, value, _INT32(0)), [0] * wanted.width)
 
 
 def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments of a call, each broadcast to the type that it returns."""
     pairs = zip(values, signature.args, strict=True)
-    return [_spread(context, builder, value, kind, signature.return_type) for value, kind in pairs]
+    return [_broadcast(context, builder, value, numba_type, signature.return_type) for value, numba_type in pairs]
 
 
 def _common(a: Any, b: Any) -> Any:
-    """The type of `a + b`, if there are lanes of one kind among them."""
-    kinds = {each for each in (a, b) if isinstance(each, _LanesType)}
-    return kinds.pop() if len(kinds) == 1 else None
+    """The type of `a + b`, if there are lanes of one type among them."""
+    numba_types = {each for each in (a, b) if isinstance(each, _LanesType)}
+    return numba_types.pop() if len(numba_types) == 1 else None
 
 
 def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
+    """Make a Python operator on `Lanes` one LLVM instruction, which may fuse into a multiply-add."""
+
     @type_callable(operation)
     def _(context: Any) -> Any:
         return _common
@@ -94,11 +107,13 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define_arithmetic(getattr(operator, "i" + _name), _instruction)
 
 
-def _elementwise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
+def _elementwise(emit: Callable[..., Any], *numba_types: Any) -> tuple[Any, Any]:
+    """An intrinsic that broadcasts its arguments, and returns the `Lanes` of `emit(builder, *vectors)`."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_operands(context, builder, signature, values))
 
-    return _lanes(*kinds), generate
+    return _lanes(*numba_types), generate
 
 
 @intrinsic
@@ -109,11 +124,11 @@ def splat(_: Any, value: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, x: Any) -> Any:
-    """Lane by lane."""
+    """√x in each lane."""
 
     def emit(builder: Any, vector: Any) -> Any:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
+        function_type = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.sqrt.v{WIDTH}f64")
         return builder.call(function, [vector])
 
     return _elementwise(emit, x)
@@ -121,17 +136,19 @@ def sqrt(_: Any, x: Any) -> Any:
 
 @intrinsic
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then if a < b else otherwise`, lane by lane."""
+    """`then if a < b else otherwise`, lane by lane. A NaN in a or b gives `otherwise`."""
 
-    def emit(builder: Any, *v: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", v[0], v[1]), v[2], v[3])
+    def emit(builder: Any, left: Any, right: Any, if_true: Any, if_false: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", left, right), if_true, if_false)
 
     return _elementwise(emit, a, b, then, otherwise)
 
 
 def _shift(instruction: str, x: Any) -> tuple[Any, Any]:
+    """An intrinsic that shifts the bits of each double, left or right, by the length of its mantissa."""
+
     def emit(builder: Any, vector: Any) -> Any:
-        bits = getattr(builder, instruction)(builder.bitcast(vector, _INTEGERS), _INTEGERS([52] * WIDTH))
+        bits = getattr(builder, instruction)(builder.bitcast(vector, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * WIDTH))
         return builder.bitcast(bits, _DOUBLES)
 
     return _elementwise(emit, x)
@@ -139,18 +156,18 @@ def _shift(instruction: str, x: Any) -> tuple[Any, Any]:
 
 @intrinsic
 def to_exponent(_: Any, x: Any) -> Any:
-    """Move the lowest bits of the mantissa into the exponent."""
+    """2ⁿ, from a double whose lowest bits hold the biased exponent n + 1023."""
     return _shift("shl", x)
 
 
 @intrinsic
 def from_exponent(_: Any, x: Any) -> Any:
-    """The biased exponent of a positive number, less its mantissa, as the bits of 2**52 + exponent."""
+    """2**52 + 1023 + ⌊log₂ x⌋ for a positive x: its biased exponent, moved to the lowest bits of 2**52."""
     signature, generate = _shift("lshr", x)
 
     def biased(context: Any, builder: Any, *rest: Any) -> Any:
         bits = builder.bitcast(generate(context, builder, *rest), _INTEGERS)
-        return builder.bitcast(builder.or_(bits, _INTEGERS([0x433 << 52] * WIDTH)), _DOUBLES)
+        return builder.bitcast(builder.or_(bits, _INTEGERS([_BITS_OF_2_TO_52] * WIDTH)), _DOUBLES)
 
     return signature, biased
 
@@ -161,7 +178,8 @@ def total(_: Any, x: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = values[0]
-        while half := vector.type.count // 2:
+        while vector.type.count > 1:
+            half = vector.type.count // 2
             parts = (_shuffle(builder, vector, list(range(i, i + half))) for i in (0, half))
             vector = builder.fadd(*parts)
         return builder.extract_element(vector, _INT32(0))
@@ -183,9 +201,10 @@ def with_lane(_: Any, x: Any, value: Any, position: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Any = _DOUBLES) -> Any:
-    kind = signature.args[0]
-    array = context.make_array(kind)(context, builder, values[0])
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, values[1:3])
+    """A pointer to a `vector` at `array[row, column]`, which are the first three arguments of a call."""
+    numba_type = signature.args[0]
+    array = context.make_array(numba_type)(context, builder, values[0])
+    pointer = cgutils.get_item_pointer(context, builder, numba_type, array, values[1:3])
     return builder.bitcast(pointer, vector.as_pointer())
 
 
@@ -205,11 +224,12 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         byte = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [byte, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        function_type = ir.FunctionType(ir.VoidType(), [byte, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
         start = builder.bitcast(_address(context, builder, signature, values), byte)
-        for line in range(0, 8 * WIDTH, 64):
-            builder.call(function, [builder.gep(start, [_INT32(line)]), _INT32(0), _INT32(2), _INT32(1)])
+        for_reading, locality, as_data = _INT32(0), _INT32(2), _INT32(1)  # LLVM's locality runs from 0 to 3
+        for offset in range(0, 8 * WIDTH, LINE):  # in bytes
+            builder.call(function, [builder.gep(start, [_INT32(offset)]), for_reading, locality, as_data])
         return context.get_dummy_value()
 
     return types.none(array, types.int64, types.int64), generate
@@ -220,15 +240,16 @@ def store(_: Any, array: Any, row: Any, column: Any, x: Any) -> Any:
     """`array[row, column:column + WIDTH] = x`, all of which must exist. It is rounded to the array's precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = context.get_value_type(_LanesType(array.dtype, x.width))
-        vector = values[3] if x.element == array.dtype else builder.fptrunc(values[3], kind)
-        builder.store(vector, _address(context, builder, signature, values, kind), align=array.dtype.bitwidth // 8)
+        stored = context.get_value_type(_LanesType(array.dtype, x.width))
+        vector = values[3] if x.element == array.dtype else builder.fptrunc(values[3], stored)
+        builder.store(vector, _address(context, builder, signature, values, stored), align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, types.int64, x), generate
 
 
 def _line_of(array: Any) -> Any:
+    """The type that holds `LINE` bytes of an array's numbers."""
     return _LanesType(array.dtype, 8 * LINE // array.dtype.bitwidth)
 
 
@@ -245,12 +266,14 @@ def load_line(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def zero_line(_: Any, array: Any) -> Any:
-    """Zeros, of the kind that `load_line` reads from an array."""
-    kind = _line_of(array)
-    return kind(array), lambda context, builder, _, values: context.get_value_type(kind)(None)
+    """Zeros, of the type that `load_line` reads from an array."""
+    numba_type = _line_of(array)
+    return numba_type(array), lambda context, builder, _, values: context.get_value_type(numba_type)(None)
 
 
 def _allocate(element: Any) -> tuple[Any, Any]:
+    """An intrinsic that makes a table of these elements on the stack."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         made = cgutils.create_struct_proxy(signature.return_type)(context, builder)
         made.data = builder.alloca(context.get_value_type(element), builder.mul(*values))
@@ -273,9 +296,10 @@ def scalar_table(_: Any, rows: Any, columns: Any) -> Any:
 
 
 def _entry(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """A pointer to `table[row, column]`."""
     held = cgutils.create_struct_proxy(signature.args[0])(context, builder, values[0])
     indices = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
-    row, column = (context.cast(builder, index, kind, types.int64) for index, kind in indices)
+    row, column = (context.cast(builder, index, numba_type, types.int64) for index, numba_type in indices)
     return builder.gep(held.data, [builder.add(builder.mul(row, held.columns), column)])
 
 
@@ -301,7 +325,8 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An uninitialised array that starts on a line."""
+    """An uninitialised array that starts on a line of the processor's cache."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.empty(size + LINE, np.uint8)
-    return room[-room.ctypes.data % LINE :][:size].view(dtype).reshape(shape)
+    start = -room.ctypes.data % LINE
+    return room[start : start + size].view(dtype).reshape(shape)

@@ -1,4 +1,11 @@
-"""Step III: the multipole sums of the Woodbury likelihood (eqn:parLikeAv) and of its gradient."""
+"""Step III: the likelihood of the cosmological parameters (Eq. 35) and its gradient, by Woodbury's identity (Eq. C1).
+
+A *bin* is a multipole, or another set of modes with one variance. Ĉ and C are the true and trial variances of CMB plus
+noise, y is the mean residual, V Vᵗ is the covariance of the statistical residual, and G = Vᵗ V over one bin.
+
+    K = 1 + Σ_bins G/C        Q = Σ_bins G (Ĉ - C)/C²        a = Σ_bins Vᵗ y/C
+    S/f = Σ_bins modes × [(Ĉ - C + bias)/C - ln(Ĉ/C)] + ln det K - tr[K⁻¹ Q] - aᵗ K⁻¹ a
+"""
 
 import math
 
@@ -6,112 +13,140 @@ from .elementary import log
 from .jit import In2, Kernel, Out2, helper
 from .lanes import WIDTH, Table, load, scalar_table, splat, table, total
 
-# Rows of `spectra`. From TERMS on come the lower triangle of G_ℓ, then V_ℓᵗ y_ℓ.
+# Rows of `spectra`: the count of modes, the noise, the true CMB, and the mean of y². From TERMS on come the packed G,
+# and then Vᵗ y.
 MODES, NOISE, SIGNAL, BIAS, TERMS = range(5)
+_FOR_K, _FOR_Q = 0, 1  # rows of the sums of those terms over the bins, with weights 1/C and (Ĉ - C)/C²
 
 
 @helper
-def _invert(k: Table, n: int) -> float:
-    """Invert a positive definite matrix in place, by Gauss-Jordan; return the log of its determinant."""
+def _invert(matrix: Table, n: int) -> float:
+    """Invert a positive definite matrix in place, by Gauss-Jordan elimination. Returns the log of its determinant."""
     log_det = 0.0
-    for p in range(n):
-        log_det += math.log(k[p, p])
-        scale = 1 / k[p, p]
-        k[p, p] = 1.0
+    for pivot in range(n):
+        log_det += math.log(matrix[pivot, pivot])
+        scale = 1 / matrix[pivot, pivot]
+        matrix[pivot, pivot] = 1.0
         for j in range(n):
-            k[p, j] *= scale
+            matrix[pivot, j] *= scale
         for i in range(n):
-            if i != p:
-                factor = k[i, p]
-                k[i, p] = 0.0
+            if i != pivot:
+                factor = matrix[i, pivot]
+                matrix[i, pivot] = 0.0
                 for j in range(n):
-                    k[i, j] -= factor * k[p, j]
+                    matrix[i, j] -= factor * matrix[pivot, j]
     return log_det
 
 
 @helper
-def _off_diagonal(sums: Table, n: int, weight: float, k: Table, work: Table, slopes: Table) -> float:
-    """weight × ln det K - tr[K⁻¹ Q] - aᵗ K⁻¹ a, and in `slopes` its derivative in each of `sums`.
+def _off_diagonal(sums: Table, n: int, det_weight: float, inverse: Table, solved: Table, slopes: Table) -> float:
+    """Return `det_weight` × ln det K - tr[K⁻¹ Q] - aᵗ K⁻¹ a.
 
-    `sums[0]` holds K - 1 and a, and `sums[1]` holds Q.
+    With x = K⁻¹ a, its derivative in K is `det_weight` K⁻¹ + x xᵗ + K⁻¹ Q K⁻¹. That in Q is -K⁻¹, and that in a is -2x.
+
+    Args:
+        sums: Row `_FOR_K` holds the packed K - 1 and then a. Row `_FOR_Q` holds the packed Q.
+        n: The size of K.
+        det_weight: See above.
+        inverse: Room for K⁻¹.
+        solved: Room for K⁻¹ Q, and for x as row n.
+        slopes: Receives the derivative in each entry of `sums`.
     """
     pairs = n * (n + 1) // 2
     for i in range(n):
         for j in range(i + 1):
-            k[i, j] = k[j, i] = sums[0, i * (i + 1) // 2 + j] + (1.0 if i == j else 0.0)
-    value = weight * _invert(k, n)
+            inverse[i, j] = inverse[j, i] = sums[_FOR_K, i * (i + 1) // 2 + j] + (1.0 if i == j else 0.0)
+    value = det_weight * _invert(inverse, n)
     for i in range(n):
         x = 0.0
         for j in range(n):
-            x += k[i, j] * sums[0, pairs + j]
+            x += inverse[i, j] * sums[_FOR_K, pairs + j]
             product = 0.0
-            for e in range(n):
-                product += k[i, e] * sums[1, max(e, j) * (max(e, j) + 1) // 2 + min(e, j)]
-            work[i, j] = product
-        work[n, i] = x
-        value -= work[i, i] + sums[0, pairs + i] * x
-        slopes[0, pairs + i] = -2 * x
-        slopes[1, pairs + i] = 0.0
+            for k in range(n):
+                row = max(k, j)
+                product += inverse[i, k] * sums[_FOR_Q, row * (row + 1) // 2 + min(k, j)]
+            solved[i, j] = product
+        solved[n, i] = x
+        value -= solved[i, i] + sums[_FOR_K, pairs + i] * x
+        slopes[_FOR_K, pairs + i] = -2 * x
+        slopes[_FOR_Q, pairs + i] = 0.0
     for i in range(n):
         for j in range(i + 1):
-            slope = weight * k[i, j] + work[n, i] * work[n, j]
-            for e in range(n):
-                slope += work[i, e] * k[e, j]
-            copies = 1.0 if i == j else 2.0
-            slopes[0, i * (i + 1) // 2 + j] = copies * slope
-            slopes[1, i * (i + 1) // 2 + j] = -copies * k[i, j]
+            slope = det_weight * inverse[i, j] + solved[n, i] * solved[n, j]
+            for k in range(n):
+                slope += solved[i, k] * inverse[k, j]
+            pair = i * (i + 1) // 2 + j
+            copies = 1.0 if i == j else 2.0  # of a packed entry in its matrix
+            slopes[_FOR_K, pair] = copies * slope
+            slopes[_FOR_Q, pair] = -copies * inverse[i, j]
     return value
 
 
 @Kernel
-def woodbury(spectra: In2, n: int, averaged: bool, f_sky: float, model: In2, theta: In2, out: Out2) -> None:
-    """S in `out[point, 0]`, and its gradient in any further columns, for n spectral parameters.
+def woodbury(spectra: In2, n: int, averaged: bool, f: float, model: In2, amplitudes: In2, out: Out2) -> None:
+    """Evaluate S, and its gradient if `out` has room for it. S is NaN where C is not positive.
 
-    The trial signal is `model[0] + theta[point] @ model[1:]`. Columns are multipoles, padded to a
-    multiple of WIDTH with no modes and unit noise. Unless `averaged`, S is that of one map y, which has
-    no term in Q, and whose ln det K is not scaled by `f_sky`. Where the trial spectrum is not positive, S is NaN.
+    Args:
+        spectra: As [row, bin], padded to a multiple of WIDTH with bins that have no modes and unit noise.
+        n: The count of spectral parameters, which is the size of K.
+        averaged: If false, S is that of one map y (Eq. 34). It has no term in Q, and its ln det K is not scaled by f.
+        f: The fraction of the modes that counts, such as f_sky.
+        model: As [row, bin]: a fixed spectrum, and then its derivative in each cosmological parameter.
+        amplitudes: As [point, parameter]. The trial CMB is `model[0] + amplitudes[point] @ model[1:]`, or `model[0]`
+            alone if this has no columns.
+        out: Receives S in `out[point, 0]`, and the gradient in any further columns.
     """
-    blocks, terms = spectra.shape[1] // WIDTH, spectra.shape[0] - TERMS
-    inverse, excess = table(1, blocks), table(1, blocks)  # 1/C and (Ĉ - C)/C
+    blocks = spectra.shape[1] // WIDTH
+    terms = spectra.shape[0] - TERMS
+    inverse_variances = table(1, blocks)  # 1/C
+    excesses = table(1, blocks)  # (Ĉ - C)/C
     gradient = table(1, out.shape[1])
-    sums, slopes = scalar_table(2, terms), scalar_table(2, terms)
-    k, work = scalar_table(n, n), scalar_table(n + 1, n)
-    average = 1.0 if averaged else 0.0
-    weight = 1.0 if averaged else 1.0 / f_sky
-    for point in range(theta.shape[0]):
+    sums = scalar_table(2, terms)
+    slopes = scalar_table(2, terms)
+    k_inverse = scalar_table(n, n)
+    solved = scalar_table(n + 1, n)
+    q_weight = 1.0 if averaged else 0.0
+    det_weight = 1.0 if averaged else 1.0 / f
+    for point in range(amplitudes.shape[0]):
         diagonal = splat(0.0)
-        for b in range(blocks):
-            at = b * WIDTH
-            signal, true = load(model, 0, at), load(spectra, SIGNAL, at)
-            for i in range(theta.shape[1]):
-                signal += theta[point, i] * load(model, i + 1, at)
+        for block in range(blocks):
+            at = block * WIDTH
+            trial_cmb = load(model, 0, at)
+            true_cmb = load(spectra, SIGNAL, at)
+            for i in range(amplitudes.shape[1]):
+                trial_cmb += amplitudes[point, i] * load(model, i + 1, at)
             noise = load(spectra, NOISE, at)
-            inverse[0, b] = u = 1.0 / (signal + noise)
-            excess[0, b] = delta = (true - signal) * u
-            term = delta - log((true + noise) * u) + load(spectra, BIAS, at) * u
-            diagonal += load(spectra, MODES, at) * term
-        for q in range(terms):
-            first = second = splat(0.0)
-            for b in range(blocks):
-                term = load(spectra, TERMS + q, b * WIDTH) * inverse[0, b]
-                first += term
-                second += term * excess[0, b]
-            sums[0, q], sums[1, q] = total(first), average * total(second)
-        out[point, 0] = f_sky * (total(diagonal) + _off_diagonal(sums, n, weight, k, work, slopes))
+            inverse_variances[0, block] = inverse = 1.0 / (trial_cmb + noise)
+            excesses[0, block] = excess = (true_cmb - trial_cmb) * inverse
+            per_mode = excess - log((true_cmb + noise) * inverse) + load(spectra, BIAS, at) * inverse
+            diagonal += load(spectra, MODES, at) * per_mode
+        for term in range(terms):
+            for_k = for_q = splat(0.0)
+            for block in range(blocks):
+                weighted = load(spectra, TERMS + term, block * WIDTH) * inverse_variances[0, block]
+                for_k += weighted
+                for_q += weighted * excesses[0, block]
+            sums[_FOR_K, term] = total(for_k)
+            sums[_FOR_Q, term] = q_weight * total(for_q)
+        out[point, 0] = f * (total(diagonal) + _off_diagonal(sums, n, det_weight, k_inverse, solved, slopes))
         if out.shape[1] == 1:
             continue
+
+        # The chain rule through each bin's C. The weights of the sums have derivatives -1/C² and -(1 + 2 excess)/C².
         for i in range(1, out.shape[1]):
             gradient[0, i] = splat(0.0)
-        for b in range(blocks):
-            at, u, delta = b * WIDTH, inverse[0, b], excess[0, b]
-            first = second = splat(0.0)
-            for q in range(terms):
-                term = load(spectra, TERMS + q, at)
-                first += slopes[0, q] * term
-                second += slopes[1, q] * term
-            slope = load(spectra, MODES, at) * (delta + load(spectra, BIAS, at) * u)
-            slope = u * (slope + u * (first + average * second * (1.0 + 2.0 * delta)))
+        for block in range(blocks):
+            at = block * WIDTH
+            inverse = inverse_variances[0, block]
+            excess = excesses[0, block]
+            through_k = through_q = splat(0.0)
+            for term in range(terms):
+                entry = load(spectra, TERMS + term, at)
+                through_k += slopes[_FOR_K, term] * entry
+                through_q += slopes[_FOR_Q, term] * entry
+            direct = load(spectra, MODES, at) * (excess + load(spectra, BIAS, at) * inverse)
+            minus_slope = inverse * (direct + inverse * (through_k + q_weight * through_q * (1.0 + 2.0 * excess)))
             for i in range(1, out.shape[1]):
-                gradient[0, i] -= slope * load(model, i, at)
+                gradient[0, i] -= minus_slope * load(model, i, at)
         for i in range(1, out.shape[1]):
-            out[point, i] = f_sky * total(gradient[0, i])
+            out[point, i] = f * total(gradient[0, i])

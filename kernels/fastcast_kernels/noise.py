@@ -5,45 +5,61 @@ from .elementary import exp, log
 from .jit import In1, In2, Index, Kernel, Out2
 from .lanes import WIDTH, if_less, splat, table
 
+_BEAM_VARIANCE, _KNEE, _KNEE_SLOPE = range(3)  # rows of `shape`
+_LARGEST_EXPONENT = 700.0  # of a beam, beyond which a channel has no weight: `exp` saturates at e**-708
+
 
 @Kernel
 def cleaned_noise(mixing: In2, band: Index, weight: In1, shape: In2, ell: In2, out: Out2) -> None:
-    """[(Aᵗ N_ℓ⁻¹ A)⁻¹] for the last column of `mixing[band, component]` (eq:clNoiseWhite).
+    """The diagonal entry of (Aᵗ N_ℓ⁻¹ A)⁻¹ for the last column of A (Eq. 32), where for each channel
 
-    Channel k sees row `band[k]` with white weight `weight[k]`; `shape[:, k]` is its beam's σ², its knee
-    (0 for none) and the knee's slope. Weights may span hundreds of decades, so rows enter one at a time
-    by Givens rotations without square roots (Gentleman 1973). Channels that share a band are summed
-    first, or the rounding between their equal rows would pass for information.
+        1/N_ℓ = weight × exp[-ℓ(ℓ + 1) σ²] / [1 + (ℓ/knee)^slope]
+
+    Those may span hundreds of decades. So Aᵗ N_ℓ⁻¹ A is never formed, but factorised as Uᵗ D U, one row of A at a time,
+    by Givens rotations without square roots (Gentleman 1973). U has a unit diagonal, so the answer is 1/D's last entry.
+    Channels that share a band are summed first, or the rounding between their equal rows would pass for information.
+
+    Args:
+        mixing: A as [band, component], with the CMB last.
+        band: Each channel's row of `mixing`.
+        weight: Each channel's inverse white noise.
+        shape: As [row, channel]: the beam's σ² in rad², the knee or else 0, and the knee's slope.
+        ell: The multipoles, as one row.
+        out: Receives the noise, as one row.
     """
-    bands, n = mixing.shape
-    weights, diagonal, upper, row = table(1, bands), table(1, n), table(n, n), table(1, n)
+    bands, components = mixing.shape
+    band_weights = table(1, bands)
+    diagonal = table(1, components)  # D
+    upper = table(components, components)  # U
+    row = table(1, components)
     for start in range(0, ell.shape[1], WIDTH):
         count = min(WIDTH, ell.shape[1] - start)
-        x = read(ell, 0, start, count)
+        multipole = read(ell, 0, start, count)
         for b in range(bands):
-            weights[0, b] = splat(0.0)
+            band_weights[0, b] = splat(0.0)
         for k in range(band.size):
-            beam = x * (x + 1.0) * shape[0, k]
-            w = if_less(beam, 700.0, weight[k] * exp(0.0 - beam), 0.0)
-            if shape[1, k] > 0:
-                w /= 1.0 + exp(shape[2, k] * log(x / shape[1, k]))
-            weights[0, band[k]] += w
-        for c in range(n):
+            exponent = multipole * (multipole + 1.0) * shape[_BEAM_VARIANCE, k]
+            channel_weight = if_less(exponent, _LARGEST_EXPONENT, weight[k] * exp(0.0 - exponent), 0.0)
+            if shape[_KNEE, k] > 0:
+                channel_weight /= 1.0 + exp(shape[_KNEE_SLOPE, k] * log(multipole / shape[_KNEE, k]))
+            band_weights[0, band[k]] += channel_weight
+
+        for c in range(components):
             diagonal[0, c] = splat(0.0)
-            for e in range(n):
-                upper[c, e] = splat(0.0)
+            for other in range(components):
+                upper[c, other] = splat(0.0)
         for b in range(bands):
-            w = weights[0, b]
-            for c in range(n):
+            row_weight = band_weights[0, b]
+            for c in range(components):
                 row[0, c] = splat(mixing[b, c])
-            for c in range(n):
-                updated = diagonal[0, c] + w * row[0, c] * row[0, c]
-                cosine = if_less(0.0, updated, diagonal[0, c] / updated, 1.0)
-                sine = if_less(0.0, updated, w * row[0, c] / updated, 0.0)
-                w *= cosine
+            for c in range(components):  # rotate the row's entry c into D and U
+                updated = diagonal[0, c] + row_weight * row[0, c] * row[0, c]
+                cosine = if_less(0.0, updated, diagonal[0, c] / updated, 1.0)  # Gentleman's c̄ and s̄
+                sine = if_less(0.0, updated, row_weight * row[0, c] / updated, 0.0)
+                row_weight *= cosine
                 diagonal[0, c] = updated
-                for e in range(c + 1, n):
-                    entry = row[0, e]
-                    row[0, e] = entry - row[0, c] * upper[c, e]
-                    upper[c, e] = cosine * upper[c, e] + sine * entry
-        write(out, 0, start, count, 1.0 / diagonal[0, n - 1])
+                for other in range(c + 1, components):
+                    entry = row[0, other]
+                    row[0, other] = entry - row[0, c] * upper[c, other]
+                    upper[c, other] = cosine * upper[c, other] + sine * entry
+        write(out, 0, start, count, 1.0 / diagonal[0, components - 1])

@@ -6,13 +6,13 @@ from .blocks import live, stride, take, write
 from .jit import In2, In3, Index, Kernel, Out2, Out3, OutFlags
 from .lanes import WIDTH, if_less, lane, scalar_table, splat, store, table, total
 
-HUGE = 1e29  # HEALPix's UNSEEN is -1.6375e30
-_RANK_CUT = 2e-15  # what is left of a channel's power, as a fraction, when only rounding remains
+HUGE = 1e29  # a value this large is taken as missing: HEALPix's UNSEEN is -1.6375e30
+_RANK_CUT = 2e-15  # chosen: the fraction of a channel's power that is only rounding, about 10 machine epsilons
 
 
 @Kernel
 def flag_missing(maps: In2, pixels: Index, out: OutFlags) -> None:
-    """Set `out[i]` where any row is NaN, infinite or UNSEEN at `pixels[i]`."""
+    """Set `out[i]` if any row of `maps` is NaN, infinite or UNSEEN at `pixels[i]`. Other flags stay as they are."""
     for start in range(0, pixels.size, WIDTH):
         count = min(WIDTH, pixels.size - start)
         step = stride(pixels, start, count)
@@ -20,7 +20,7 @@ def flag_missing(maps: In2, pixels: Index, out: OutFlags) -> None:
         for row in range(maps.shape[0]):
             x = take(maps, row, pixels, start, count, step)
             power += x * x
-        missing = if_less(power, HUGE * HUGE, 0.0, 1.0)
+        missing = if_less(power, HUGE * HUGE, 0.0, 1.0)  # a NaN fails the comparison too
         if total(missing) > 0:
             for b in range(count):
                 out[start + b] |= lane(missing, b) > 0
@@ -28,15 +28,22 @@ def flag_missing(maps: In2, pixels: Index, out: OutFlags) -> None:
 
 @Kernel
 def moments(maps: In2, columns: Index, hits: In2, pixels: Index, edges: Index, out: Out3) -> None:
-    """`out[c]` = Σ hits d dᵗ over Q, U and entries `edges[c]:edges[c + 1]`.
+    """Write each cell's Σ hits × d dᵗ over its pixels and over Q and U, where d runs over the channels.
 
-    Entry i has its data in `maps[:, columns[i]]` and its weight in `hits[0, pixels[i]]`, or 1 if `hits`
-    is empty.
+    Args:
+        maps: The data.
+        columns: Each pixel's column of `maps`. The pixels are sorted by cell.
+        hits: The weights, as one row; or empty, for weights of 1.
+        pixels: Each pixel's column of `hits`.
+        edges: Cell c has the pixels from `edges[c]` to before `edges[c + 1]`.
+        out: As [cell, channel, channel].
     """
     channels = maps.shape[0] // 2
-    d, sums = table(channels, 2), table(1, channels * (channels + 1) // 2)
+    pairs = channels * (channels + 1) // 2
+    d = table(channels, 2)  # Q and U
+    sums = table(1, pairs)
     for cell in range(edges.size - 1):
-        for pair in range(channels * (channels + 1) // 2):
+        for pair in range(pairs):
             sums[0, pair] = splat(0.0)
         for start in range(edges[cell], edges[cell + 1], WIDTH):
             count = min(WIDTH, edges[cell + 1] - start)
@@ -62,22 +69,26 @@ def moments(maps: In2, columns: Index, hits: In2, pixels: Index, edges: Index, o
 
 @Kernel
 def factor_moments(moment: In3, out: Out2) -> int:
-    """Vectors with Σ d dᵗ = `moment[c]`, by pivoted Cholesky; returns the most that a cell needs.
+    """Find vectors d with Σ d dᵗ = `moment[cell]`, by pivoted Cholesky. Returns the most that any cell needs.
 
-    Vector r of cell c goes to `out[k * channels + r, c]`, which must start as zeros. They stand in for
-    the cell's pixels, so that χ² is summed from what P leaves and not as a difference of large traces.
+    They go to `out[channel * channels + vector, cell]`, which must start as zeros. They then take the place of the
+    cell's pixels, so that χ² is summed from the small P d, and is not a difference of large traces.
     """
-    channels, rank = moment.shape[1], 0
-    rest, vector = scalar_table(channels, channels), scalar_table(1, channels)
+    channels = moment.shape[1]
+    rank = 0
+    rest = scalar_table(channels, channels)  # the moment, less the vectors found so far
+    vector = scalar_table(1, channels)
     for cell in range(moment.shape[0]):
         for k in range(channels):
             for j in range(channels):
                 rest[k, j] = moment[cell, k, j]
         for r in range(channels):
-            pivot, largest = -1, _RANK_CUT
+            pivot = -1  # the channel with the largest fraction of its power left, whatever its units
+            largest = _RANK_CUT
             for k in range(channels):
                 if rest[k, k] > largest * moment[cell, k, k]:
-                    pivot, largest = k, rest[k, k] / moment[cell, k, k]
+                    pivot = k
+                    largest = rest[k, k] / moment[cell, k, k]
             if pivot < 0:
                 break
             rank = max(rank, r + 1)
@@ -92,18 +103,27 @@ def factor_moments(moment: In3, out: Out2) -> int:
 
 @Kernel
 def combine(weights: In2, groups: Index, maps: In2, columns: Index, out: Out2) -> None:
-    """`out[2 * f + s, i]` = Σ_k `weights[f * channels + k, groups[i]]` × `maps[2 * k + s, columns[i]]`."""
+    """Write *fields*, which are weighted sums of the channels, such as the cleaned CMB.
+
+    Args:
+        weights: As [field * channels + channel, group].
+        groups: Each pixel's column of `weights`.
+        maps: The data.
+        columns: Each pixel's column of `maps`.
+        out: As [2 * field + stokes, pixel].
+    """
     channels = maps.shape[0] // 2
     d = table(channels, 2)
     for start in range(0, columns.size, WIDTH):
         count = min(WIDTH, columns.size - start)
-        step, group_step = stride(columns, start, count), stride(groups, start, count)
+        step = stride(columns, start, count)
+        group_step = stride(groups, start, count)
         for k in range(channels):
             d[k, 0] = take(maps, 2 * k, columns, start, count, step)
             d[k, 1] = take(maps, 2 * k + 1, columns, start, count, step)
         for field in range(weights.shape[0] // channels):
             q = u = splat(0.0)
-            if group_step == 0:  # by far the commonest case
+            if group_step == 0:  # the whole block is in one group, which is by far the commonest case
                 for k in range(channels):
                     q += weights[field * channels + k, groups[start]] * d[k, 0]
                     u += weights[field * channels + k, groups[start]] * d[k, 1]
@@ -118,18 +138,21 @@ def combine(weights: In2, groups: Index, maps: In2, columns: Index, out: Out2) -
 
 @Kernel
 def place_rotated(fields: In2, columns: Index, mask: In2, pixels: Index, shift: int, out: Out2) -> None:
-    """Write mask × (U, -Q) of `fields[:, columns[i]]` to `out[:, pixels[i] + shift]`.
+    """Write `mask[0, pixels[i]]` × (U, -Q) of `fields[:, columns[i]]` to `out[:, pixels[i] + shift]`.
 
-    An empty mask is 1. The gradient part of a field turned in this way is its B mode.
+    That rotates the polarisation by 45°, so that a transform for E modes alone gives the B modes. An empty mask is 1.
     """
     for start in range(0, pixels.size, WIDTH):
         count = min(WIDTH, pixels.size - start)
-        step, pixel_step = stride(columns, start, count), stride(pixels, start, count)
+        step = stride(columns, start, count)
+        pixel_step = stride(pixels, start, count)
         weight = take(mask, 0, pixels, start, count, pixel_step) if mask.size else splat(1.0)
         for row in range(fields.shape[0]):
-            x = (1.0 if row % 2 else -1.0) * weight * take(fields, row, columns, start, count, step)
+            sign = 1.0 if row % 2 else -1.0
+            partner = row ^ 1  # U's row for Q, and Q's for U
+            x = sign * weight * take(fields, row, columns, start, count, step)
             if pixel_step == 1:
-                store(out, row ^ 1, pixels[start] + shift, x)
+                store(out, partner, pixels[start] + shift, x)
             else:
                 for b in range(count):
-                    out[row ^ 1, pixels[start + b] + shift] = lane(x, b)
+                    out[partner, pixels[start + b] + shift] = lane(x, b)

@@ -1,7 +1,12 @@
-"""The built-in SEDs, integrated over bands: per pixel for the sky, with derivatives for the model.
+"""The built-in SEDs, integrated over bands: pixel by pixel for the sky, and with derivatives for the model.
 
-`nodes` has rows ν, ln ν and weight, and band k owns its columns `edges[k]:edges[k + 1]`. A law has
-three parameters: (β, T, unused) for the modified black body and (β, running, pivot) for the power law.
+In Rayleigh-Jeans units, with ν in GHz, the laws and their three parameters are
+
+    modified black body    (ν/ν₀)^(β + 1) (e^(hν₀/kT) - 1)/(e^(hν/kT) - 1)    β, T, and one that is unused
+    power law              (ν/ν₀)^(β + running × ln(ν/pivot))                 β, running, pivot
+
+A band's integral is a weighted sum over `nodes`, which has rows ν, ln ν and weight. Band k has the columns from
+`edges[k]` to before `edges[k + 1]`.
 """
 
 import math
@@ -16,17 +21,26 @@ from .lanes import WIDTH, Lanes, splat, table
 MODIFIED_BLACKBODY, POWER_LAW = 0, 1
 KELVIN_PER_GHZ = constants.h * 1e9 / constants.k
 
+_NU, _LOG_NU, _WEIGHT = range(3)  # rows of `nodes`
+
+# The quantities of `mixing_column`: a value, its derivatives in the three parameters, and the six second ones, packed.
+_QUANTITIES = 10
+_VALUE, _FIRST, _SECOND = 0, 1, 4
+_D_BETA, _D_TEMP, _D_RUNNING, _D_PIVOT = 1, 2, 2, 3
+_D_TEMP_TEMP, _D_PIVOT_RUNNING, _D_PIVOT_PIVOT = 6, 8, 9
+
 
 @inline
-def _shape(law: int, nu: float, log_nu: float, log_nu0: float, beta: Lanes, other: Lanes) -> Lanes:
-    """The law up to a constant. `other` is h/kT, or the running (with -running ln pivot added to β)."""
+def _unnormalised(law: int, nu: float, log_nu: float, log_nu0: float, beta: Lanes, bend: Lanes) -> Lanes:
+    """A law up to a factor. `bend` is h/kT; or else the running, and `beta` then includes -running ln pivot."""
     if law == MODIFIED_BLACKBODY:
-        return exp((beta + 1.0) * (log_nu - log_nu0)) / expm1(other * nu)
-    return exp((beta + other * log_nu) * (log_nu - log_nu0))
+        return exp((beta + 1.0) * (log_nu - log_nu0)) / expm1(bend * nu)
+    return exp((beta + bend * log_nu) * (log_nu - log_nu0))
 
 
 @inline
 def _parameter(values: In2, pixels: Index, start: int, count: int, step: int) -> Lanes:
+    """A parameter in a block of pixels, from a row that has one value or one for each pixel."""
     return splat(values[0, 0]) if values.shape[1] == 1 else take(values, 0, pixels, start, count, step)
 
 
@@ -44,38 +58,38 @@ def add_emission(
     pixels: Index,
     out: Out2,
 ) -> None:
-    """Add weight × template × SED to `out[2 * channel + stokes, :]` at `pixels`.
+    """Add weight × template × SED at each of `pixels`, to `out[2 * channel + stokes, place in pixels]`.
 
-    Each parameter is a row with one value or one per pixel. Band 0 is the template's own, in which the
-    SED is 1; the channels follow.
+    `first`, `second` and `third` are the law's parameters, each a row with one value or a whole map. `template` is
+    [stokes, pixel]. Band 0 is the template's own, in which the SED is 1; the channels follow it.
     """
     log_nu0 = math.log(nu0)
     for start in range(0, pixels.size, WIDTH):
         count = min(WIDTH, pixels.size - start)
         step = stride(pixels, start, count)
         beta = _parameter(first, pixels, start, count, step)
-        other = _parameter(second, pixels, start, count, step)
+        bend = _parameter(second, pixels, start, count, step)
         if law == MODIFIED_BLACKBODY:
-            other = KELVIN_PER_GHZ / other
+            bend = KELVIN_PER_GHZ / bend
         else:
-            beta = beta - other * log(_parameter(third, pixels, start, count, step))
+            beta = beta - bend * log(_parameter(third, pixels, start, count, step))
         q = weight * take(template, 0, pixels, start, count, step)
         u = weight * take(template, 1, pixels, start, count, step)
         for band in range(edges.size - 1):
             sed = splat(0.0)
             for j in range(edges[band], edges[band + 1]):
-                sed += nodes[2, j] * _shape(law, nodes[0, j], nodes[1, j], log_nu0, beta, other)
+                sed += nodes[_WEIGHT, j] * _unnormalised(law, nodes[_NU, j], nodes[_LOG_NU, j], log_nu0, beta, bend)
             if band == 0:
                 q, u = q / sed, u / sed
             else:
-                row = 2 * band - 2
+                row = 2 * band - 2  # of the channel, which is one less than its band
                 write(out, row, start, count, read(out, row, start, count) + sed * q)
                 write(out, row + 1, start, count, read(out, row + 1, start, count) + sed * u)
 
 
 @Kernel
 def add_template(sed: In1, template: In2, pixels: Index, out: Out2) -> None:
-    """As `add_emission`, for an SED that is the same in every pixel."""
+    """As `add_emission`, for an SED that is the same in every pixel, and is given as `sed[channel]`."""
     for start in range(0, pixels.size, WIDTH):
         count = min(WIDTH, pixels.size - start)
         step = stride(pixels, start, count)
@@ -88,52 +102,65 @@ def add_template(sed: In1, template: In2, pixels: Index, out: Out2) -> None:
 
 @inline
 def _planck(nu: float, temp: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """eˣ - 1, and the first two derivatives of -ln(eˣ - 1) in T."""
+    """Planck's denominator eˣ - 1, where x = hν/kT; and the first two derivatives of -ln(eˣ - 1) in T."""
     x = KELVIN_PER_GHZ * nu / temp
-    occupation = expm1(x)
-    slope = (x + x / occupation) / temp
-    return occupation, slope, slope * (x / occupation - 2.0) / temp
+    denominator = expm1(x)
+    slope = (x + x / denominator) / temp
+    return denominator, slope, slope * (x / denominator - 2.0) / temp
 
 
 @Kernel
 def mixing_column(law: int, nu0: float, nodes: In2, edges: Index, values: In2, rows: Index, out: Out2) -> None:
-    """A column of A, with its derivatives, for each column of `values[parameter, :]`.
+    """Write one column of A, with its first and second derivatives, for many values of the law's parameters.
 
-    `rows` places the value, the three first derivatives and the second ones (00, 10, 11, 20, 21, 22):
-    quantity q of channel k goes to `out[rows[q] * channels + k]`, or nowhere if `rows[q]` is negative.
+    With f the law and l = ln f, what is summed over a band is f, f ∂_i l and f (∂_i l ∂_j l + ∂_ij l).
+
+    Args:
+        law: `MODIFIED_BLACKBODY` or `POWER_LAW`.
+        nu0: The frequency at which f is 1.
+        nodes: Of the channels' bands.
+        edges: Of each channel's nodes.
+        values: As [parameter, group].
+        rows: Where to put each of the ten quantities: the value, the derivatives in parameters 0, 1 and 2, and those
+            in 00, 10, 11, 20, 21 and 22. One with a negative row is not written.
+        out: As [row * channels + channel, group].
     """
-    channels, log_nu0 = edges.size - 1, math.log(nu0)
-    sums, d = table(1, 10), table(1, 10)  # d holds the derivatives of the law's logarithm
+    channels = edges.size - 1
+    log_nu0 = math.log(nu0)
+    sums = table(1, _QUANTITIES)
+    dl = table(1, _QUANTITIES)  # the derivatives of l
     for start in range(0, values.shape[1], WIDTH):
         count = min(WIDTH, values.shape[1] - start)
-        beta, second = read(values, 0, start, count), read(values, 1, start, count)
+        beta = read(values, 0, start, count)
+        temp = running = read(values, 1, start, count)  # whichever the law has
         pivot = read(values, 2, start, count)
         log_pivot = log(pivot)
-        occupation0, slope0, bend0 = _planck(nu0, second if law == MODIFIED_BLACKBODY else splat(1.0))
-        for q in range(10):
-            d[0, q] = splat(0.0)
+        denominator0, slope0, curvature0 = _planck(nu0, temp if law == MODIFIED_BLACKBODY else splat(1.0))
+        for quantity in range(_QUANTITIES):
+            dl[0, quantity] = splat(0.0)
         for k in range(channels):
-            for q in range(10):
-                sums[0, q] = splat(0.0)
-            for j in range(edges[k], edges[k + 1]):
-                x = nodes[1, j] - log_nu0
-                d[0, 1] = splat(x)
+            for quantity in range(_QUANTITIES):
+                sums[0, quantity] = splat(0.0)
+            for node in range(edges[k], edges[k + 1]):
+                log_ratio = nodes[_LOG_NU, node] - log_nu0
+                dl[0, _D_BETA] = splat(log_ratio)
                 if law == MODIFIED_BLACKBODY:
-                    occupation, slope, bend = _planck(nodes[0, j], second)
-                    f = nodes[2, j] * exp((beta + 1.0) * x) * occupation0 / occupation
-                    d[0, 2], d[0, 6] = slope - slope0, bend - bend0
+                    denominator, slope, curvature = _planck(nodes[_NU, node], temp)
+                    f = nodes[_WEIGHT, node] * exp((beta + 1.0) * log_ratio) * denominator0 / denominator
+                    dl[0, _D_TEMP] = slope - slope0
+                    dl[0, _D_TEMP_TEMP] = curvature - curvature0
                 else:
-                    d[0, 2] = (nodes[1, j] - log_pivot) * x
-                    f = nodes[2, j] * exp(beta * x + second * d[0, 2])
-                    d[0, 8] = -x / pivot
-                    d[0, 3] = second * d[0, 8]
-                    d[0, 9] = (0.0 - d[0, 3]) / pivot
-                sums[0, 0] += f
-                for a in range(3):
-                    sums[0, 1 + a] += f * d[0, 1 + a]
-                    for b in range(a + 1):
-                        q = 4 + a * (a + 1) // 2 + b
-                        sums[0, q] += f * (d[0, 1 + a] * d[0, 1 + b] + d[0, q])
-            for q in range(10):
-                if rows[q] >= 0:
-                    write(out, rows[q] * channels + k, start, count, sums[0, q])
+                    dl[0, _D_RUNNING] = (nodes[_LOG_NU, node] - log_pivot) * log_ratio
+                    f = nodes[_WEIGHT, node] * exp(beta * log_ratio + running * dl[0, _D_RUNNING])
+                    dl[0, _D_PIVOT_RUNNING] = -log_ratio / pivot
+                    dl[0, _D_PIVOT] = running * dl[0, _D_PIVOT_RUNNING]
+                    dl[0, _D_PIVOT_PIVOT] = (0.0 - dl[0, _D_PIVOT]) / pivot
+                sums[0, _VALUE] += f
+                for i in range(3):
+                    sums[0, _FIRST + i] += f * dl[0, _FIRST + i]
+                    for j in range(i + 1):
+                        quantity = _SECOND + i * (i + 1) // 2 + j
+                        sums[0, quantity] += f * (dl[0, _FIRST + i] * dl[0, _FIRST + j] + dl[0, quantity])
+            for quantity in range(_QUANTITIES):
+                if rows[quantity] >= 0:
+                    write(out, rows[quantity] * channels + k, start, count, sums[0, quantity])

@@ -23,14 +23,16 @@ from . import cgroups
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 _STACK = 2**24  # bytes on each of our threads; kernels keep their tables there
-_STACK_NEEDED = 7 * 2**20  # by the largest model on the most channels
+_STACK_NEEDED = 7 * 2**20  # bytes, by the largest model on the most channels
 _starting = threading.Lock()
 
 
 def _stack_size() -> int:
     """Bytes of stack on the calling thread, or 0 where the C library cannot say."""
     try:
-        libc, attributes, size = ctypes.CDLL(None), ctypes.create_string_buffer(256), ctypes.c_size_t()
+        libc = ctypes.CDLL(None)
+        attributes = ctypes.create_string_buffer(256)  # ample room for a pthread_attr_t
+        size = ctypes.c_size_t()
         if libc.pthread_getattr_np(ctypes.c_ulong(threading.get_ident()), attributes):
             return 0
         libc.pthread_attr_getstacksize(attributes, ctypes.byref(size))
@@ -41,6 +43,8 @@ def _stack_size() -> int:
 
 
 class _ThreadState(threading.local):
+    """Each thread's limit from `limited`, and whether its own stack can hold a kernel's tables."""
+
     def __init__(self) -> None:
         self.limit: int | None = None
         self.has_room = _stack_size() >= _STACK_NEEDED
@@ -68,7 +72,8 @@ def count() -> int:
 @contextlib.contextmanager
 def limited(threads: int) -> Iterator[None]:
     """Hold the work that this thread starts to a number of threads."""
-    before, _state.limit = _state.limit, max(1, min(threads, numba.config.NUMBA_NUM_THREADS))
+    before = _state.limit
+    _state.limit = max(1, min(threads, numba.config.NUMBA_NUM_THREADS))
     try:
         yield
     finally:
@@ -77,9 +82,11 @@ def limited(threads: int) -> Iterator[None]:
 
 @cache
 def _pool(purpose: str) -> ThreadPoolExecutor:
+    """One pool for each purpose, so that work in one never waits for a thread of its own pool."""
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix=f"fastcast-{purpose}")
 
 
+# A forked child has none of its parent's threads, and must not inherit a held lock.
 os.register_at_fork(after_in_child=_pool.cache_clear)
 os.register_at_fork(before=_starting.acquire, after_in_parent=_starting.release, after_in_child=_starting.release)
 
@@ -105,14 +112,16 @@ def spans(size: int, step: int) -> list[slice]:
 
 def run(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
     """`[work(item) for item in items]`, with each free thread taking the next item."""
-    if len(items) < 2 or (threads := min(count(), len(items))) < 2:
+    threads = min(count(), len(items)) if len(items) > 1 else 1
+    if threads < 2:
         return [work(item) for item in items]
     results: list[Any] = [None] * len(items)
-    queue, failed = iter(range(len(items))), threading.Event()
+    queue = iter(range(len(items)))
+    failed = threading.Event()
 
     def drain() -> None:
         try:
-            with limited(1):
+            with limited(1):  # work that calls `run` itself stays on its thread
                 for i in queue:
                     if failed.is_set():
                         return

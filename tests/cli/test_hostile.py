@@ -89,4 +89,4 @@ def test_the_compiling_helper_ends_with_its_parent(tmp_path):
     parent.wait()
     while helpers[0].is_running() and helpers[0].status() != psutil.STATUS_ZOMBIE:
         time.sleep(0.05)
-    assert not list(tmp_path.rglob("*transform_band*.nbc"))  # the last of its share
+    assert not list(tmp_path.rglob("*transform_zone*.nbc"))  # the last of its share

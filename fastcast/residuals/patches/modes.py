@@ -246,7 +246,7 @@ class PatchModes(Patches):
         shape = painted, np.append(0, np.cumsum(arcs[:, chosen])), angles, np.ascontiguousarray(turns)
         place = lmin, lmax, band.span.start, band.starts.size - 1, _LEAST[out.itemsize]
         highest_m = np.zeros(lmax + 1, np.int64)
-        kernel = patches.transform_band if out.dtype == float else patches.transform_band_in_single
+        kernel = patches.transform_zone if out.dtype == float else patches.transform_zone_in_single
         sizes = (1, patches.STEP * patches.ROW), (2, 2 * WIDTH * len(turns)), (1, patches.STEP * WIDTH)
         kernel(*shape, *place, *(aligned(size, out.dtype) for size in sizes), highest_m, out)
         return highest_m
