@@ -154,8 +154,3 @@ class Likelihood:
         """
         mesh = np.meshgrid(*axes.values(), indexing="ij")
         return self(**dict(zip(axes, mesh, strict=True)))
-
-
-def target_behind(likelihood: Likelihood) -> LikelihoodSlice | None:
-    """`likelihood.over_fitted`, under the name by which `plots.contours` imports it."""
-    return likelihood.over_fitted

@@ -41,6 +41,7 @@ _EXACT_INFORMATION = 0.99  # the share of the Fisher information that the multip
 class Method(Protocol):
     """A way to evaluate the likelihood."""
 
+    variances: BinVariances
     wanted: Wanted  # what it needs from step II
 
     def averaged(self, residuals: Residuals, correction: Evaluate | None = None) -> AveragedLikelihood:

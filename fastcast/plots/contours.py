@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.colors import to_rgba
 
 from ..descriptions.result import Estimate, Result
-from ..likelihood.function import target_behind
 from .axes import colour, ink, legend_below, symbol
 
 _POINTS = 150_000  # at which the likelihood is evaluated, at most
@@ -24,7 +23,7 @@ def joint_likelihood(result: Result, first: str, second: str) -> tuple[np.ndarra
     count = min(_SIDE // 2, max(3, int((_POINTS / _SIDE**2) ** (1 / max(len(rest), 1)))))
     grids = {name: _span(result.cosmology[name], _SIDE) for name in (first, second)}
     grids |= {name: _span(result.cosmology[name], count) for name in rest}
-    if (target := target_behind(result.likelihood)) is None:
+    if (target := result.likelihood.over_fitted) is None:
         s = result.likelihood.grid(**grids)
     else:
         mesh = dict(zip(grids, np.meshgrid(*grids.values(), indexing="ij"), strict=True))

@@ -104,7 +104,7 @@ def low_multipole_notes(steps: Steps) -> list[str]:
         )
     if DRIFT in fit.shift_names and bias > _FAINT_BIAS * (noise + stat):
         bins = slice(modes.dense.size or np.count_nonzero(lowest))
-        weights = modes.counts[bins] / (steps.method.powers.noise + residuals.stat)[bins]
+        weights = modes.counts[bins] / (steps.method.variances.noise + residuals.stat)[bins]
         with_drift_again = residuals.means[1 + fit.shift_names.index(DRIFT)]
         growth = np.sqrt((weights @ with_drift_again.bias[bins]) / (weights @ residuals.means[0].bias[bins]))
         if abs(growth - 1) > _RULED_BY_DRIFT:

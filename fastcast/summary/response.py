@@ -16,10 +16,10 @@ _ALLOWED_SIGMAS = 5.0
 
 def _at_peak(steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In each bin: the true variance T of a mode about its mean, the fitted variance C, and ∂C as [parameter, bin]."""
-    powers = steps.method.powers
-    signal = powers.signal
+    variances = steps.method.variances
+    signal = variances.signal
     rows = signal.rows(signal.with_fitted(steps.peak.point[None])[0])
-    noise = np.minimum(powers.noise, NO_INFORMATION) + steps.residuals.stat
+    noise = np.minimum(variances.noise, NO_INFORMATION) + steps.residuals.stat
     return signal.actual + noise, rows[0] + noise, rows[1:][signal.fitted]
 
 
@@ -30,11 +30,13 @@ def scatter_over_sigma(steps: Steps, name: str) -> float:
     diagonal likelihood takes the statistical residual as independent from mode to mode, while few patterns rule it.
     """
     true, fitted, slopes = _at_peak(steps)
-    powers, residuals = steps.method.powers, steps.residuals
+    variances, residuals = steps.method.variances, steps.residuals
     bias, stat = residuals.means[0].bias, residuals.stat
     slope = steps.peak.covariance[steps.signal.fit.index(name)] @ slopes
-    weights = powers.scale * slope / fitted**2 / 2
-    modes = powers.counts / powers.scale  # a mask correlates the modes, so that their sum scatters by 1/√f more
+    weights = variances.likelihood_scale * slope / fitted**2 / 2
+    modes = (
+        variances.counts / variances.likelihood_scale
+    )  # a mask correlates the modes, so that their sum scatters by 1/√f more
     curvature = 2 * modes @ (weights**2 * fitted * (2 * (true + bias) - fitted))
     variance = 2 * modes @ (weights**2 * true * (true + 2 * bias))
     if residuals.power_variance is not None:

@@ -214,7 +214,7 @@ def test_the_probed_likelihood_of_one_map_is_the_summed_one(rule, monkeypatch, r
         data = random.normal(size=size) * (1 if rule == "coupled" else 3e-2)
         got, wanted = (each.likelihood_of(data).evaluate(points, True) for each in (probed, summed))
         differences.append(got - wanted)
-    sigma = summed.likelihood_of(data).scale(points[2])[0]
+    sigma = summed.likelihood_of(data).fisher_error(points[2])[0]
     assert abs(differences[0][:, 1]).max() * sigma < 0.5  # the determinant's tilt, which is the same for every map
     assert abs(differences[0] - differences[1])[:, 1].max() * sigma < 0.02
 

@@ -13,10 +13,10 @@ import numpy as np
 from ...cut_sky.modes import NO_INFORMATION, Modes
 from ...descriptions.cosmology import scalar_spectrum
 from ...descriptions.options import Options
-from ...likelihood.methods import choose_method
-from ...likelihood.peak import find_peak
 from ...likelihood.binned import BinVariances, bin_variances
 from ...likelihood.function import LikelihoodSlice, MapLikelihood
+from ...likelihood.methods import choose_method
+from ...likelihood.peak import find_peak
 from ...residuals.spectra import Mean
 from ...sphere.coupling import b_mode_transfer
 from ...summary.steps import Steps
@@ -26,10 +26,14 @@ _MOST_V_BYTES = 2**28  # beyond this, V is not formed
 _MOST_SUMMED = 500  # parameters beyond which one map is solved faster than K is factorised
 
 
-def _debiased(target: LikelihoodSlice, noise_bias: np.ndarray, points: np.ndarray, gradient: bool = False) -> np.ndarray:
+def _debiased(
+    target: LikelihoodSlice, noise_bias: np.ndarray, points: np.ndarray, gradient: bool = False
+) -> np.ndarray:
     """S, less a term whose slope at the truth is `noise_bias`. It fades as C grows, as any term in 1/C does."""
     sigma = target.fisher_error(target.start)
-    growth = np.maximum(target.fisher_error(target.start + sigma) / sigma - 1, 0) / sigma  # of ln C, with each parameter
+    growth = (
+        np.maximum(target.fisher_error(target.start + sigma) / sigma - 1, 0) / sigma
+    )  # of ln C, with each parameter
     offset = points - target.start
     fading = 1 / (1 + growth * abs(offset))
     out = target.evaluate(points, gradient)
