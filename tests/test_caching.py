@@ -1,5 +1,7 @@
 """No forecast depends on what its cache has seen, whichever key of the set-up differs."""
 
+import dataclasses
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ import fastcast
 from fastcast.descriptions.keys import DECLARED
 from fastcast.io.setups import schema
 from fastcast.io.setups.schema import schema_of
-from fastcast.support.cache import key_of
+from fastcast.support.cache import key_of, size_of
 from tests.helpers import DEPTH, FREQUENCY, PRIORS, UNIFORM, assert_same, in_patches, small
 
 X, Y, Z = hp.pix2vec(4, np.arange(192))
@@ -211,3 +213,10 @@ def test_a_closure_cannot_be_part_of_a_key():
     with pytest.raises(TypeError):
         key_of(lambda: X)
     assert key_of([X, {"a": 1}]) == key_of((X.copy(), {"a": 1})) != key_of([Y, {"a": 1}])
+
+
+def test_records_that_share_an_array_or_refer_to_each_other_are_measured_once():
+    record = dataclasses.make_dataclass("Record", ["values", "other"])
+    first = record(np.zeros(10), None)
+    first.other = record((first.values, np.zeros(5)), first)
+    assert size_of(first) == 8 * 15

@@ -65,16 +65,25 @@ class Digested:
 
 
 def size_of(value: Any) -> int:
-    """Bytes in a value that has `nbytes`, or in the tuples, records and sparse matrices within it."""
-    if hasattr(value, "nbytes"):
-        return value.nbytes
-    if isinstance(value, tuple | list | functools.partial):
-        return sum(map(size_of, value.args if isinstance(value, functools.partial) else value))
-    return (
-        sum(map(size_of, vars(value).values()))
-        if hasattr(value, "__dataclass_fields__") or hasattr(value, "nnz")
-        else 0
-    )
+    """Bytes of the arrays in a value, and in the tuples, records and sparse matrices within it.
+
+    Each counts once, since records may share an array, or refer to each other.
+    """
+    size, seen, waiting = 0, set(), [value]
+    while waiting:
+        item = waiting.pop()
+        if id(item) in seen:
+            continue
+        seen.add(id(item))
+        if hasattr(item, "nbytes"):
+            size += item.nbytes
+        elif isinstance(item, tuple | list):
+            waiting += item
+        elif isinstance(item, functools.partial):
+            waiting += item.args
+        elif hasattr(item, "__dataclass_fields__") or hasattr(item, "nnz"):
+            waiting += vars(item).values()
+    return size
 
 
 class Store:
