@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from ...descriptions.model.model import Model, Parameter
 from ...descriptions.model.patches import Brightness, Clusters, Division, Regions, most_patches
+from ...descriptions.setup import Setup
 from ...sphere.maps import SkyMap
 
 Choice = tuple[tuple[str, Division], ...]  # the patches of each parameter that is tuned, by its label
@@ -114,13 +115,14 @@ def words_for(division: Division) -> str:
     return f"Nside {division}" if division else "global"
 
 
-def with_patches(model: Model, choice: Mapping[str, Division]) -> Model:
-    """The model with other patches for some of its parameters. Their starts, priors and bounds stay."""
+def with_patches(setup: Setup, choice: Choice) -> Setup:
+    """The set-up with other patches for some of its parameters. Their starts, priors and bounds stay."""
+    divisions = dict(choice)
     components = {}
-    for name, component in model.components.items():
+    for name, component in setup.model.components.items():
         parameters = dict(component.parameters)
         for key, given in parameters.items():
-            if isinstance(given, Parameter) and f"{name}.{key}" in choice:
-                parameters[key] = _with_division(given, choice[f"{name}.{key}"])
+            if isinstance(given, Parameter) and f"{name}.{key}" in divisions:
+                parameters[key] = _with_division(given, divisions[f"{name}.{key}"])
         components[name] = replace(component, parameters=parameters)
-    return Model(components)
+    return replace(setup, model=Model(components))

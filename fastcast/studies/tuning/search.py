@@ -1,14 +1,18 @@
-"""`tune`: a search that changes one parameter's patches at a time, and then checks its winner."""
+"""`tune`: a search that changes one parameter's patches at a time, and then checks its winner.
+
+The search scores its trials roughly, for speed. The best few are then scored as a forecast would be.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...descriptions import describe
 from ...descriptions.cosmology import fitted_names
 from ...descriptions.model.model import free_parameters
+from ...descriptions.model.patches import Division
 from ...descriptions.options import domain_of
 from ...descriptions.result import Result, to_json
 from ...descriptions.setup import Setup, model_in_use, without_studies
@@ -20,17 +24,20 @@ from ...parallel.runner import Runner
 from ...pipeline import forecast
 from ...support import limits, progress
 from ...support.errors import FastcastError, InputError, NumericalError, choice, integer
+from ...support.progress import Advance
 from ...version import __version__
 from ..family import Family
 from ..simulations.validation import simulated_spectra_notes
 from .layouts import Choice, much_finer, neighbours, with_patches
 from .trials import Scorer, Trial
 
-_DRAWS = 64  # from which a trial's statistical residual is estimated
-_GAIN = 0.005  # a smaller fractional gain is lost in the noise of those draws
-_FAR = 2.0  # a bias, in sigmas, beyond which the search takes long strides
+_STAT_DRAWS = 64  # from which a trial's statistical residual is estimated
+_LEAST_GAIN = 0.005  # a smaller fractional gain in the total error is lost in the noise of those draws
+_LARGE_BIAS = 2.0  # in σ(r). Beyond it, the search takes long steps.
+_FIRST_NSIDES = (0, 2, 8)  # of the patches that are tried first, for all the parameters at once
 _FINALISTS = 3
-_SIMULATIONS = 8
+_SIMULATIONS = 8  # with which the winner is checked
+_INTERRUPTED = "The search was interrupted. These are the best patches so far, and no simulation checked them."
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,59 +72,79 @@ class Tuning:
         return {"format": "fastcast-tuning", "format_version": 1, "version": __version__, **found}
 
 
-def _rank(trial: Trial) -> float:
+def _cost(trial: Trial) -> float:
+    """What the search minimises: the total error on r, or infinity if the trial cannot be trusted."""
     return math.inf if trial.error else trial.total
 
 
-class _Search:
-    """It keeps every trial, so it can be interrupted at any time."""
+def _with_one_changed(current: Choice, place: int, division: Division) -> Choice:
+    """The choice in which the parameter at this `place` has other patches."""
+    label, _ = current[place]
+    return (*current[:place], (label, division), *current[place + 1 :])
 
-    def __init__(self, skies: list[Setup], score: Scorer, most: int, seed: int) -> None:
-        self.skies = [replace(x, options=replace(x.options, stat_draws=_DRAWS, seed=seed)) for x in skies]
-        self.score, self.most, self.seed = score, most, seed
+
+class _Search:
+    """A greedy descent over choices of patches. It keeps all its `trials`, so it can be interrupted at any time."""
+
+    def __init__(self, skies: list[Setup], scorer: Scorer, most_trials: int, seed: int) -> None:
+        self._skies = [replace(sky, options=replace(sky.options, stat_draws=_STAT_DRAWS, seed=seed)) for sky in skies]
+        self._scorer, self._most_trials, self._seed = scorer, most_trials, seed
         region = observe(skies[0]).region
-        self.nside, self.f_sky = region.nside, region.coverage.f_sky
+        self._nside, self._f_sky = region.nside, region.coverage.f_sky
         self.trials: dict[Choice, Trial] = {}
 
-    def _best_of(self, current: Choice, choices: Sequence[Choice], advance: progress.Advance) -> Choice:
-        new = [each for each in dict.fromkeys([current, *choices]) if each not in self.trials]
-        new = new[: self.most - len(self.trials)]
-        for first in range(0, len(new), size := self.score.batch):
-            batch = new[first : first + size]
-            self.trials |= zip(batch, self.score(batch, self.skies, FOR_SEARCHES), strict=True)
+    def _try(self, choices: Sequence[Choice], advance: Advance) -> None:
+        """Score the choices that are new, as far as the limit on trials allows."""
+        new = [each for each in dict.fromkeys(choices) if each not in self.trials]
+        new = new[: self._most_trials - len(self.trials)]
+        for first in range(0, len(new), self._scorer.batch):
+            batch = new[first : first + self._scorer.batch]
+            self.trials |= zip(batch, self._scorer(batch, self._skies, FOR_SEARCHES), strict=True)
             advance(len(batch))
-        best = min((x for x in [current, *choices] if x in self.trials), key=lambda x: _rank(self.trials[x]))
-        return best if _rank(self.trials[best]) < (1 - _GAIN) * _rank(self.trials[current]) else current
 
-    def _strides(self, current: Choice, advance: progress.Advance) -> Choice:
+    def _step(self, current: Choice, others: Sequence[Choice], advance: Advance) -> Choice:
+        """The best of the `others`, if it is clearly better than the `current` choice; and otherwise that one."""
+        self._try([current, *others], advance)
+        costs = {each: _cost(self.trials[each]) for each in [current, *others] if each in self.trials}
+        best = min(costs, key=lambda each: costs[each])
+        return best if costs[best] < (1 - _LEAST_GAIN) * costs[current] else current
+
+    def _long_steps(self, current: Choice, advance: Advance) -> Choice:
         """While the bias dwarfs σ(r), make one parameter's patches much finer, or those of all."""
         previous = None
-        while current != previous and abs(self.trials[current].bias) > _FAR * self.trials[current].sigma_r:
-            previous, finer = current, tuple((label, much_finer(each, self.nside)) for label, each in current)
-            alone = [(*current[:i], each, *current[i + 1 :]) for i, each in enumerate(finer)]
-            current = self._best_of(current, [*alone, finer], advance)
+        while current != previous and abs(self.trials[current].bias) > _LARGE_BIAS * self.trials[current].sigma_r:
+            previous = current
+            all_finer = tuple((label, much_finer(division, self._nside)) for label, division in current)
+            one_finer = [_with_one_changed(current, i, division) for i, (_, division) in enumerate(all_finer)]
+            current = self._step(current, [*one_finer, all_finer], advance)
         return current
 
+    def _short_steps(self, current: Choice, advance: Advance) -> None:
+        """Give each parameter in turn the best of the patches that are like its own, until none changes."""
+        previous = None
+        while current != previous:
+            previous = current
+            for i, (label, division) in enumerate(previous):
+                component = label.partition(".")[0]
+                similar = neighbours(division, component, self._nside, self._f_sky, self._seed)
+                current = self._step(current, [_with_one_changed(current, i, each) for each in similar], advance)
+
     def run(self, start: Choice) -> None:
-        """From the start, or from even patches if those are better, until no step helps."""
-        even = [tuple((label, min(nside, self.nside)) for label, _ in start) for nside in (0, 2, 8)]
-        with progress.track("Trying patches", self.most) as advance:
-            current, previous = self._strides(self._best_of(start, even, advance), advance), None
-            while current != previous:
-                previous = current
-                for i, (label, _) in enumerate(start):
-                    others = neighbours(current[i][1], label.partition(".")[0], self.nside, self.f_sky, self.seed)
-                    moves = [(*current[:i], (label, each), *current[i + 1 :]) for each in others]
-                    current = self._best_of(current, moves, advance)
+        """Descend from the `start`, or from patches of one size for all the parameters if those are better."""
+        of_one_size = [tuple((label, min(nside, self._nside)) for label, _ in start) for nside in _FIRST_NSIDES]
+        with progress.track("Trying patches", self._most_trials) as advance:
+            current = self._step(start, of_one_size, advance)
+            current = self._long_steps(current, advance)
+            self._short_steps(current, advance)
 
-    def finalists(self) -> list[Choice]:
-        """The best few that can be trusted."""
-        trusted = (choice for choice, trial in self.trials.items() if not trial.error)
-        return sorted(trusted, key=lambda choice: self.trials[choice].total)[:_FINALISTS]
+    def best(self, count: int) -> list[Choice]:
+        """Up to `count` choices that can be trusted, the least total error first."""
+        trusted = [each for each, trial in self.trials.items() if not trial.error]
+        return sorted(trusted, key=lambda each: self.trials[each].total)[:count]
 
 
-def _start(setup: Setup, fixed: Iterable[str]) -> Choice:
-    """The given patches of the parameters that are tuned."""
+def _given_patches(setup: Setup, fixed: Iterable[str]) -> Choice:
+    """The set-up's own patches of each free parameter that is not `fixed`. It refuses what cannot be tuned."""
     if "r" not in fitted_names(setup.cosmology):
         raise InputError("Patches are tuned for the error on r, so cosmology.fit must include r")
     divisions = {free.label: free.division for free in free_parameters(model_in_use(setup))}
@@ -128,29 +155,71 @@ def _start(setup: Setup, fixed: Iterable[str]) -> Choice:
         )
     if not domain_of(setup.options).has_patches:
         raise InputError(f'options.domain = "{setup.options.domain}" has no patches to tune. Use "needlet".')
-    if isinstance(setup.sky, SpectraSky) or not setup.sky.nside or setup.sky.nside & (setup.sky.nside - 1):
+    if isinstance(setup.sky, SpectraSky) or (setup.sky.nside or 0).bit_count() != 1:
         raise InputError("Patches need a sky of maps or templates, whose nside is a power of 2")
     return tuple((label, division) for label, division in divisions.items() if label not in held)
 
 
-def _skies(
-    setup: Setup, skies: Sequence[Sky | Source], family: Mapping[str, Any] | None
-) -> tuple[list[Setup], list[Setup]]:
-    """The set-up on each sky that the search sees, and on each that is held out."""
-    if skies and family:
-        raise InputError("tune takes skies or a family, and not both")
-    if family:
-        drawn, overrider = Family(family, setup.instrument.frequency.size), Overrider(setup)
-        if own := [key for key in drawn.laws if key.startswith(("model", "options"))]:
-            raise InputError(f"tune sets the model and its options, so the family cannot draw {', '.join(own)}")
-        every = [overrider(drawn.draw(i)) for i in range(2 * drawn.draws)]
-        return every[: drawn.draws], every[drawn.draws :]
-    every = [replace(setup, sky=each if isinstance(each, Sky) else load(each).sky) for each in skies] or [setup]
-    seen = len(every) - (len(every) + 1) // 3
-    return every[:seen], every[seen:]
+class _Skies(NamedTuple):
+    """The set-up on each sky that the search sees, and on each that is held out to test its winner."""
+
+    seen: list[Setup]
+    held_out: list[Setup]
 
 
-def _checked(setup: Setup, seed: int, runner: Runner) -> list[str]:
+def _drawn_skies(setup: Setup, table: Mapping[str, Any]) -> _Skies:
+    """The draws of a [family] table, and as many again to hold out."""
+    family = Family(table, setup.instrument.frequency.size)
+    tuned_keys = [key for key in family.laws if key.startswith(("model", "options"))]
+    if tuned_keys:
+        raise InputError(f"tune sets the model and its options, so the family cannot draw {', '.join(tuned_keys)}")
+    overrider = Overrider(setup)
+    setups = [overrider(family.draw(i)) for i in range(2 * family.draws)]
+    return _Skies(setups[: family.draws], setups[family.draws :])
+
+
+def _listed_skies(setup: Setup, skies: Sequence[Sky | Source]) -> _Skies:
+    """The given skies, of which the last third are held out; or the set-up's own, if none is given."""
+    setups = [replace(setup, sky=each if isinstance(each, Sky) else load(each).sky) for each in skies] or [setup]
+    seen = len(setups) - round(len(setups) / 3)
+    return _Skies(setups[:seen], setups[seen:])
+
+
+class _Winner(NamedTuple):
+    """The best choice of patches, with the given patches' trial and its own, and both again on the held-out skies."""
+
+    patches: Choice
+    before: Trial
+    after: Trial
+    held_out: tuple[Trial, ...]
+
+
+def _winner(given: Choice, finalists: list[Choice], skies: _Skies, scorer: Scorer) -> _Winner:
+    """Score the given patches and the search's finalists at full precision. A tie goes to the given ones."""
+    choices = list(dict.fromkeys([given, *finalists]))
+    trials = dict(zip(choices, scorer(choices, skies.seen), strict=True))
+    best = min(choices, key=lambda each: _cost(trials[each]))
+    if math.isnan(trials[best].total):
+        raise NumericalError(
+            f"No patches gave a forecast that can be trusted. With the given ones: {trials[given].error}"
+        )
+    held_out = scorer([given, best], skies.held_out) if skies.held_out else []
+    return _Winner(best, trials[given], trials[best], tuple(held_out))
+
+
+def _winner_notes(winner: _Winner) -> list[str]:
+    """Warnings about how the chosen patches compare with the given ones."""
+    if winner.after is winner.before:
+        return ["Nothing that was tried beats the given patches, so they are kept."]
+    notes = []
+    if winner.before.error:
+        notes.append(f"The given patches were set aside. {winner.before.error}")
+    if winner.held_out and not winner.held_out[1].total < winner.held_out[0].total:
+        notes.append("On the skies that were held out, the chosen patches are no better than the given ones.")
+    return notes
+
+
+def _simulation_notes(setup: Setup, seed: int, runner: Runner) -> list[str]:
     """Warnings if a few simulations do not give the forecast's spectra."""
     try:
         lines = simulated_spectra_notes(setup, _SIMULATIONS, seed, runner)
@@ -197,47 +266,39 @@ def tune(
     """
     setup = load(setup)
     setup = replace(setup, options=replace(setup.options, beta_covariance="scatter"))
-    start, seed = _start(setup, fixed), integer("seed", seed, 0, limits.SEED)
-    family = family if family is not None or skies else setup.studies.table("family")
-    seen, unseen = _skies(without_studies(setup), skies, family)
-    notes = []
+    given = _given_patches(setup, fixed)
+    seed = integer("seed", seed, 0, limits.SEED)
+    trials = integer("trials", trials, 1, limits.SIMULATIONS)
+    if skies and family:
+        raise InputError("tune takes skies or a family, and not both")
+    if family is None and not skies:
+        family = setup.studies.table("family")
+    bare = without_studies(setup)
+    on_skies = _drawn_skies(bare, family) if family else _listed_skies(bare, skies)
+
     with Runner(workers, scheduler, executor) as runner:
-        search = _Search(seen, score := Scorer(runner), integer("trials", trials, 1, limits.SIMULATIONS), seed)
+        scorer = Scorer(runner)
+        search = _Search(on_skies.seen, scorer, trials, seed)
         try:
-            search.run(start)
+            search.run(given)
         except KeyboardInterrupt:
-            notes.append(
-                "The search was interrupted. These are the best patches so far, and no simulation checked them."
-            )
-            score = Scorer(Runner())  # the workers may still be busy
-        choices = list(dict.fromkeys([start, *search.finalists()[: 1 if notes else None]]))
-        exact = score(choices, seen)
-        best = min(range(len(choices)), key=lambda i: _rank(exact[i]))
-        if math.isnan(exact[best].total):
-            raise NumericalError(
-                f"No patches gave a forecast that can be trusted. With the given ones: {exact[0].error}"
-            )
-        model = with_patches(setup.model, dict(choices[best]))
-        held_out = score([start, choices[best]], unseen) if unseen else []
-        notes += _checked(replace(seen[0], model=model), seed, runner) if not notes else []
-    if len(search.trials) == search.most:
-        notes.append(f"The search stopped at its limit, trials = {search.most}. More may find better patches.")
-    if not best:
-        notes.append("Nothing that was tried beats the given patches, so they are kept.")
-    elif exact[0].error:
-        notes.append(f"The given patches were set aside. {exact[0].error}")
-    if held_out and best and not held_out[1].total < held_out[0].total:
-        notes.append("On the skies that were held out, the chosen patches are no better than the given ones.")
-    result = forecast(replace(seen[0], model=model))
-    tried, tuned = tuple(search.trials.values()), replace(setup, model=model)
+            in_this_process = Scorer(Runner())  # the workers may still be busy
+            winner = _winner(given, search.best(1), on_skies, in_this_process)
+            notes = [_INTERRUPTED]
+        else:
+            winner = _winner(given, search.best(_FINALISTS), on_skies, scorer)
+            notes = _simulation_notes(with_patches(on_skies.seen[0], winner.patches), seed, runner)
+    if len(search.trials) == trials:
+        notes.append(f"The search stopped at its limit, trials = {trials}. More may find better patches.")
+    result = forecast(with_patches(on_skies.seen[0], winner.patches))
     return Tuning(
-        exact[0],
-        exact[best],
-        tried,
-        tuple(held_out),
-        len(seen),
-        is_synthetic(setup.sky),
-        (*notes, *result.warnings),
-        tuned,
-        result,
+        before=winner.before,
+        after=winner.after,
+        trials=tuple(search.trials.values()),
+        held_out=winner.held_out,
+        skies=len(on_skies.seen),
+        synthetic=is_synthetic(setup.sky),
+        warnings=(*notes, *_winner_notes(winner), *result.warnings),
+        setup=with_patches(setup, winner.patches),
+        forecast=result,
     )

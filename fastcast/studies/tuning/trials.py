@@ -110,8 +110,7 @@ class Scorer:
 
         def jobs() -> Iterator[tuple[tuple[int, int], tuple[Setup, Precision]]]:
             for (i, choice), (j, sky) in product(enumerate(choices), enumerate(skies)):
-                model = with_patches(sky.model, dict(choice))
-                yield (i, j), (replace(sky, model=model), precision)
+                yield (i, j), (with_patches(sky, choice), precision)
 
         outcomes = dict(self._runner.map(self._task, jobs()))
         return [_trial(choice, [outcomes[i, j] for j in range(len(skies))]) for i, choice in enumerate(choices)]
