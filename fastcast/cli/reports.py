@@ -9,10 +9,19 @@ import numpy as np
 
 from ..descriptions.instrument.systematics import OFFSETS
 from ..descriptions.options import DOMAINS
-from ..descriptions.result import Estimate, Result, heading, headline, is_limit, spectral_words
+from ..descriptions.result import (
+    Estimate,
+    Result,
+    fits_a_model,
+    has_upper_limit,
+    heading,
+    headline,
+    is_limit,
+    spectral_words,
+)
 from ..io.results.scan_file import cell
 from ..studies.scan_table import best_point
-from ..support.display import cell_text, to_digits, with_error
+from ..support.display import cell_text, counted, to_digits, with_error
 
 if TYPE_CHECKING:
     from ..studies.calibration import Tolerances
@@ -55,7 +64,7 @@ def _estimate_lines(name: str, fit: Estimate) -> list[str]:
         rows.insert(
             0, ["best fit", f"{name} = {with_error(fit.value, fit.sigma)}, an error that misleads so close to 0"]
         )
-    else:
+    elif has_upper_limit(name, fit):
         rows.append(["95% upper limit", limit])
     return [f"{headline(name, fit)}   (true value {fit.true:g})", *_table(rows), ""]
 
@@ -66,16 +75,15 @@ def forecast_text(result: Result) -> str:
     for name, fit in result.cosmology.items():
         lines += _estimate_lines(name, fit)
     rows = [[name, spectral_words(x, _UNITS.get(name.partition(".")[2], ""))] for name, x in result.spectral.items()]
-    rows.append(
-        ["misfit", f"χ² = {result.chi2:.1f} above the noise: {result.misfit_sigma:.1f}σ in a goodness-of-fit test"]
-    )
+    if fits_a_model(result):
+        misfit = f"χ² = {result.chi2:.1f} above the noise: {result.misfit_sigma:.1f}σ in a goodness-of-fit test"
+        lines += ["Spectral parameters", *_table([*rows, ["misfit", misfit]]), ""]
     spectra = result.spectra
     picks = sorted({0, int(np.argmin(abs(spectra.ell - 80)))})
     columns = {"CMB": spectra.cmb, "noise": spectra.noise, "statistical": spectra.stat, "systematic": spectra.bias}
     columns |= {} if spectra.leakage is None else {"leakage": spectra.leakage}
     levels = [[f"ℓ = {spectra.ell[i]}", *(f"{x[i]:.3g}" for x in columns.values())] for i in picks]
-    lines += ["Spectral parameters", *_table(rows), "", "B-mode C_ℓ in µK_CMB²"]
-    lines += _table([["", *columns], *levels])
+    lines += ["B-mode C_ℓ in µK_CMB²", *_table([["", *columns], *levels])]
     if result.bands is not None:
         lines += ["", f"The needlet bands peak at ℓ = {', '.join(map(str, result.bands.peaks))}."]
     if spectra.lensing_left is not None:
@@ -104,7 +112,8 @@ def validation_text(validation: "Validation") -> str:
             shift_error = np.mean(sample.mean_error[free] / sigma)
             ratio_error = np.mean(sample.std_error[free] / sigma)
             patches.append(
-                f"  {name} in {ratio.size:,} patches: means differ by {np.sqrt(np.mean(shift**2)):.2f}σ rms "
+                f"  {name} in {counted(ratio.size, 'patch', 'patches')}: "
+                f"means differ by {np.sqrt(np.mean(shift**2)):.2f}σ rms "
                 f"(Monte Carlo error {shift_error:.2f}σ); scatter over forecast has median {np.median(ratio):.2f}, "
                 f"from {ratio.min():.2f} to {ratio.max():.2f} (each ± {ratio_error:.2f})"
             )
@@ -148,7 +157,7 @@ def scan_text(table: "ScanTable") -> str:
         failed = failed + bool(row["error"])
         first = first or row["error"]
     sky = " on the synthetic sky" if table.synthetic else ""
-    lines = [f"{len(table):,} points{sky}: {table.resumed:,} from an earlier run, {failed:,} failed", ""]
+    lines = [f"{counted(len(table), 'point')}{sky}: {table.resumed:,} from an earlier run, {failed:,} failed", ""]
     if table.draws:
         rows: list[list[Any]] = [
             [*table.scanned, "skies", "", "mean", "scatter", "2.5%", "16%", "median", "84%", "97.5%"]
@@ -205,7 +214,7 @@ def tuning_text(found: "Tuning") -> str:
     sky = "synthetic " * found.synthetic
     over = f"as a root mean square over {found.skies} {sky}skies" if found.skies > 1 else f"on one {sky}sky"
     set_aside = sum(bool(each.error) for each in found.trials)
-    title = f"Minimised √(σ² + bias²) {over}, in {len(found.trials)} trials, of which {set_aside} were set aside"
+    title = f"Minimised √(σ² + bias²) {over}, in {counted(len(found.trials), 'trial')}, with {set_aside} set aside"
     return "\n".join([title, "", *_table(rows)])
 
 
@@ -237,7 +246,7 @@ def tolerances_csv(found: "Tolerances") -> str:
 def timing_text(timing: "Timing") -> str:
     """What `fastcast bench` shows."""
     counts = list(timing.seconds)
-    rows = [["step", *(f"{n} thread{'s' * (n > 1)}, ms" for n in counts), "gain"]]
+    rows = [["step", *(f"{counted(n, 'thread')}, ms" for n in counts), "gain"]]
     for step in ("sky", "spectral_fit", "residuals", "likelihood", "total"):
         times = [timing.seconds[n][step] for n in counts]
         rows.append([step.replace("_", " "), *(f"{1e3 * x:,.2f}" for x in times), f"{times[0] / times[-1]:.2f}×"])

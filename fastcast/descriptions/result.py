@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..sphere.maps import UNSEEN
-from ..support.display import html_table, to_digits, with_error
+from ..support.display import counted, html_table, to_digits, with_error
 from ..support.errors import InputError, choice
 from ..version import __version__
 
@@ -162,7 +162,7 @@ class Result:
         f_sky: The fraction of the sky that is observed.
         chi2: What the mismatch between sky and model adds to the χ² of real data, priors included.
         dof: The degrees of freedom of that χ².
-        misfit_sigma: How many sigmas `chi2` is in a goodness-of-fit test.
+        misfit_sigma: How many sigmas `chi2` is in a goodness-of-fit test. Both are 0 for an ILC, which fits nothing.
         spectral: For each name such as "dust.beta", its `value` and `sigma`, and for patches their `patch`.
         spectral_covariance: Their covariance Σ (Eq. 9 of arXiv:1609.03807), if there are 256 at most.
         cosmology: For each fitted name such as "r", its `true` value, fitted `value`, `bias`, `sigma`,
@@ -206,17 +206,19 @@ class Result:
 
     def __repr__(self) -> str:
         found = "; ".join(headline(name, each) for name, each in self.cosmology.items())
-        return f"<Result: {found}; {len(self.warnings)} warning{'s' * (len(self.warnings) != 1)}>"
+        return f"<Result: {found}; {counted(len(self.warnings), 'warning')}>"
 
     def _repr_html_(self) -> str:
         rows = [["", "result", "true value", "bias", "68% interval", "95% upper limit"]]
         for name, each in self.cosmology.items():
             bias, low, high, limit = (to_digits(x, each.sigma) for x in (each.bias, *each.interval_68, each.upper_95))
+            limit = limit if has_upper_limit(name, each) else ""
             rows.append([name, headline(name, each), f"{each.true:g}", bias, f"{low} to {high}", limit])
             if each.prior_pull is not None:
                 rows.append(["", "", "from the priors", to_digits(each.prior_pull, each.sigma)])
         rows += [[name, spectral_words(each)] for name, each in self.spectral.items()]
-        rows.append(["misfit", f"{self.misfit_sigma:.1f}σ"])
+        if fits_a_model(self):
+            rows.append(["misfit", f"{self.misfit_sigma:.1f}σ"])
         if self.spectra.lensing_left is not None:
             rows.append(["lensing left", f"{self.spectra.lensing_left.mean():.1%}"])
         return html_table(heading(self), rows, self.warnings)
@@ -313,6 +315,16 @@ def is_limit(estimate: Estimate) -> bool:
     return estimate.interval_68[0] == 0
 
 
+def has_upper_limit(name: str, estimate: Estimate) -> bool:
+    """Whether to show a parameter's upper limit. Lensing is known to exist, so a measured `a_lens` needs none."""
+    return name != "a_lens" or is_limit(estimate)
+
+
+def fits_a_model(result: Result) -> bool:
+    """Whether the foregrounds were fitted, so that there is a misfit to show. An ILC fits nothing."""
+    return result.setup["options"].get("cleaning") != "ilc"
+
+
 def headline(name: str, estimate: Estimate) -> str:
     """The one statement to quote of a cosmological parameter."""
     if is_limit(estimate):
@@ -326,22 +338,21 @@ def spectral_words(estimate: SpectralEstimate, unit: str = "") -> str:
         return with_error(estimate.value, estimate.sigma) + unit
     error = float(np.median(estimate.sigma))
     low, high, typical = (to_digits(x, error) for x in (estimate.value.min(), estimate.value.max(), error))
-    return f"{low} to {high}{unit} in {estimate.patch.size:,} patches, median error {typical}{unit}"
+    patches = counted(estimate.patch.size, "patch", "patches")
+    return f"{low} to {high}{unit} in {patches}, median error {typical}{unit}"
 
 
 def heading(result: Result) -> str:
     """What was forecast, in one line."""
     setup, ell = result.setup, result.spectra.ell
-    sky = (
-        "synthetic sky"
-        if result.synthetic
-        else f"PySM {'+'.join(setup['sky']['pysm'])}"
-        if "pysm" in setup["sky"]
-        else "sky"
-    )
+    sky = "sky"
+    if result.synthetic:
+        sky = "synthetic sky"
+    elif "pysm" in setup["sky"]:
+        sky = f"PySM {'+'.join(setup['sky']['pysm'])}"
     place = f"{sky} at Nside {setup['sky']['nside']}" if "nside" in setup["sky"] else "sky given by spectra"
-    channels = len(setup["instrument"]["frequency"])
-    return f"{channels} channels, {place}, f_sky {f_sky_words(result)}, ℓ {ell[0]} to {ell[-1]}"
+    channels = counted(len(setup["instrument"]["frequency"]), "channel")
+    return f"{channels}, {place}, f_sky {f_sky_words(result)}, ℓ {ell[0]} to {ell[-1]}"
 
 
 def f_sky_words(result: Result) -> str:

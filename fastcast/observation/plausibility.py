@@ -12,7 +12,7 @@ from ..descriptions.instrument.delensing import Delensing
 from ..descriptions.instrument.instrument import Instrument
 from ..descriptions.instrument.noise_curves import white_depths
 from ..sphere.maps import is_missing
-from ..support.display import times
+from ..support.display import counted, times
 from ..support.errors import InputError, listing
 from ..support.units import rj_per_cmb
 from .channels import Channels
@@ -141,8 +141,9 @@ def degeneracy_notes(channels: Channels, mixing: Mixing) -> list[str]:
     if mixing.components + len(unaided) <= bands:
         return []
     return [
-        f"{bands} distinct channels cannot settle {mixing.components} components and {listing(unaided)}. Many values "
-        "within the bounds fit equally well, so this forecast depends on their start. Add channels or priors."
+        f"{counted(bands, 'distinct channel')} cannot settle {counted(mixing.components, 'component')} and "
+        f"{listing(unaided)}. Many values within the bounds fit equally well, so this forecast depends on their start. "
+        "Add channels or priors."
     ]
 
 

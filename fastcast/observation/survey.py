@@ -15,6 +15,7 @@ from ..sphere.frames import frame_of
 from ..sphere.maps import SkyMap, is_even, is_missing
 from ..sphere.resampling import parents, resample
 from ..support.cache import Digested, cached
+from ..support.display import counted
 from ..support.errors import InputError, listing
 from .emission import BLOCK
 from .foregrounds import Values
@@ -184,7 +185,8 @@ def _drop_unhit(
     seen = hits[:, pixels[doubtful]] > 0
     bands = sum(seen[hit_row[band == b]].any(axis=0).astype(int) for b in range(band.max() + 1))
     if (lost := doubtful[bands < needed]).size:
-        notes.append(f"{lost.size} pixels were masked, as fewer than {needed} distinct channels have hits there.")
+        pixels_were = counted(lost.size, "pixel was", "pixels were")
+        notes.append(f"{pixels_were} masked, as fewer than {needed} distinct channels have hits there.")
     return np.delete(pixels, lost)
 
 
@@ -210,5 +212,6 @@ def _drop_missing(
     if not (names := [each.name for each, found in flags.items() if found.any()]):
         return pixels
     lost = np.logical_or.reduce(list(flags.values()))
-    notes.append(f"{lost.sum()} pixels inside the mask are UNSEEN, NaN or inf, and were masked: {listing(names, 3)}.")
+    pixels_were = counted(lost.sum(), "pixel inside the mask was", "pixels inside the mask were")
+    notes.append(f"{pixels_were} masked for being UNSEEN, NaN or inf: {listing(names, 3)}.")
     return pixels[~lost]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, rcParams
 
-from ..descriptions.result import Estimate, Result, f_sky_words, headline, is_limit
-from ..support.display import to_digits, with_error
+from ..descriptions.result import Estimate, Result, f_sky_words, has_upper_limit, headline, is_limit
+from ..support.display import counted, to_digits, with_error
 from .axes import colour, ink, legend_below, literal, plain_log_ticks, symbol
 from .contours import draw_contours
 from .sheets import Sheet
@@ -16,8 +16,8 @@ from .spectra import draw_residuals
 
 def title_of(result: Result) -> str:
     """What was forecast."""
-    channels = len(result.setup["instrument"]["frequency"])
-    return f"{channels} channels, {'synthetic sky, ' * result.synthetic}$f_\\mathrm{{sky}}$ = {f_sky_words(result)}"
+    channels = counted(len(result.setup["instrument"]["frequency"]), "channel")
+    return f"{channels}, {'synthetic sky, ' * result.synthetic}$f_\\mathrm{{sky}}$ = {f_sky_words(result)}"
 
 
 def _leading(result: Result) -> str:
@@ -51,7 +51,8 @@ def _summit(fit: Estimate) -> float:
 def _draw_likelihood(result: Result, axes: Any) -> None:
     fit = result.cosmology[name := draw_curve(axes, result, normalised=False)]
     axes.axvspan(*fit.interval_68, color=colour(1), alpha=0.15, lw=0, label="68% interval")
-    axes.axvline(fit.upper_95, color=colour(1), ls="--", label="95% upper limit")
+    if has_upper_limit(name, fit):
+        axes.axvline(fit.upper_95, color=colour(1), ls="--", label="95% upper limit")
     title = headline(name, fit)
     if len(result.cosmology) > 1:  # the joint best fit is not the marginalised peak
         axes.axvline(fit.value, color=colour(0), ls="-.", label=f"joint best fit,\n{with_error(fit.value, fit.sigma)}")

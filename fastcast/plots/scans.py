@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..studies.scan_table import best_point, bias_and_sigma
+from ..support.display import counted
 from . import check_scanned
 from .axes import GREY, colour, ink, legend_below, literal, spans_decades, symbol
 from .sheets import Sheet
@@ -127,5 +128,5 @@ def sheet(table: Any) -> Sheet:
     else:
         results = {name: table[name][:, None] for name in ("r", "sigma_r", "upper_95")}
     draw = (_histogram, _line, _heat_map)[len(table.scanned)]
-    title = f"{len(table):,} forecasts" + " on the synthetic sky" * table.synthetic
+    title = counted(len(table), "forecast") + " on the synthetic sky" * table.synthetic
     return Sheet(title, [partial(draw, table, name, values) for name, values in results.items()], 2.9)

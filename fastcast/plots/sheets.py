@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..io.atomic import replacing
+from ..support.display import counted
 from ..support.errors import InputError, number
 
 COLUMN = 3.5  # inches: one column of a journal
@@ -54,7 +55,7 @@ def drawn(sheet: Sheet, path: str | os.PathLike[str] | None, kind: str, fig: Any
     else:
         every = list(np.ravel(ax))
         if not 0 < len(every) <= len(sheet.panels):
-            raise InputError(f"This plot has {len(sheet.panels)} panels, and ax gives {len(every)} axes")
+            raise InputError(f"This plot has {counted(len(sheet.panels), 'panel')}, and ax gives axes for {len(every)}")
         figure = every[0].figure
     for axes, panel in zip(every, sheet.panels, strict=False):
         panel(axes)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..studies.tuning.search import Tuning
+from ..support.display import counted
 from .axes import GREY, colour, ink, legend_below, literal, spans_decades, symbol
 from .sheets import Sheet
 from .skies import draw_map
@@ -39,4 +40,4 @@ def sheet(found: Tuning) -> Sheet:
         places = result.patch_map(name)
         shades = np.append(np.random.default_rng(0).random(places.max() + 1), np.nan)[places]
         panels.append(partial(draw_map, shades, f"{symbol(name)}:\n{literal(words)}", frame, {"vmin": 0, "vmax": 1}))
-    return Sheet(f"{len(found.trials)} trials" + " on the synthetic sky" * found.synthetic, panels, 2.9, 2)
+    return Sheet(counted(len(found.trials), "trial") + " on the synthetic sky" * found.synthetic, panels, 2.9, 2)

@@ -12,6 +12,7 @@ import numpy as np
 from fastcast_kernels.pixels import HUGE
 
 from ..support import limits
+from ..support.display import counted
 from ..support.errors import InputError
 from ..support.units import Unit
 
@@ -68,7 +69,8 @@ def nside_of(pixels: int, where: str) -> int:
     """The Nside of a map with this many pixels. `where` names the map in an error."""
     nside = math.isqrt(pixels // 12)
     if pixels != 12 * nside**2 or not 1 <= nside <= limits.NSIDE:
-        raise InputError(f"{where} has {pixels} pixels, which is not 12 Nside² for an Nside up to {limits.NSIDE}")
+        size = counted(pixels, "pixel")
+        raise InputError(f"{where} has {size}, which is not 12 Nside² for an Nside up to {limits.NSIDE}")
     return nside
 
 

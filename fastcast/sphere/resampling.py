@@ -7,6 +7,7 @@ import numpy as np
 
 from fastcast_kernels import threads
 
+from ..support.display import counted
 from ..support.errors import InputError, listing
 from .footprints import Footprint
 from .frames import FRAME_NAMES, rotated
@@ -52,7 +53,7 @@ def _commonest(children: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
     coarse = mode(np.where(valid, children, UNSEEN), axis=1).mode
     differs = valid & (children != coarse[:, None])
     if mixed := np.count_nonzero(differs.any(axis=1)):
-        notes.append(f"{name}: {mixed} pixels span several patches and take the commonest.")
+        notes.append(f"{name}: several patches meet in {counted(int(mixed), 'pixel')}, where the commonest is taken.")
     return coarse
 
 
@@ -76,7 +77,9 @@ def _degrade(sky_map: SkyMap, values: np.ndarray, nside: int, notes: list[str]) 
             coarse = filled.sum(axis=1) / np.where(count, count, np.nan)
         rows.append(in_ring_order(coarse))
     if partial:
-        notes.append(f"{sky_map.name}: {partial} pixels at Nside {nside} average only their valid sub-pixels.")
+        notes.append(
+            f"{sky_map.name}: in {counted(partial, 'pixel')} at Nside {nside}, only the valid sub-pixels are averaged."
+        )
     return np.array(rows)
 
 

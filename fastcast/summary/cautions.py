@@ -126,7 +126,7 @@ def bound_notes(steps: Steps, given: Mapping[str, Sequence[float]]) -> list[str]
         if is_near and abs(steps.peak.covariance[i, j]) > _CORRELATED * sigma * error:
             notes.append(
                 f"{other} is within 2σ of its bound at 0, so fitting it can tighten the limit on {name}, where it "
-                f"should widen it. Lift the bound with cosmology.bounds = {{ {other} = [-1, 1] }}."
+                f"should widen it. Lift the bound with cosmology.bounds = {{ {other} = [-1, inf] }}."
             )
     return notes + range_notes(signal, steps.peak, given)
 

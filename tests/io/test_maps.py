@@ -247,6 +247,6 @@ def test_wmap_files():
     changes["sky.components.dust.unit"] = "mK_CMB"
     bare, masked = run(changes), run(changes | {"sky.mask": mask})
     lost = (hp.read_map(template, (1, 2)) < -1e29).any(axis=0).sum()
-    assert any(each.startswith(f"{lost} pixels") for each in bare.warnings)
-    assert not any("were masked" in each for each in masked.warnings)
+    assert any(each.startswith(f"{lost:,} pixels") for each in bare.warnings)
+    assert not any("masked for being" in each for each in masked.warnings)
     assert_same(bare, masked)

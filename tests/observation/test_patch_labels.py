@@ -72,7 +72,7 @@ def test_as_many_clusters_as_pixels():
         ({"nside": [1, 2]}, "go together"),
         ({"nside": [1, 2], "regions": healpix(1)}, "2 values, but its regions have 12"),
         ({"nside": [1, 2], "regions": {"brightness": "dusty"}}, "'dust'"),
-        ({"nside": [1, 2], "regions": {"brightness": "dust", "quantiles": [0.2, 0.5]}}, "1 rising numbers"),
+        ({"nside": [1, 2], "regions": {"brightness": "dust", "quantiles": [0.2, 0.5]}}, "1 rising number between"),
         ({"nside": [1, 64], "regions": {"brightness": "dust"}}, "nside is 64"),
         ({"clusters": 0}, "whole number"),
         ({"clusters": 10_000}, "outnumber"),

@@ -203,7 +203,10 @@ class Instrument:
             return None
         given = list(self.hits) if _is_several_maps(self.hits) else [self.hits]
         if len(given) not in (1, self.frequency.size):
-            raise InputError(f"instrument.hits has {len(given)} maps; give one, or {self.frequency.size}")
+            channels = counted(self.frequency.size, "channel")
+            raise InputError(
+                f"instrument.hits has {len(given)} maps for {channels}. Give one, or one for each channel."
+            )
         given = [EVEN_HITS if is_even(each) else each for each in given]
         distinct = {id(each): each for each in given}
         maps = {identity: as_map(each, "hits", "instrument.hits") for identity, each in distinct.items()}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...support.display import counted
 from ...support.errors import InputError
 from ...support.units import MICROKELVIN_CMB, in_square_unit
 
@@ -36,7 +37,8 @@ def as_noise_curves(given: Any, channels: int, key: str) -> NoiseCurves:
         except (ValueError, TypeError):
             raise InputError(f"{key} must be N_ℓ from ℓ = 0, with rows of equal length") from None
     if given.values.ndim != 2 or len(given.values) != channels:
-        raise InputError(f"{key} has {len(given.values)} curves, but needs {channels}: one for each channel")
+        curves = counted(len(given.values), "curve")
+        raise InputError(f"{key} has {curves}, but needs {channels}: one for each channel")
     return given
 
 

@@ -63,7 +63,7 @@ def _brightness(given: Mapping[str, Any], count: int, key: str) -> dict[str, Any
     quantiles = [number(f"{key}.quantiles", each) for each in (quantiles if np.iterable(quantiles) else [quantiles])]
     if len(quantiles) != count - 1 or (np.diff([0, *quantiles, 1]) <= 0).any():
         raise InputError(
-            f"{key}.quantiles must be {count - 1} rising numbers between 0 and 1: one fewer than the nsides"
+            f"{key}.quantiles must be {counted(count - 1, 'rising number')} between 0 and 1: one fewer than the nsides"
         )
     if not isinstance(given.get("brightness"), str):
         raise InputError(f'{key} must be a label map, or name a component: {{ brightness = "dust" }}')

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...support import limits
+from ...support.display import counted
 from ...support.errors import InputError, integer, suggestion
 from ..fits import choose_table, opened
 
@@ -103,7 +104,7 @@ def _read_table(table: Any, primary: Any, spec: Mapping[str, Any], kind: str) ->
     if index is not None:
         values = _spread(values, np.asarray(table.data[index]).ravel(), nside, path)
     elif nside is not None and values.shape[1] != 12 * nside**2:
-        raise InputError(f"{path} says NSIDE = {nside}, but holds {values.shape[1]} pixels")
+        raise InputError(f"{path} says NSIDE = {nside}, but holds {counted(values.shape[1], 'pixel')}")
     units = {str(table.columns[name].unit or _card(table, primary, "BUNIT") or "").strip() for name in chosen}
     cards = [_card(table, primary, *keys) for keys in (["ORDERING"], ["COORDSYS"], ["POLCCONV", "POLCONV"])]
     return values, units, cards

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...support import limits
+from ...support.display import counted
 from ...support.errors import InputError, listing, suggestion
 from .experiments import is_document, read_experiment
 from .formats import read_table
@@ -122,9 +123,9 @@ def _check_lengths(table: Table, headings: list[str], rows: list[Line]) -> None:
     for line in rows:
         short = len(line.cells) < len(headings) and (table.delimiter == " " or any(headings[len(line.cells) :]))
         if short or any(line.cells[len(headings) :]):
+            found = f"{counted(len(line.cells), 'value')} under {counted(len(headings), 'heading')}"
             raise InputError(
-                f"{table.name}, line {line.number}: {len(line.cells)} values under {len(headings)} headings. "
-                "Give every row a value, or nan, for each heading."
+                f"{table.name}, line {line.number}: {found}. Give every row a value, or nan, for each heading."
             )
 
 

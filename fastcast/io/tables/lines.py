@@ -10,6 +10,7 @@ from itertools import islice
 
 import numpy as np
 
+from ...support.display import counted
 from ...support.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
@@ -168,9 +169,8 @@ class Table:
         lines = [line for line in self.lines[self.start :] if not line.comment]
         for line in lines:
             if _width(line.cells) != self.width:
-                raise InputError(
-                    f"{self.name}, line {line.number}: {_width(line.cells)} values, but earlier rows have {self.width}"
-                )
+                values = counted(_width(line.cells), "value")
+                raise InputError(f"{self.name}, line {line.number}: {values}, but earlier rows have {self.width}")
         for line in self.lines[: self.start]:
             if not line.comment and any(map(is_number, line.cells)) and _width(line.cells) <= self.width:
                 lines.insert(0, line)  # a damaged first row, which is reported and not taken for a title

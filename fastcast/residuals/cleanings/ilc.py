@@ -23,7 +23,6 @@ _SINGULAR = 1e-13  # the least eigenvalue of C, scaled to a unit diagonal, that 
 _MOST_LOG_RATIO = np.log(1e30)  # a channel that is so much noisier than the best counts for nothing already
 _STRONG_BIAS = 0.3  # in sigmas
 _FEW_CELLS = 0.05  # a share of the weighted sky
-_REMEDY = "Lower options.ilc_nside, or widen options.bands."
 
 
 def least_variance(covariance: np.ndarray, mixing: np.ndarray) -> np.ndarray:
@@ -51,6 +50,11 @@ class Ilc(InBands):
             raise InputError(f"options.ilc_nside is {cells}; sky.nside ({nside}) must be a power of 2 and no smaller")
         labels, group = compact(parents(nside, cells, self.region.survey.pixels))
         return Layout((), [], np.empty((0, labels.size), np.int64), group)
+
+    @property
+    def _remedy(self) -> str:
+        """How to give each covariance more modes."""
+        return "Lower options.ilc_nside, or widen options.bands." if self.options.ilc_nside else "Widen options.bands."
 
     @cached_property
     def _mixing(self) -> np.ndarray:
@@ -88,7 +92,7 @@ class Ilc(InBands):
         scale = np.einsum("bckk->bck", covariance) ** -0.5
         if not (np.linalg.eigvalsh(covariance * scale[..., None] * scale[..., None, :]) > _SINGULAR).all():
             raise NumericalError(
-                f"The ILC's covariance is singular: the noise is lost beside the foregrounds. {_REMEDY}"
+                f"The ILC's covariance is singular: the noise is lost beside the foregrounds. {self._remedy}"
             )
         return self._weights(covariance + self._cmb())
 
@@ -153,11 +157,11 @@ class Ilc(InBands):
         if (starved := ((in_cell < self.channels.size) @ shares).max()) > _FEW_CELLS:
             notes.append(
                 f"In one band, the ILC's cells on {starved:.0%} of the sky have fewer modes than channels, so "
-                f"real maps could not give their covariance. {_REMEDY}"
+                f"real maps could not give their covariance. {self._remedy}"
             )
         if abs(shift := shift_by(-lost)) > _STRONG_BIAS:
             notes.append(
                 f"This forecast has no ILC bias. An ILC of real maps would lose {lost.mean():.1%} of their power, "
-                f"which would move r by {shift:+.1f}σ unless it is corrected. {_REMEDY}"
+                f"which would move r by {shift:+.1f}σ unless it is corrected. {self._remedy}"
             )
         return notes

@@ -23,7 +23,7 @@ from ...summary.response import scatter_over_sigma
 from ...summary.results import summarise
 from ...summary.steps import Steps
 from ...support import limits
-from ...support.display import html_table, with_error
+from ...support.display import counted, html_table, with_error
 from ...support.errors import InputError, integer
 from ...version import __version__
 from .disagreements import Comparison
@@ -70,9 +70,8 @@ class Validation:
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return (
-            f"<Validation: {self.sims:,} simulations, {len(self.disagreements)} disagreements with {self.forecast!r}>"
-        )
+        disagreements = counted(len(self.disagreements), "disagreement")
+        return f"<Validation: {self.sims:,} simulations, {disagreements} with {self.forecast!r}>"
 
     def _repr_html_(self) -> str:
         rows = [["", "forecast", "simulated mean and scatter"]]

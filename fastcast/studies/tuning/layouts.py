@@ -4,7 +4,7 @@ A `Division` is one parameter's patches: an Nside (0 if global), a label map, `R
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 from ...descriptions.model.model import Model, Parameter
