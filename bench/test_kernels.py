@@ -31,7 +31,7 @@ class Scene:
         self.sky = observe(self.setup).sky
         self.engine = engine_of(self.setup)
         self.mixing, self.survey = (
-            Mixing(self.setup.model, channels_of(self.setup.instrument).bands),
+            Mixing(self.setup.model, channels_of(self.setup.instrument).bandpasses),
             self.engine.survey,
         )
         self.maps, self.table = self.setup.sky.observe(self.setup.instrument), self.mixing.table(POINT)

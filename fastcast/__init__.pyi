@@ -3,7 +3,7 @@ from .descriptions.cache import SkyCache as SkyCache
 from .descriptions.cosmology import BModeModel as BModeModel
 from .descriptions.cosmology import CMBSpectra as CMBSpectra
 from .descriptions.cosmology import Cosmology as Cosmology
-from .descriptions.instrument.bands import Bandpass as Bandpass
+from .descriptions.instrument.bandpasses import Bandpass as Bandpass
 from .descriptions.instrument.delensing import Delensing as Delensing
 from .descriptions.instrument.instrument import Instrument as Instrument
 from .descriptions.instrument.systematics import Systematics as Systematics

@@ -17,7 +17,7 @@ from fastcast.fit.spectral import fit_spectral
 from fastcast.likelihood.binned import bin_variances
 from fastcast.likelihood.intervals import Peak
 from fastcast.likelihood.methods import choose_method
-from fastcast.observation.bands import bands_of
+from fastcast.observation.bandpasses import bandpasses_of
 from fastcast.observation.layout import global_layout
 from fastcast.observation.mixing import Mixing
 from fastcast.observation.signal import Signal
@@ -74,10 +74,10 @@ def test_a_result_can_be_pickled_with_its_likelihood(changes):
 def test_the_steps_run_on_records_without_a_setup():
     """One cell of exactly modelled dust, a residual of known spectrum, and the textbook error on an amplitude."""
     dust = fastcast.Component("modified_blackbody", {"beta": fastcast.Parameter(start=1.5), "temp": 20.0})
-    mixing = Mixing(fastcast.Model({"dust": dust}), bands_of(tuple((nu, 0.0) for nu in FREQUENCY)))
+    mixing = Mixing(fastcast.Model({"dust": dust}), bandpasses_of(tuple((nu, 0.0) for nu in FREQUENCY)))
     data = 100 * naive.mixing(FREQUENCY, 0, 1.7, 20, -3)[:, 1, None, None]
     cells = cells_from_vectors(data, np.array([2.0]), 1 / np.array(DEPTH))
-    fit = fit_spectral(Objective(cells, global_layout(mixing.kinds), mixing), fastcast.Options())
+    fit = fit_spectral(Objective(cells, global_layout(mixing.free_parameters), mixing), fastcast.Options())
     assert fit.values[0] == pytest.approx(1.7)
 
     class Fields:

@@ -139,14 +139,14 @@ def test_maps_give_what_their_components_give(changes):
     assert_array_equal(maps, kept)
 
 
-def test_streaming_in_bands_of_rings_changes_nothing(monkeypatch):
+def test_streaming_in_zones_changes_nothing(monkeypatch):
     changes = {
         "sky.nside": 32,
         "options.sht_iterations": 1,
         "instrument.hits": np.arange(8 * 12288.0).reshape(8, -1) + 1,
     }
     wanted = run(changes)
-    monkeypatch.setattr("fastcast.residuals.field_modes.BAND_PIXELS", 1500)
+    monkeypatch.setattr("fastcast.residuals.field_modes.ZONE_PIXELS", 1500)
     monkeypatch.setattr("fastcast.fit.cells.KEPT_BYTES", 0)
     assert_same(run(changes), wanted, 1e-9)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..sphere.maps import SkyMap
 from .cosmology import BModeModel, CMBSpectra, Cosmology, fitted_names
-from .instrument.bands import Bandpass
+from .instrument.bandpasses import Bandpass
 from .instrument.instrument import REPLACED_BY_CURVES, Instrument
 from .instrument.noise_curves import NoiseCurves
 from .keys import DECLARED, keys_of, per_channel_keys

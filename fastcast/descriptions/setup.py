@@ -13,7 +13,7 @@ from ..support.errors import InputError, choice, listing
 from ..support.frozen import settle
 from .cosmology import Cosmology, fitted_names, template_names, truth_of
 from .instrument.delensing import Delensing, check_delensing, is_internal
-from .instrument.instrument import Instrument, as_instrument, band_of_each
+from .instrument.instrument import Instrument, as_instrument, bandpass_of_each
 from .instrument.noise_curves import check_curves_cover
 from .instrument.systematics import Systematics
 from .keys import keys_of, per_channel_keys
@@ -23,7 +23,7 @@ from .options import Options, domain_of
 from .sky.sky import (
     Sky,
     SpectraSky,
-    follows_bands,
+    follows_bandpasses,
     is_synthetic,
     maps_of_sky,
     matched,
@@ -106,7 +106,7 @@ class Setup:
         _check_domain(self)
         if self.options.partial_sky == "coupled" and self.sky.masks.apodise:
             raise InputError('sky.apodise is for the paper\'s rule: partial_sky = "coupled" finds its own weights')
-        if self.systematics is not None and self.systematics.band_shift.any() and not follows_bands(self.sky):
+        if self.systematics is not None and self.systematics.band_shift.any() and not follows_bandpasses(self.sky):
             raise InputError("systematics.band_shift needs sky.components: ready-made sky.maps cannot follow a band")
         if self.delensing is not None:
             check_delensing(self.delensing, self.cosmology, self.instrument.noise)
@@ -236,23 +236,23 @@ def _check_fit_range(setup: Setup) -> None:
 
 def check_separable(instrument: Instrument, sky: Sky, model: Model) -> None:
     """Refuse a model that these channels or pixels cannot support."""
-    kinds = free_parameters(model)
-    bands = len(set(band_of_each(instrument)))
+    all_free = free_parameters(model)
+    distinct = len(set(bandpass_of_each(instrument)))
     columns = column_names(model)
-    unaided = [free.label for free in kinds if free.parameter.prior is None and not free.is_confined]
-    if len(columns) + len(unaided) > bands:
+    unaided = [free.label for free in all_free if free.parameter.prior is None and not free.is_confined]
+    if len(columns) + len(unaided) > distinct:
         raise InputError(
-            f"{counted(bands, 'distinct channel')} cannot constrain {counted(len(columns), 'component')} "
+            f"{counted(distinct, 'distinct channel')} cannot constrain {counted(len(columns), 'component')} "
             f"({', '.join(columns)}) and {counted(len(unaided), 'parameter')} without priors or bounds"
             f"{' (' + ', '.join(unaided) + ')' if unaided else ''}. "
             "Add channels, drop a component, or fix parameters or give them priors. A wrong value or prior biases r."
         )
     if isinstance(sky, SpectraSky) or sky.nside is None:
-        if instrument.hits is not None or not all(free.is_global for free in kinds):
+        if instrument.hits is not None or not all(free.is_global for free in all_free):
             raise InputError("Patches and instrument.hits need a sky of maps or templates, not of spectra alone")
         return
     check_together(maps_of(instrument, sky, model), sky.nside)
-    for free in kinds:
+    for free in all_free:
         finest = finest_nside(free.division)
         if finest > sky.nside or (finest and sky.nside & (sky.nside - 1)):
             raise InputError(

@@ -80,9 +80,9 @@ class Cells:
         return terms
 
     def _terms(self, mixing: Mixing, table: np.ndarray) -> np.ndarray:
-        kinds = mixing.owner.size
+        derivatives = mixing.owner.size
         shared = self.noise.arguments(mixing, table)
-        rows = 2 + kinds + 2 * kinds * (kinds + 1)
+        rows = 2 + derivatives + 2 * derivatives * (derivatives + 1)
 
         def evaluate(chunk: Chunk) -> np.ndarray:
             out = np.zeros((rows, chunk.groups[-1] - chunk.groups[0] + 1))

@@ -105,4 +105,4 @@ class Errors:
     notes: list[str]
     push: np.ndarray | float = 0.0  # the mean force of the bounds, in the units of ½∂S
     counts_quadratic: bool = False  # whether the mean of δβ takes in J's term in the square of the noise
-    clipping: np.ndarray | float = 0.0  # for each kind, the mean fraction of its scatter that bounds take away
+    clipping: np.ndarray | float = 0.0  # for each free parameter, the mean share of its scatter that bounds take

@@ -30,7 +30,10 @@ def _advice(objective: Objective, sandwich: Covariance) -> str:
     loose = (sandwich.sigma > objective.e_fold) & ~objective.is_confined
     if not loose.any():
         return _USE_SCATTER
-    labels = (objective.layout.kinds[kind].label for kind in np.unique(objective.layout.kind[loose]))
+    labels = (
+        objective.layout.free_parameters[free_index].label
+        for free_index in np.unique(objective.layout.free_index[loose])
+    )
     return f"{_USE_SCATTER}, and give {' and '.join(labels)} bounds = [low, high]"
 
 
@@ -48,12 +51,12 @@ def _noisy_pixel_notes(objective: Objective, curvature: Covariance, sandwich: Co
 def _prior_and_bound_notes(
     objective: Objective, point: Point, sandwich: Covariance, variance: np.ndarray, pinned: np.ndarray
 ) -> list[str]:
-    """A warning if the typical patch of a kind would scatter much less, with its prior and bounds as they are given.
+    """A warning if a parameter's typical patch would scatter much less, with its prior and bounds as they are given.
 
     The prior of a global parameter may well be another experiment's measurement, and so brings none.
     """
     layout = objective.layout
-    is_measured = np.array([free.is_global for free in layout.kinds])[layout.kind]
+    is_measured = np.array([free.is_global for free in layout.free_parameters])[layout.free_index]
     sigma = sandwich.sigma
     if (objective.precision * ~is_measured).any():
         meat = data_variance(objective, variance, objective.precision * is_measured + bounds.STIFF * pinned)
@@ -65,8 +68,9 @@ def _prior_and_bound_notes(
     typical = [np.median(each) for each in ratios]
     if min(typical) > 1 / _MATTERS:
         return []
+    label = layout.free_parameters[np.argmin(typical)].label
     return [
-        f"With its prior and bounds as they are given, {layout.kinds[np.argmin(typical)].label} scatters only "
+        f"With its prior and bounds as they are given, {label} scatters only "
         f"{min(typical):.2f} times as much as this rule supposes. {_advice(objective, sandwich)}."
     ]
 

@@ -18,7 +18,7 @@ class Expansion:
 
     covariance: np.ndarray  # the lower triangle of Σ, as [pair, group]
     inverse: np.ndarray  # that of H⁻¹, through which δβ is correlated with the group's own noise
-    drift: np.ndarray  # b = E[δβ], as [slot, group]
+    drift: np.ndarray  # b = E[δβ], as [derivative, group]
 
     def rows(self) -> np.ndarray:
         """As the `clean` kernel takes it. With no parameter, a row of zeros still asks for the residual."""
@@ -43,20 +43,20 @@ def _mean_gradient(
 
         g_i = ½ ∂_i Σ_groups Σ_jk [Σ_jk h_jk - (H⁻¹)_jk J_jk]
 
-    A group depends on its own parameters alone, so one difference serves all the patches of a kind.
+    A group depends on its own parameters alone, so one difference serves all the patches of a free parameter.
     """
     layout, mixing = objective.layout, objective.mixing
     row, column = layout.pairs
     copies = np.where(row == column, 1.0, 2.0)
     values = point.values[layout.index]
     gradient = np.zeros(layout.size)
-    for kind, step in enumerate(_STEP * mixing.e_fold):
-        move = step * (layout.kind[layout.index[:, :1]] == kind)
+    for free_index, step in enumerate(_STEP * mixing.e_fold):
+        move = step * (layout.free_index[layout.index[:, :1]] == free_index)
         above, below = (objective.cells.terms(mixing, mixing.table(values + each)) for each in (move, -move))
         change = objective.triangles(above - below)
         variance = change.variance if with_quadratic else change.linear
         by_group = copies @ (covariance * change.hessian - inverse * variance)
-        gradient += np.bincount(layout.index[kind], by_group, layout.size) / (4 * step)
+        gradient += np.bincount(layout.index[free_index], by_group, layout.size) / (4 * step)
     return gradient
 
 

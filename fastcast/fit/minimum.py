@@ -34,9 +34,9 @@ def _typical(objective: Objective) -> np.ndarray:
     laws = objective.mixing.laws
     values = [
         laws[free.column - 1].typical.get(free.name, start) if laws.count(laws[free.column - 1]) == 1 else start
-        for free, start in zip(objective.layout.kinds, objective.mixing.start, strict=True)
+        for free, start in zip(objective.layout.free_parameters, objective.mixing.start, strict=True)
     ]
-    return np.clip(np.array(values)[objective.layout.kind], objective.lower, objective.upper)
+    return np.clip(np.array(values)[objective.layout.free_index], objective.lower, objective.upper)
 
 
 def _has_strayed(objective: Objective, point: Point) -> bool:
@@ -67,7 +67,7 @@ def _lowest(objective: Objective, solver: str, notes: list[str]) -> Point:
 
 def has_one_minimum(mixing: Mixing) -> bool:
     """Whether a fit may start from a neighbour's. Patches, bounds, moments and like components make several minima."""
-    is_plain = not any(free.moment_columns or free.parameter.bounds for free in mixing.kinds)
+    is_plain = not any(free.moment_columns or free.parameter.bounds for free in mixing.free_parameters)
     laws = [law.law for law in mixing.laws]
     return mixing.is_global and is_plain and None not in laws and len(set(laws)) == len(laws)
 
@@ -105,7 +105,7 @@ def _rival_notes(objective: Objective, point: Point) -> list[str]:
             if apart.max() > 0.02 and (gap := rival.chi2.sum() - point.chi2.sum()) < _NEARLY_EQUAL:
                 i = int(np.argmax(apart))
                 return [
-                    f"The spectral fit has several minima. Another has {objective.layout.kinds[i].label} = "
+                    f"The spectral fit has several minima. Another has {objective.layout.free_parameters[i].label} = "
                     f"{rival.values[i]:.4g} in place of {point.values[i]:.4g}, and a χ² that differs by {gap:+.2g}. "
                     "This forecast is for the one that the given start leads to. Choose with priors or bounds."
                 ]
@@ -132,7 +132,7 @@ def _off_saddle(objective: Objective, point: Point) -> Point:
 def minimum(objective: Objective, solver: str, near: np.ndarray | None, notes: list[str]) -> Point:
     """The best fit. `near` is that of a set-up that is nearly the same. Warnings are added to `notes`."""
     point = _from_neighbour(objective, near) or _lowest(objective, solver, notes)
-    if any(free.moment_columns for free in objective.layout.kinds):
+    if any(free.moment_columns for free in objective.layout.free_parameters):
         point = _off_saddle(objective, point)
     notes += _rival_notes(objective, point)
     objective.mixing.check_differences(point.values[objective.layout.index], point.table)

@@ -22,25 +22,25 @@ class Nonlinearity:
 
     noise_excess: float  # the fraction by which the scatter of the parameters raises the cleaned map's noise
     drift: np.ndarray  # b, less what a temperature has only for being expanded in T and not in 1/T
-    label: str  # of the kind that scatters most
+    label: str  # of the free parameter that scatters most
 
 
 def _noise_excess(objective: Objective, point: Point, expansion: Expansion) -> float:
     """E[M₀₀(β)]/M₀₀ - 1 over a sample of the cells, by three-point Gauss-Hermite quadrature along each axis of Σ."""
     layout, mixing, cells = objective.layout, objective.mixing, objective.cells
     groups, pixels = cells.sample(_SAMPLED)
-    kinds = len(layout.kinds)
+    free_count = len(layout.free_parameters)
     index = layout.index[:, groups]
-    kind_of_slot = layout.kind[index[:, 0]]
-    row, column = np.tril_indices(kinds)
-    covariance = np.zeros((groups.size, kinds, kinds))
+    free_of_derivative = layout.free_index[index[:, 0]]
+    row, column = np.tril_indices(free_count)
+    covariance = np.zeros((groups.size, free_count, free_count))
     covariance[:, row, column] = expansion.covariance[: row.size, groups].T
     sizes, axes = np.linalg.eigh(covariance / np.outer(mixing.e_fold, mixing.e_fold))
-    steps = (np.sqrt(3 * np.maximum(sizes, 0))[:, None] * axes).T * mixing.e_fold[:, None]  # [axis, kind, cell]
+    steps = (np.sqrt(3 * np.maximum(sizes, 0))[:, None] * axes).T * mixing.e_fold[:, None]  # [axis, parameter, cell]
     centre = point.values[index]
     lower = np.maximum(objective.lower[index], np.where(objective.positive[index], centre / 4, -np.inf))
 
-    drift, moves = expansion.drift[:, groups], steps[:, kind_of_slot]
+    drift, moves = expansion.drift[:, groups], steps[:, free_of_derivative]
     shifts = np.array([0 * drift, drift, *(drift + moves), *(drift - moves)])
     table = mixing.table(np.hstack(np.clip(centre + shifts, lower, objective.upper[index])))
     found = cells.noise.cmb_variance(mixing, table, np.tile(pixels, len(shifts)), np.arange(table.shape[1]))
@@ -58,6 +58,6 @@ def nonlinearity_of(
     spread = sigma / objective.e_fold
     if not (spread > _LINEAR).any():
         return Nonlinearity(0.0, np.zeros(layout.size), "")
-    label = layout.kinds[np.argmax(layout.kind_means(spread**2))].label
+    label = layout.free_parameters[np.argmax(layout.mean_over_patches(spread**2))].label
     from_curvature = objective.is_temperature * sigma**2 / point.values.clip(1e-100)
     return Nonlinearity(_noise_excess(objective, point, expansion), drift - from_curvature, label)

@@ -38,10 +38,10 @@ class Point:
 
 
 @lru_cache(maxsize=8)
-def _bounds_and_priors(kinds: tuple[Free, ...]) -> np.ndarray:
+def _bounds_and_priors(free_parameters: tuple[Free, ...]) -> np.ndarray:
     """Rows of lower bounds, upper bounds, the priors' means and their precisions."""
-    lower, upper = np.reshape([free.bounds for free in kinds], (-1, 2)).T
-    means, widths = np.reshape([free.parameter.prior or (0, np.inf) for free in kinds], (-1, 2)).T
+    lower, upper = np.reshape([free.bounds for free in free_parameters], (-1, 2)).T
+    means, widths = np.reshape([free.parameter.prior or (0, np.inf) for free in free_parameters], (-1, 2)).T
     return np.array([lower, upper, means, widths**-2.0])
 
 
@@ -50,14 +50,18 @@ class Objective:
 
     def __init__(self, cells: Cells, layout: Layout, mixing: Mixing) -> None:
         self.cells, self.layout, self.mixing = cells, layout, mixing
-        kinds, kind = layout.kinds, layout.kind
-        self.lower, self.upper, self.centres, self.precision = _bounds_and_priors(kinds).take(kind, axis=1)
-        self.positive = np.array([free.positive for free in kinds], bool)[kind]
-        self.is_temperature = self.positive & np.array([free.name == "temp" for free in kinds], bool)[kind]
-        self.start = mixing.start[kind]
-        self.e_fold = mixing.e_fold[kind]
+        free_parameters, free_index = layout.free_parameters, layout.free_index
+        self.lower, self.upper, self.centres, self.precision = _bounds_and_priors(free_parameters).take(
+            free_index, axis=1
+        )
+        self.positive = np.array([free.positive for free in free_parameters], bool)[free_index]
+        self.is_temperature = (
+            self.positive & np.array([free.name == "temp" for free in free_parameters], bool)[free_index]
+        )
+        self.start = mixing.start[free_index]
+        self.e_fold = mixing.e_fold[free_index]
         self.is_confined = np.isfinite(self.upper - self.lower)  # between two bounds
-        self.bounded = any(free.parameter.bounds for free in kinds)
+        self.bounded = any(free.parameter.bounds for free in free_parameters)
 
     def at(self, values: np.ndarray) -> Point:
         """S and its derivatives. Where A is singular or not finite, S is infinite."""

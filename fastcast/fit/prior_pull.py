@@ -21,10 +21,14 @@ def _released(objective: Objective, point: Point, chosen: np.ndarray, pinned: np
 
 
 def released_from_priors(objective: Objective, point: Point, pinned: np.ndarray) -> dict[str, np.ndarray]:
-    """The change in the best fit without `ALL_PRIORS` and, if there are several, without each kind's."""
+    """The change in the best fit without `ALL_PRIORS` and, if there are several, without each free parameter's."""
     layout = objective.layout
-    kinds = {free.label: layout.kind == kind for kind, free in enumerate(layout.kinds) if free.parameter.prior}
-    if not kinds:
+    with_prior = {
+        free.label: layout.free_index == free_index
+        for free_index, free in enumerate(layout.free_parameters)
+        if free.parameter.prior
+    }
+    if not with_prior:
         return {}
-    chosen = {ALL_PRIORS: objective.precision > 0} | (kinds if len(kinds) > 1 else {})
+    chosen = {ALL_PRIORS: objective.precision > 0} | (with_prior if len(with_prior) > 1 else {})
     return {name: _released(objective, point, each, pinned) for name, each in chosen.items()}

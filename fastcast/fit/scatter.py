@@ -150,7 +150,7 @@ def _within_bounds(objective: Objective, point: Point, score_variance: Any) -> E
         cavity = _Cavity.of(sites, response, covariance, mean, e_fold)
         clipped_mean, clipped_sigma = clipped(cavity.mean, cavity.sigma, *room)
         mismatch = np.hypot(clipped_mean - mean, clipped_sigma - covariance.sigma) / np.minimum(cavity.sigma, e_fold)
-        is_settled = rounds > 0 and layout.kind_means(has_bound * mismatch**2).max() < _SETTLED**2
+        is_settled = rounds > 0 and layout.mean_over_patches(has_bound * mismatch**2).max() < _SETTLED**2
         if is_settled or rounds == _ROUNDS:
             break
         step = _DAMPING if rounds else 1.0
@@ -167,7 +167,7 @@ def _within_bounds(objective: Objective, point: Point, score_variance: Any) -> E
     # A temperature's site adds ½τx², with x = δT - δT²/T. Its slope in T is τ (δT - 3 δT²/T), whose mean is not 0.
     force = sites.natural_mean - gradient
     force[own] += 3 * (sites.precision * covariance.sigma**2)[own] / values[own]
-    clipping = layout.kind_means(np.where(pinned, 0.0, 1 - clipped_sigma / cavity.sigma))
+    clipping = layout.mean_over_patches(np.where(pinned, 0.0, 1 - clipped_sigma / cavity.sigma))
     notes = bounds.pinned_notes(layout, pinned)
     return Errors(covariance, response, reported, notes, force, counts_quadratic=True, clipping=clipping)
 

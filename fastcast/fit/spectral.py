@@ -30,7 +30,7 @@ class SpectralFit:
     expansion: Expansion
     nonlinearity: Nonlinearity
     shifts: np.ndarray  # [shift, parameter]: the δβ at which step II gives the mean residual. The first is 0.
-    shift_names: tuple[str, ...]  # of the others: `ALL_PRIORS`, the label of a kind with a prior, or `DRIFT`
+    shift_names: tuple[str, ...]  # of the others: `ALL_PRIORS`, the label of a free parameter with a prior, or `DRIFT`
     clipping: np.ndarray | float  # as in `Errors`
     notes: list[str]
 

@@ -1,1 +1,1 @@
-"""Descriptions made into arrays: pixels, weights, bands, emission, noise and CMB spectra."""
+"""Descriptions made into arrays: pixels, weights, bandpasses, emission, noise and CMB spectra."""

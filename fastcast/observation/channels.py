@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..descriptions.instrument.instrument import Instrument, band_of_each
+from ..descriptions.instrument.instrument import Instrument, bandpass_of_each
 from ..sphere.maps import SkyMap
-from .bands import Bands, bands_of
+from .bandpasses import Bandpasses, bandpasses_of
 
 SIGMA2_PER_FWHM2 = (np.pi / 10800) ** 2 / (8 * np.log(2))  # of a Gaussian beam, in steradians per arcmin²
 
@@ -26,7 +26,7 @@ class Channels:
     """A value for each channel."""
 
     frequency: np.ndarray  # GHz
-    bands: Bands
+    bandpasses: Bandpasses
     depth: np.ndarray  # µK_CMB·arcmin
     fwhm: np.ndarray  # arcmin
     ell_knee: np.ndarray
@@ -57,7 +57,7 @@ def channels_of(instrument: Instrument) -> Channels:
     """With `depth_scale` applied."""
     return Channels(
         frequency=instrument.frequency,
-        bands=bands_of(band_of_each(instrument)),
+        bandpasses=bandpasses_of(bandpass_of_each(instrument)),
         depth=instrument.depth_p * instrument.depth_scale,
         fwhm=instrument.fwhm,
         ell_knee=instrument.ell_knee,

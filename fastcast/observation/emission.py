@@ -1,4 +1,4 @@
-"""The true sky in each band, a block of pixels at a time, so that no forecast holds every channel."""
+"""The true sky in each bandpass, a block of pixels at a time, so that no forecast holds every channel."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
@@ -8,13 +8,13 @@ import numpy as np
 from fastcast_kernels import seds
 from fastcast_kernels.pixels import HUGE
 
-from ..descriptions.instrument.bands import Band
+from ..descriptions.instrument.bandpasses import AnyBandpass
 from ..descriptions.model.seds import law_of
 from ..descriptions.sky.foreground import Foreground
 from ..sphere.maps import SkyMap
 from ..support.errors import InputError
 from ..support.units import parse_unit
-from .bands import Bands, bands_of
+from .bandpasses import Bandpasses, bandpasses_of
 
 BLOCK = 8192  # pixels whose channels stay in the processor's cache together
 _UNIT_TEMPLATE, _FIRST = np.ones((2, 1)), np.zeros(1, np.int64)
@@ -71,41 +71,43 @@ class Upsampled:
         return rows, columns.take(np.cumsum(is_new) - 1)
 
 
-def own_band(component: Foreground) -> Band:
-    """The band in which its template was made."""
+def own_bandpass(component: Foreground) -> AnyBandpass:
+    """The bandpass in which its template was made."""
     return component.bandpass or (component.nu0, float(component.bandwidth))
 
 
 def _add_term(
     component: Foreground,
     term: Mapping[str, Any],
-    bands: Bands,
+    bandpasses: Bandpasses,
     template: np.ndarray,
     pixels: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Add one term of a component to `out[2 * channel + stokes, pixel]`.
 
-    `term` holds numbers or one-row maps, and `bands` starts with the template's own.
+    `term` holds numbers or one-row maps, and `bandpasses` starts with the template's own.
     """
     sed = law_of(component)
     values = dict(term)
     unit = component.template.unit if component.template else parse_unit(component.unit or "uK_CMB", "unit")
-    weight = values.pop("weight") * bands.to_cmb(unit)[0]
+    weight = values.pop("weight") * bandpasses.to_cmb(unit)[0]
     if sed.law is not None:
         rows = [x if isinstance(x, np.ndarray) else np.full((1, 1), x) for x in (*values.values(), 1.0)][:3]
-        seds.add_emission(sed.law, component.nu0, bands.nodes, bands.edges, *rows, weight, template, pixels, out)
+        seds.add_emission(
+            sed.law, component.nu0, bandpasses.nodes, bandpasses.edges, *rows, weight, template, pixels, out
+        )
         return
     values = {name: x[0, pixels] if isinstance(x, np.ndarray) else x for name, x in values.items()}
-    seen = bands.integrate(sed(bands.nodes[0], component.nu0, values))
+    seen = bandpasses.integrate(sed(bandpasses.nodes[0], component.nu0, values))
     with np.errstate(all="ignore"):
         out += ((weight * seen[1:] / seen[0])[:, None] * template[:, pixels]).reshape(out.shape)
 
 
-def uniform_sed(name: str, component: Foreground, bands: Bands) -> np.ndarray:
-    """µK_CMB in each band for one unit of template, from the terms that have no parameter map."""
-    out = np.zeros((2 * len(bands.each), 1))
-    with_own = bands_of((own_band(component), *bands.each))
+def uniform_sed(name: str, component: Foreground, bandpasses: Bandpasses) -> np.ndarray:
+    """µK_CMB in each bandpass for one unit of template, from the terms that have no parameter map."""
+    out = np.zeros((2 * len(bandpasses.each), 1))
+    with_own = bandpasses_of((own_bandpass(component), *bandpasses.each))
     for term in component.terms:
         if not any(isinstance(value, SkyMap) for value in term.values()):
             _add_term(component, term, with_own, _UNIT_TEMPLATE, _FIRST, out)
@@ -117,13 +119,15 @@ def uniform_sed(name: str, component: Foreground, bands: Bands) -> np.ndarray:
 class Components:
     """Templates times SEDs, evaluated on demand."""
 
-    def __init__(self, components: Mapping[str, Foreground], bands: Bands, values: Mapping[SkyMap, np.ndarray]) -> None:
-        self.channels = len(bands.each)
+    def __init__(
+        self, components: Mapping[str, Foreground], bandpasses: Bandpasses, values: Mapping[SkyMap, np.ndarray]
+    ) -> None:
+        self.channels = len(bandpasses.each)
         self.uniform, self.varying = [], []
         for name, component in components.items():
             template = values[component.template]
-            with_own = bands_of((own_band(component), *bands.each))
-            if (sed := uniform_sed(name, component, bands)).any():
+            with_own = bandpasses_of((own_bandpass(component), *bandpasses.each))
+            if (sed := uniform_sed(name, component, bandpasses)).any():
                 self.uniform.append((sed, template))
             for term in component.terms:
                 if maps := {key: values[x] for key, x in term.items() if isinstance(x, SkyMap)}:

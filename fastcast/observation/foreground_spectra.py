@@ -8,7 +8,7 @@ import numpy as np
 from ..descriptions.sky.foreground import PowerLaw, Tabulated
 from ..descriptions.sky.sky import FitRange, SpectraSky
 from ..support.errors import InputError
-from .bands import Bands
+from .bandpasses import Bandpasses
 from .foregrounds import component_seds
 from .region import Region
 from .survey import Coverage
@@ -60,7 +60,7 @@ class ForegroundSpectra:
 
 
 def foreground_spectra(
-    sky: SpectraSky, region: Region, bands: Bands, columns: int, lmax_used: int, ends: FitRange
+    sky: SpectraSky, region: Region, bandpasses: Bandpasses, columns: int, lmax_used: int, ends: FitRange
 ) -> ForegroundSpectra:
     """`columns` is the count of the model's components, with the CMB. `ends` are those of the fit, where set."""
     spectra = {name: each.spectrum for name, each in sky.components.items() if each.spectrum is not None}
@@ -74,6 +74,6 @@ def foreground_spectra(
     f_sky = region.coverage.f_sky if has_mask else sky.f_sky
     mask = region.mask if has_mask else even_window(f_sky)
     pixels = f_sky * size
-    coverage = Coverage(f_sky, pixels, 4 * np.pi / size, 2 * pixels * (len(bands.each) - columns))
-    seds = component_seds(sky.components, bands)
+    coverage = Coverage(f_sky, pixels, 4 * np.pi / size, 2 * pixels * (len(bandpasses.each) - columns))
+    seds = component_seds(sky.components, bandpasses)
     return ForegroundSpectra(spectra, sky.correlation, seds, np.arange(lmin, lmax + 1), coverage, mask, lmax_used)

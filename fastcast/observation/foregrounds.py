@@ -1,7 +1,7 @@
 """A sky that has pixels, as the engine sees it: what it emits, and the few maps that it is made of.
 
 The *basis* is a set of maps of which every channel is a fixed combination (the paper's last appendix). It is
-the templates if no SED varies over the sky, which then serves any bands and SEDs. Otherwise it is the channels.
+the templates if no SED varies over the sky, which then serves any bandpasses and SEDs. Otherwise it is the channels.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 from fastcast_kernels import pixels as pixel_kernels
 from fastcast_kernels import threads
 
-from ..descriptions.instrument.instrument import Instrument, band_of_each
+from ..descriptions.instrument.instrument import Instrument, bandpass_of_each
 from ..descriptions.model.seds import law_of
 from ..descriptions.sky.foreground import Foreground, parameter_maps_of, term_signatures
 from ..descriptions.sky.pysm import PysmMap, rows_held
@@ -28,14 +28,14 @@ from ..support.cache import Digested
 from ..support.cores import require_compiler
 from ..support.errors import InputError
 from ..support.units import MICROKELVIN_CMB
-from .bands import Bands, Shifted, bands_of
+from .bandpasses import Bandpasses, Shifted, bandpasses_of
 from .emission import BLOCK, Components, Emission, Scaled, Stack, Upsampled, uniform_sed
 
 Values = Mapping[SkyMap, np.ndarray]  # the rows of each map, at one Nside
 
 
 class Foregrounds(ABC, Digested):
-    """A sky in given bands. It holds no pixels itself: those are the `values` of its maps."""
+    """A sky in given bandpasses. It holds no pixels itself: those are the `values` of its maps."""
 
     @property
     @abstractmethod
@@ -80,7 +80,7 @@ class Templates(Foregrounds):
     """Templates times SEDs."""
 
     components: Mapping[str, Foreground]
-    bands: Bands
+    bandpasses: Bandpasses
     sed_signatures: tuple[tuple[str, ...], ...]  # for cache keys: a user's SED may read a global that has changed
 
     @cached_property
@@ -90,7 +90,7 @@ class Templates(Foregrounds):
 
     @property
     def size(self) -> int:
-        return len(self.bands.each)
+        return len(self.bandpasses.each)
 
     @property
     def positive(self) -> Mapping[str, SkyMap]:
@@ -103,11 +103,11 @@ class Templates(Foregrounds):
         }
 
     def emission(self, values: Values) -> Emission:
-        return Components(self.components, self.bands, values)
+        return Components(self.components, self.bandpasses, values)
 
     def parts(self, values: Values) -> Mapping[str, Emission]:
         return {
-            f"{each.template.name} (sky.components.{name})": Components({name: each}, self.bands, values)
+            f"{each.template.name} (sky.components.{name})": Components({name: each}, self.bandpasses, values)
             for name, each in self.components.items()
         }
 
@@ -116,7 +116,7 @@ class Templates(Foregrounds):
         return _Bare(self.maps) if len(self.maps) == len(self.components) else self
 
     def basis_seds(self) -> np.ndarray:
-        return np.eye(self.size) if self.basis is self else component_seds(self.components, self.bands)
+        return np.eye(self.size) if self.basis is self else component_seds(self.components, self.bandpasses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,12 +137,12 @@ class _Bare(Foregrounds):
 class FrequencyMaps(Foregrounds):
     """Ready-made maps, which are their own basis."""
 
-    bands: Bands
+    bandpasses: Bandpasses
     maps: tuple[SkyMap, ...] = ()
 
     @property
     def size(self) -> int:
-        return len(self.bands.each)
+        return len(self.bandpasses.each)
 
     @property
     def channel_maps(self) -> tuple[SkyMap, ...]:
@@ -150,36 +150,39 @@ class FrequencyMaps(Foregrounds):
 
     def emission(self, values: Values) -> Emission:
         units = [each.unit for each in self.maps for _ in range(each.rows // 2) if each.unit]
-        factors = np.array([self.bands.to_cmb(unit)[k] for k, unit in enumerate(units)])
+        factors = np.array([self.bandpasses.to_cmb(unit)[k] for k, unit in enumerate(units)])
         if len(self.maps) == 1 and (factors == 1).all():
             return Stack(values[self.maps[0]])
         return Scaled([values[each] for each in self.maps], factors)
 
 
-def component_seds(components: Mapping[str, Foreground], bands: Bands) -> np.ndarray:
+def component_seds(components: Mapping[str, Foreground], bandpasses: Bandpasses) -> np.ndarray:
     """µK_CMB in each channel for one unit of each component's template, as [channel, component]."""
-    return np.array([uniform_sed(name, each, bands) for name, each in components.items()]).T
+    return np.array([uniform_sed(name, each, bandpasses) for name, each in components.items()]).T
 
 
-def _pysm_maps(sky: PysmSky, bands: Bands) -> tuple[SkyMap, ...]:
-    """A recipe for each channel. Equal bands share one."""
-    maps, scratch = {}, rows_held(sky.models) + 2 * len(bands.each)  # with the maps of other bands that are kept
-    for band in bands.each:
-        own, factor = (band.band, band.factor) if isinstance(band, Shifted) else (band, 1.0)
-        recipe = PysmMap(sky.models, sky.seed, own, factor, kept=2 * len(bands.each))
-        maps[band] = SkyMap(
+def _pysm_maps(sky: PysmSky, bandpasses: Bandpasses) -> tuple[SkyMap, ...]:
+    """A recipe for each channel. Equal bandpasses share one."""
+    maps, scratch = (
+        {},
+        rows_held(sky.models) + 2 * len(bandpasses.each),
+    )  # with the maps of other bandpasses that are kept
+    for bandpass in bandpasses.each:
+        own, factor = (bandpass.bandpass, bandpass.factor) if isinstance(bandpass, Shifted) else (bandpass, 1.0)
+        recipe = PysmMap(sky.models, sky.seed, own, factor, kept=2 * len(bandpasses.each))
+        maps[bandpass] = SkyMap(
             "polarisation", "sky.pysm", None, MICROKELVIN_CMB, "G", None, recipe, scratch, recipe.upsampled
         )
-    return tuple(maps[band] for band in bands.each)
+    return tuple(maps[bandpass] for bandpass in bandpasses.each)
 
 
-def foregrounds_of(sky: Sky, bands: Bands) -> Foregrounds:
+def foregrounds_of(sky: Sky, bandpasses: Bandpasses) -> Foregrounds:
     """For a sky that has pixels."""
     if isinstance(sky, PysmSky):
-        return FrequencyMaps(bands, _pysm_maps(sky, bands))
+        return FrequencyMaps(bandpasses, _pysm_maps(sky, bandpasses))
     if isinstance(sky, MapSky):
-        return FrequencyMaps(bands, sky.maps)
-    return Templates(sky.components, bands, tuple(map(term_signatures, sky.components.values())))
+        return FrequencyMaps(bandpasses, sky.maps)
+    return Templates(sky.components, bandpasses, tuple(map(term_signatures, sky.components.values())))
 
 
 def emission_at(foregrounds: Foregrounds, values: Values, nside: int) -> Emission:
@@ -217,7 +220,7 @@ def frequency_maps(sky: Sky, instrument: Instrument) -> np.ndarray:
     if isinstance(sky, SpectraSky) or sky.nside is None:
         raise InputError("This sky is given by spectra alone, so it has no maps")
     require_compiler()
-    foregrounds = foregrounds_of(matched(sky, instrument), bands_of(band_of_each(instrument)))
+    foregrounds = foregrounds_of(matched(sky, instrument), bandpasses_of(bandpass_of_each(instrument)))
     rows = 2 * instrument.frequency.size + sum(each.rows for each in foregrounds.maps if each.nside != sky.nside)
     rows += max(each.scratch_rows * (each.values is None) for each in foregrounds.maps)
     limits.require_memory(96 * sky.nside**2 * rows, f"The sky at Nside {sky.nside}", "Lower sky.nside.")

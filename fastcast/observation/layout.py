@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from ..descriptions.model.model import Free, slots_of
+from ..descriptions.model.model import Free, derivatives_of
 from ..sphere.resampling import parents
 from ..support import limits
 from ..support.errors import InputError, listing
@@ -22,16 +22,16 @@ DENSE = 400  # parameters up to which dense matrices are the faster
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The whole vector of parameters holds each kind in turn, with a value for each of its patches."""
+    """The whole vector of parameters holds each free parameter in turn, with a value for each of its patches."""
 
-    kinds: tuple[Free, ...]
-    patches: list[np.ndarray]  # for each kind, its patches' RING indices or labels, ascending
-    index: np.ndarray  # [slot, group]: the place of that group's parameter in the whole vector
+    free_parameters: tuple[Free, ...]
+    patches: list[np.ndarray]  # for each free parameter, its patches' RING indices or labels, ascending
+    index: np.ndarray  # [derivative, group]: the place of that group's parameter in the whole vector
     group: np.ndarray | None = None  # of each observed pixel; None if there is only one
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """Where each kind starts in the whole vector, and then its end."""
+        """Where each free parameter starts in the whole vector, and then its end."""
         return np.cumsum([0] + [each.size for each in self.patches])
 
     @cached_property
@@ -45,22 +45,22 @@ class Layout:
         return self.index.shape[1]
 
     @cached_property
-    def kind(self) -> np.ndarray:
-        """The kind of each parameter."""
-        return np.repeat(np.arange(len(self.kinds)), np.diff(self.edges))
+    def free_index(self) -> np.ndarray:
+        """The free parameter of each parameter."""
+        return np.repeat(np.arange(len(self.free_parameters)), np.diff(self.edges))
 
     @cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two slots of each entry of a lower triangle."""
+        """The two derivatives of each entry of a lower triangle."""
         return np.nonzero(np.tri(len(self.index)))  # type: ignore[return-value]
 
     def groups_in(self, span: slice) -> np.ndarray:
         """The group of each of a slice of the observed pixels."""
         return np.zeros(span.stop - span.start, np.int64) if self.group is None else self.group[span]
 
-    def kind_means(self, values: np.ndarray) -> np.ndarray:
-        """The mean over each kind's patches, of a value for every parameter."""
-        return np.bincount(self.kind, values) / np.diff(self.edges)
+    def mean_over_patches(self, values: np.ndarray) -> np.ndarray:
+        """The mean over each free parameter's patches, of a value for every parameter."""
+        return np.bincount(self.free_index, values) / np.diff(self.edges)
 
     def groups_of(self, parameters: np.ndarray) -> np.ndarray:
         """Whether each group depends on any of these parameters."""
@@ -71,22 +71,26 @@ class Layout:
     def diagonal(self, triangles: np.ndarray) -> np.ndarray:
         """That of `matrix`."""
         row, column = self.pairs
-        same = np.flatnonzero(self.index[row, 0] == self.index[column, 0])  # a moment's slots share their parameter
+        same = np.flatnonzero(
+            self.index[row, 0] == self.index[column, 0]
+        )  # a moment's derivatives share their parameter
         copies = np.where(row == column, 1.0, 2.0)[same, None]
         return np.bincount(self.index[row[same]].ravel(), (copies * triangles[same]).ravel(), self.size)
 
     def name(self, parameters: np.ndarray) -> str:
         """Such as 'dust.beta in patches 3, 17; dust.temp'."""
         names = []
-        for t in np.unique(self.kind[parameters]):
-            own = self.patches[t][np.sort(parameters[self.kind[parameters] == t]) - self.edges[t]]
-            place = "" if self.kinds[t].is_global else f" in patch{'es' if own.size > 1 else ''} {listing(own)}"
-            names.append(self.kinds[t].label + place)
+        for t in np.unique(self.free_index[parameters]):
+            own = self.patches[t][np.sort(parameters[self.free_index[parameters] == t]) - self.edges[t]]
+            place = (
+                "" if self.free_parameters[t].is_global else f" in patch{'es' if own.size > 1 else ''} {listing(own)}"
+            )
+            names.append(self.free_parameters[t].label + place)
         return "; ".join(names)
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """For each ordered pair of slots, its row in a lower triangle; and where each group's term goes."""
+        """For each ordered pair of derivatives, its row in a lower triangle; and where each group's term goes."""
         i, j = np.indices((len(self.index),) * 2).reshape(2, -1)
         pair = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
         flat = (self.index[i] * self.size + self.index[j]).ravel()
@@ -118,14 +122,18 @@ class Layout:
         return count, block, block[self.index[0]]
 
 
-def _kind_of_slots(kinds: tuple[Free, ...]) -> np.ndarray:
-    return np.array([kind for kind, _ in slots_of(kinds)], np.int64)
+def _free_index_of_derivatives(free_parameters: tuple[Free, ...]) -> np.ndarray:
+    return np.array([free_index for free_index, _ in derivatives_of(free_parameters)], np.int64)
 
 
 @lru_cache(maxsize=16)
-def global_layout(kinds: tuple[Free, ...]) -> Layout:
-    """One group, with one value of each kind."""
-    return Layout(kinds, [np.zeros(1, np.int64)] * len(kinds), _kind_of_slots(kinds)[:, None])
+def global_layout(free_parameters: tuple[Free, ...]) -> Layout:
+    """One group, with one value of each free parameter."""
+    return Layout(
+        free_parameters,
+        [np.zeros(1, np.int64)] * len(free_parameters),
+        _free_index_of_derivatives(free_parameters)[:, None],
+    )
 
 
 def compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,13 +147,13 @@ def compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def layout_of(sky: MappedSky, mixing: Mixing) -> Layout:
     """Divide the observed pixels into groups."""
-    kinds = mixing.kinds
-    if all(free.is_global for free in kinds):
-        return global_layout(kinds)
+    free_parameters = mixing.free_parameters
+    if all(free.is_global for free in free_parameters):
+        return global_layout(free_parameters)
     group = np.zeros(sky.region.survey.pixels.size, np.int64)
     patches: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}
     local: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}  # each group's place among the patches
-    keys = [free.division for free in kinds]
+    keys = [free.division for free in free_parameters]
     for key in keys:
         if key in patches:
             continue
@@ -161,4 +169,6 @@ def layout_of(sky: MappedSky, mixing: Mixing) -> Layout:
     if starts[-1] > limits.PARAMETERS:
         raise InputError(f"The model has {starts[-1]:,} parameters; the limit is {limits.PARAMETERS:,}")
     index = np.array([start + local[key] for start, key in zip(starts, keys, strict=False)])
-    return Layout(kinds, [patches[key] for key in keys], index[_kind_of_slots(kinds)], group)
+    return Layout(
+        free_parameters, [patches[key] for key in keys], index[_free_index_of_derivatives(free_parameters)], group
+    )

@@ -7,21 +7,21 @@ from typing import cast
 
 import numpy as np
 
-from ..descriptions.instrument.bands import Band
+from ..descriptions.instrument.bandpasses import AnyBandpass
 from ..descriptions.instrument.systematics import Systematics
-from .bands import Bands, Shifted, bands_of
+from .bandpasses import Bandpasses, Shifted, bandpasses_of
 from .emission import Emission
 from .foreground_spectra import ForegroundSpectra
 from .foregrounds import Foregrounds, Values
 
 
-def true_bands(bands: Bands, systematics: Systematics | None) -> Bands:
-    """The bands after their shifts."""
+def true_bandpasses(bandpasses: Bandpasses, systematics: Systematics | None) -> Bandpasses:
+    """The bandpasses after their shifts."""
     if systematics is None or not systematics.band_shift.any():
-        return bands
-    shifts = np.broadcast_to(systematics.band_shift, len(bands.each)).tolist()
-    pairs = zip(cast(tuple[Band, ...], bands.each), shifts, strict=True)
-    return bands_of(tuple(Shifted(band, 1 + shift) if shift else band for band, shift in pairs))
+        return bandpasses
+    shifts = np.broadcast_to(systematics.band_shift, len(bandpasses.each)).tolist()
+    pairs = zip(cast(tuple[AnyBandpass, ...], bandpasses.each), shifts, strict=True)
+    return bandpasses_of(tuple(Shifted(bandpass, 1 + shift) if shift else bandpass for bandpass, shift in pairs))
 
 
 def response_of(systematics: Systematics, channels: int) -> np.ndarray:

@@ -6,26 +6,28 @@ import numpy as np
 
 from fastcast_kernels import threads
 
-from ..descriptions.model.model import Component, Model, column_names, free_parameters, slots_of, start_of
+from ..descriptions.model.model import Component, Model, column_names, derivatives_of, free_parameters, start_of
 from ..descriptions.model.seds import law_of
 from ..support.cache import key_of
 from ..support.errors import NumericalError
-from .bands import Bands
+from .bandpasses import Bandpasses
 from .mixing_column import Column, TableRows
 
 
 class Mixing:
     """A(β) of eqn:dataModel. Columns are in µK_CMB for an amplitude of 1 µK_CMB at the component's `nu0`."""
 
-    def __init__(self, model: Model, bands: Bands) -> None:
-        self._arguments = model, bands, _sed_signatures(model)
-        self.channels = len(bands.each)
+    def __init__(self, model: Model, bandpasses: Bandpasses) -> None:
+        self._arguments = model, bandpasses, _sed_signatures(model)
+        self.channels = len(bandpasses.each)
         self.names = column_names(model)
         self.components = len(self.names)
         self.laws = [law_of(each) for each in model.components.values()]
-        self.kinds = free_parameters(model)
-        self.start = np.array([free.parameter.start for free in self.kinds], float)
-        self._kind, self.owner = np.array(slots_of(self.kinds), np.int64).reshape(-1, 2).T.copy()  # of each slot
+        self.free_parameters = free_parameters(model)
+        self.start = np.array([free.parameter.start for free in self.free_parameters], float)
+        self._free_index, self.owner = (
+            np.array(derivatives_of(self.free_parameters), np.int64).reshape(-1, 2).T.copy()
+        )  # of each derivative
         self.second = np.full((self.owner.size,) * 2, -1)  # the row of each second derivative that is not 0
         self.rows = self.components - 1 + self.owner.size
         for i, j in zip(*np.nonzero(np.tril(self.owner[:, None] == self.owner)), strict=True):
@@ -34,7 +36,7 @@ class Mixing:
         components = list(model.components.values())
         sources: list[tuple[Component, str | None]] = [(each, None) for each in components]
         sources += [(each, moment) for each in components for moment in each.moments]
-        self.columns = [self._column(row, *source, bands) for row, source in enumerate(sources)]
+        self.columns = [self._column(row, *source, bandpasses) for row, source in enumerate(sources)]
 
     @cached_property
     def digest(self) -> str:
@@ -44,16 +46,16 @@ class Mixing:
     @property
     def is_global(self) -> bool:
         """Whether one A serves the whole sky."""
-        return all(free.is_global for free in self.kinds)
+        return all(free.is_global for free in self.free_parameters)
 
-    def _column(self, row: int, component: Component, moment: str | None, bands: Bands) -> Column:
-        slots = np.flatnonzero(self.owner == row + 1)
-        names = [self.kinds[t].name for t in self._kind[slots]]
-        rows = TableRows(row, self.components - 1 + slots, self.second[np.ix_(slots, slots)])
-        return Column(component, moment, bands, names, slots, rows)
+    def _column(self, row: int, component: Component, moment: str | None, bandpasses: Bandpasses) -> Column:
+        derivatives = np.flatnonzero(self.owner == row + 1)
+        names = [self.free_parameters[t].name for t in self._free_index[derivatives]]
+        rows = TableRows(row, self.components - 1 + derivatives, self.second[np.ix_(derivatives, derivatives)])
+        return Column(component, moment, bandpasses, names, derivatives, rows)
 
     def table(self, values: np.ndarray) -> np.ndarray:
-        """From `values[slot, group]`; see `fastcast_kernels.projection` for the layout."""
+        """From `values[derivative, group]`; see `fastcast_kernels.projection` for the layout."""
         out = np.empty((self.rows * self.channels, values.shape[1]))
         if values.shape[1] > 1024:
             threads.run(lambda column: column.fill(values, out), self.columns)
@@ -65,7 +67,7 @@ class Mixing:
     @cached_property
     def at_start(self) -> np.ndarray:
         """The table of one group, at the start of the fit."""
-        return self.table(self.start[self._kind, None])
+        return self.table(self.start[self._free_index, None])
 
     def check_differences(self, values: np.ndarray, table: np.ndarray) -> None:
         """Raise unless users' SEDs give the same derivatives with half the step."""
@@ -74,10 +76,10 @@ class Mixing:
                 continue
             finer = table.copy()
             column.fill(values, finer, step_scale=0.5)
-            for slot, row in zip(column.slots, column.rows.first, strict=True):
+            for derivative, row in zip(column.derivatives, column.rows.first, strict=True):
                 given, better = (each.reshape(self.rows, self.channels, -1)[row] for each in (table, finer))
                 if not (abs(better - given) <= 1e-6 * abs(better).max(axis=0)).all():
-                    free = self.kinds[slot]
+                    free = self.free_parameters[derivative]
                     raise NumericalError(
                         f"The derivative of SED '{column.sed.name}' in {free.label} depends on its step. Give one "
                         f"that suits the parameter's scale: register_sed(..., steps={{'{free.name}': ...}})."
@@ -90,10 +92,10 @@ class Mixing:
 
     @cached_property
     def e_fold(self) -> np.ndarray:
-        """For each kind, the change that reshapes its SED by about a factor e: a unit-free yardstick."""
+        """For each free parameter, the change that reshapes its SED by about a factor e: a unit-free yardstick."""
         table = self.at_start.reshape(self.rows, self.channels)
         e_fold = np.maximum(abs(self.start), 1.0)
-        for i, free in enumerate(self.kinds):
+        for i, free in enumerate(self.free_parameters):
             column = table[free.column - 1]
             slope = table[self.components - 1 + i]
             seen = abs(column) > 1e-6 * abs(column).max()
@@ -120,8 +122,8 @@ class Mixing:
 
 
 @lru_cache(maxsize=8)
-def _kept_mixing(model: Model, bands: Bands, sed_signatures: tuple[str, ...]) -> Mixing:
-    return Mixing(model, bands)
+def _kept_mixing(model: Model, bandpasses: Bandpasses, sed_signatures: tuple[str, ...]) -> Mixing:
+    return Mixing(model, bandpasses)
 
 
 def _sed_signatures(model: Model) -> tuple[str, ...]:
@@ -129,6 +131,6 @@ def _sed_signatures(model: Model) -> tuple[str, ...]:
     return tuple(law_of(each).signature(each.nu0, start_of(each)) for each in model.components.values())
 
 
-def mixing_of(model: Model, bands: Bands) -> Mixing:
-    """The model's mixing matrix in these bands. The points of a study share it."""
-    return _kept_mixing(model, bands, _sed_signatures(model))
+def mixing_of(model: Model, bandpasses: Bandpasses) -> Mixing:
+    """The model's mixing matrix in these bandpasses. The points of a study share it."""
+    return _kept_mixing(model, bandpasses, _sed_signatures(model))

@@ -9,7 +9,7 @@ from fastcast_kernels import seds as sed_kernels
 from ..descriptions.model.model import Component, start_of
 from ..descriptions.model.seds import law_of
 from ..support.units import rj_per_cmb
-from .bands import Bands
+from .bandpasses import Bandpasses
 
 _STENCIL = ((-2, 1 / 12), (-1, -2 / 3), (1, 2 / 3), (2, -1 / 12))  # steps and weights of a fourth-order difference
 _KERNEL_QUANTITIES = 10  # a value, three first derivatives and six second ones
@@ -25,7 +25,7 @@ class TableRows:
 
 
 class Column:
-    """A component's SED in the bands or, given a `moment`, its derivative in the parameter of that name.
+    """A component's SED in the bandpasses or, given a `moment`, its derivative in the parameter of that name.
 
     Built-in laws have their derivatives in a kernel. Users' laws and all moments take differences.
     """
@@ -34,19 +34,19 @@ class Column:
         self,
         component: Component,
         moment: str | None,
-        bands: Bands,
+        bandpasses: Bandpasses,
         free: list[str],
-        slots: np.ndarray,
+        derivatives: np.ndarray,
         rows: TableRows,
     ) -> None:
         self.sed, self.nu0 = law_of(component), component.nu0
-        self.bands, self.slots, self.rows = bands, slots, rows
+        self.bandpasses, self.derivatives, self.rows = bandpasses, derivatives, rows
         names = list(component.parameters)
         self.moment = None if moment is None else names.index(moment)
         self.free = np.array([names.index(name) for name in free], np.int64)
         padded = [*start_of(component).values(), 1.0, 1.0, 1.0]  # the kernel takes three
         self.fixed = np.array(padded)[: max(3, len(names)), None]
-        self.nodes = bands.nodes * np.array([[1], [1], [rj_per_cmb(self.nu0)]])
+        self.nodes = bandpasses.nodes * np.array([[1], [1], [rj_per_cmb(self.nu0)]])
         self.kernel_rows = self._kernel_rows() if self.sed.law is not None and moment is None else None
 
     def _kernel_rows(self) -> np.ndarray:
@@ -68,7 +68,7 @@ class Column:
     def _users_law(self, own: np.ndarray) -> np.ndarray:
         law = self.sed(np.append(self.nodes[0], self.nu0), self.nu0, dict(zip(self.sed.defaults, own, strict=False)))
         with np.errstate(all="ignore"):
-            return rj_per_cmb(self.nu0) * self.bands.integrate(law[:-1]) / law[-1]
+            return rj_per_cmb(self.nu0) * self.bandpasses.integrate(law[:-1]) / law[-1]
 
     def _value(self, own: np.ndarray) -> np.ndarray:
         """[channel, group], from the values of all the SED's parameters."""
@@ -78,9 +78,9 @@ class Column:
             step = self._steps(own)[self.moment]
             direction = (np.arange(len(own)) == self.moment)[:, None] * step
             return sum(weight * self._users_law(own + count * direction) for count, weight in _STENCIL) / step
-        out = np.empty((len(self.bands.each), own.shape[1]))
+        out = np.empty((len(self.bandpasses.each), own.shape[1]))
         only = np.where(np.arange(_KERNEL_QUANTITIES) == 1 + self.moment, 0, -1)
-        sed_kernels.mixing_column(self.sed.law, self.nu0, self.nodes, self.bands.edges, own, only, out)
+        sed_kernels.mixing_column(self.sed.law, self.nu0, self.nodes, self.bandpasses.edges, own, only, out)
         return out
 
     def _differences(self, own: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
@@ -103,12 +103,14 @@ class Column:
                 out[self.rows.second[i, j]] = cross / (steps[a] * steps[b])
 
     def fill(self, values: np.ndarray, table: np.ndarray, step_scale: float = 1.0) -> None:
-        """Write its rows of the mixing table, from `values[slot, group]`."""
+        """Write its rows of the mixing table, from `values[derivative, group]`."""
         own = self.fixed.repeat(values.shape[1], axis=1)
-        own[self.free] = values[self.slots]
+        own[self.free] = values[self.derivatives]
         if self.kernel_rows is not None:
             sed_kernels.mixing_column(
-                self.sed.law, self.nu0, self.nodes, self.bands.edges, own, self.kernel_rows, table
+                self.sed.law, self.nu0, self.nodes, self.bandpasses.edges, own, self.kernel_rows, table
             )
         else:
-            self._differences(own, step_scale * self._steps(own), table.reshape(-1, len(self.bands.each), own.shape[1]))
+            self._differences(
+                own, step_scale * self._steps(own), table.reshape(-1, len(self.bandpasses.each), own.shape[1])
+            )

@@ -20,17 +20,17 @@ def noise_shape(channels: Channels, mixing: np.ndarray, variance: np.ndarray | f
     `mixing` is A as [component, channel]. `variance` multiplies each channel's N_ℓ, which is
     depth² exp[ℓ(ℓ+1) FWHM²/(8 ln 2)] [1 + (ℓ/ℓ_knee)^α] (eq:white_noise_angular_power_spectra).
     """
-    band = channels.bands.distinct
-    rows = np.empty((band.max() + 1, len(mixing)))
-    rows[band] = mixing[::-1].T  # the kernel takes the CMB last
+    bandpass = channels.bandpasses.distinct
+    rows = np.empty((bandpass.max() + 1, len(mixing)))
+    rows[bandpass] = mixing[::-1].T  # the kernel takes the CMB last
     weight = 1 / (channels.depth**2 * variance)
     weight /= weight.max()
     shape = np.array([channels.fwhm**2 * SIGMA2_PER_FWHM2, channels.ell_knee, channels.alpha_knee])
     multipoles = ell[None].astype(float)
     white = np.empty((1, 1))
     coloured = np.empty((1, ell.size))
-    cleaned_noise(rows, band, weight, np.zeros_like(shape), multipoles[:, :1], white)
-    cleaned_noise(rows, band, weight, shape, multipoles, coloured)
+    cleaned_noise(rows, bandpass, weight, np.zeros_like(shape), multipoles[:, :1], white)
+    cleaned_noise(rows, bandpass, weight, shape, multipoles, coloured)
     with np.errstate(over="ignore"):
         return coloured[0] / white[0, 0]
 

@@ -136,12 +136,12 @@ def preset_notes(name: str | None, f_sky: float, lmin: int) -> list[str]:
 
 def degeneracy_notes(channels: Channels, mixing: Mixing) -> list[str]:
     """A warning if there are fewer channels than unknowns, which only bounds allow."""
-    unaided = [free.label for free in mixing.kinds if free.parameter.prior is None]
-    bands = channels.bands.distinct.max() + 1
-    if mixing.components + len(unaided) <= bands:
+    unaided = [free.label for free in mixing.free_parameters if free.parameter.prior is None]
+    bandpasses = channels.bandpasses.distinct.max() + 1
+    if mixing.components + len(unaided) <= bandpasses:
         return []
     return [
-        f"{counted(bands, 'distinct channel')} cannot settle {counted(mixing.components, 'component')} and "
+        f"{counted(bandpasses, 'distinct channel')} cannot settle {counted(mixing.components, 'component')} and "
         f"{listing(unaided)}. Many values within the bounds fit equally well, so this forecast depends on their start. "
         "Add channels or priors."
     ]

@@ -17,7 +17,7 @@ from .channels import Channels, channels_of
 from .foreground_spectra import ForegroundSpectra, foreground_spectra
 from .foregrounds import Foregrounds, foregrounds_of
 from .mapped_sky import MappedSky, map_notes
-from .miscalibration import Miscalibrated, miscalibrated_spectra, response_of, true_bands
+from .miscalibration import Miscalibrated, miscalibrated_spectra, response_of, true_bandpasses
 from .mixing import Mixing, mixing_of
 from .region import Region
 from .signal import Signal, signal_of
@@ -64,10 +64,10 @@ def mapped_sky(
         sky=foregrounds.maps,
         channel_maps=foregrounds.channel_maps,
         positive=foregrounds.positive,
-        labels=tuple(label_maps_of(mixing.kinds)),
+        labels=tuple(label_maps_of(mixing.free_parameters)),
         hits=channels.hits,
         depth_f_sky=channels.depth_f_sky,
-        band=tuple(channels.bands.distinct.tolist()),
+        bandpass=tuple(channels.bandpasses.distinct.tolist()),
         frequency=tuple(channels.frequency.tolist()) if channels.hits else (),
         components=mixing.components,
         whole_maps=whole_maps,
@@ -79,8 +79,8 @@ def observe(setup: Setup) -> Observation:
     """No map is read yet."""
     require_compiler()
     channels = channels_of(setup.instrument)
-    mixing = mixing_of(model_in_use(setup), channels.bands)
-    bands = true_bands(channels.bands, setup.systematics)
+    mixing = mixing_of(model_in_use(setup), channels.bandpasses)
+    bandpasses = true_bandpasses(channels.bandpasses, setup.systematics)
     response = None if setup.systematics is None else response_of(setup.systematics, channels.size)
     has_multipoles = domain_of(setup.options).has_multipoles
     ends = fit_range_of(setup) if has_multipoles else (setup.sky.lmin, setup.sky.lmax)
@@ -88,10 +88,10 @@ def observe(setup: Setup) -> Observation:
     if isinstance(setup.sky, SpectraSky):
         mask = setup.sky.masks.mask or galactic_mask(setup.sky.f_sky)
         region = Region(SurveyMaps(mask.nside or _MASK_NSIDE, Masks(mask)))
-        sky = foreground_spectra(setup.sky, region, bands, mixing.components, setup.cosmology.lmax, ends)
+        sky = foreground_spectra(setup.sky, region, bandpasses, mixing.components, setup.cosmology.lmax, ends)
         sky = sky if response is None else miscalibrated_spectra(sky, response)
     else:
-        foregrounds = foregrounds_of(setup.sky, bands)
+        foregrounds = foregrounds_of(setup.sky, bandpasses)
         if response is not None:
             foregrounds = Miscalibrated(foregrounds, np.arange(channels.size), response)
         sky = mapped_sky(setup.sky, foregrounds, channels, mixing, whole_maps=has_multipoles)

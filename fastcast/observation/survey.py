@@ -45,9 +45,9 @@ class SurveyMaps(Digested):
     labels: tuple[SkyMap, ...] = ()  # the maps that define patches
     hits: tuple[SkyMap, ...] = ()
     depth_f_sky: float | None = None
-    band: tuple[int, ...] = ()  # for each channel, a number that it shares only with channels of the same band
+    bandpass: tuple[int, ...] = ()  # for each channel, a number that it shares only with channels of the same bandpass
     frequency: tuple[float, ...] = ()  # of each channel, if there are hits to blame
-    components: int = 0  # a pixel needs hits in as many distinct bands
+    components: int = 0  # a pixel needs hits in as many distinct bandpasses
     whole_maps: bool = False  # whether a pixel needs every channel, as it does where channels are transformed
 
     @property
@@ -131,9 +131,9 @@ def survey_of(given: SurveyMaps) -> Survey:
     pixels = np.flatnonzero(fit_mask) if fit_mask.size else np.arange(size)
     hits, hit_row = _hit_rows(given, values)
     if given.whole_maps:
-        pixels = _drop_unhit(pixels, hits, hit_row, np.arange(len(given.band)), len(given.band), notes)
+        pixels = _drop_unhit(pixels, hits, hit_row, np.arange(len(given.bandpass)), len(given.bandpass), notes)
     else:
-        pixels = _drop_unhit(pixels, hits, hit_row, np.array(given.band), given.components, notes)
+        pixels = _drop_unhit(pixels, hits, hit_row, np.array(given.bandpass), given.components, notes)
     checked = replace(given, sky=(), positive={}) if coarse else given
     pixels = _drop_missing(pixels, checked, values, hits, hit_row, notes)
     observed = pixels if mask is fit_mask else _inside(mask, pixels)
@@ -143,7 +143,9 @@ def survey_of(given: SurveyMaps) -> Survey:
         if (values[each][0] <= 0)[pixels].any():
             raise InputError(f"{key} must be positive inside the mask")
     _normalise_hits(hits, hit_row, observed, given)
-    measured = np.count_nonzero(hits[:, pixels], axis=1)[hit_row].sum() if hits.size else pixels.size * len(given.band)
+    measured = (
+        np.count_nonzero(hits[:, pixels], axis=1)[hit_row].sum() if hits.size else pixels.size * len(given.bandpass)
+    )
     samples = 2 * (int(measured) - pixels.size * given.components)
     coverage = Coverage(observed.size / size, pixels.size, 4 * np.pi / size, samples)
     weights = _unless_flat(mask, pixels)
@@ -155,12 +157,12 @@ def survey_of(given: SurveyMaps) -> Survey:
 def _hit_rows(given: SurveyMaps, values: Values) -> tuple[np.ndarray, np.ndarray]:
     """The distinct hit maps as rows, and the row of each channel."""
     if not given.hits:
-        return ONES, np.zeros(len(given.band), np.int64)
+        return ONES, np.zeros(len(given.bandpass), np.int64)
     distinct = list(dict.fromkeys(given.hits))
     hits = np.concatenate([values[each] for each in distinct])
     hits[is_missing(hits) | (hits < 0)] = 0
     rows = [distinct.index(each) for each in given.hits]
-    return hits, np.resize(rows, len(given.band))
+    return hits, np.resize(rows, len(given.bandpass))
 
 
 def _normalise_hits(hits: np.ndarray, hit_row: np.ndarray, observed: np.ndarray, given: SurveyMaps) -> None:
@@ -176,15 +178,15 @@ def _normalise_hits(hits: np.ndarray, hit_row: np.ndarray, observed: np.ndarray,
 
 
 def _drop_unhit(
-    pixels: np.ndarray, hits: np.ndarray, hit_row: np.ndarray, band: np.ndarray, needed: int, notes: list[str]
+    pixels: np.ndarray, hits: np.ndarray, hit_row: np.ndarray, bandpass: np.ndarray, needed: int, notes: list[str]
 ) -> np.ndarray:
-    """Keep the pixels that have hits in at least `needed` distinct bands."""
+    """Keep the pixels that have hits in at least `needed` distinct bandpasses."""
     if not hits.size:
         return pixels
     doubtful = np.flatnonzero((hits == 0).any(axis=0)[pixels])
     seen = hits[:, pixels[doubtful]] > 0
-    bands = sum(seen[hit_row[band == b]].any(axis=0).astype(int) for b in range(band.max() + 1))
-    if (lost := doubtful[bands < needed]).size:
+    bandpasses = sum(seen[hit_row[bandpass == b]].any(axis=0).astype(int) for b in range(bandpass.max() + 1))
+    if (lost := doubtful[bandpasses < needed]).size:
         pixels_were = counted(lost.size, "pixel was", "pixels were")
         notes.append(f"{pixels_were} masked, as fewer than {needed} distinct channels have hits there.")
     return np.delete(pixels, lost)

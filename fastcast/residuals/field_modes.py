@@ -13,7 +13,7 @@ from ..sphere import transforms
 from ..support import progress
 from .fields import Fields, as_fields
 
-BAND_PIXELS = 2**22  # pixels of each map that are held at once on their way to a transform
+ZONE_PIXELS = 2**22  # pixels of each map that are held at once on their way to a transform
 
 
 def turned_maps(fields: Fields, count: int, survey: Survey, window: Window, chosen: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ def _ring_bands(survey: Survey) -> list[np.ndarray]:
     seen = rings.holding(survey.pixels)
     from_pole = np.minimum(seen, rings.theta.size - 1 - seen)
     passed = np.cumsum(np.bincount(from_pole, rings.size[seen]))
-    band_size = np.ceil(passed[-1] / np.ceil(passed[-1] / BAND_PIXELS))
+    band_size = np.ceil(passed[-1] / np.ceil(passed[-1] / ZONE_PIXELS))
     band = ((passed - 1) // band_size)[from_pole]
     return [seen[band == each] for each in np.unique(band)]
 

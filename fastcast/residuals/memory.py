@@ -8,7 +8,7 @@ from ..observation.mixing import Mixing
 from ..observation.region import Region
 from ..support import limits
 from ..support.cache import cached
-from .field_modes import BAND_PIXELS
+from .field_modes import ZONE_PIXELS
 from .patches.gram_sums import working_bytes
 from .patches.streaming import BATCH_BYTES, STREAM_ABOVE
 
@@ -24,7 +24,7 @@ class Sizes:
     iterated: bool
     channels: int
     components: int
-    kinds: int
+    derivatives: int
     groups: int
     hit_maps: int
     map_rows: int  # whole maps that are made on the way to the survey
@@ -42,14 +42,14 @@ def sizes_of(region: Region, mixing: Mixing, lmax: int, iterations: int) -> Size
     maps = {*given.read, *given.masks.maps, *hits}
     rows = sum(each.rows for each in maps if each.nside != region.nside) + 2 + 2 * len(hits)
     rows += max((each.scratch_rows for each in given.read if each.values is None), default=0)
-    patches = [most_patches(free.division) for free in mixing.kinds]
+    patches = [most_patches(free.division) for free in mixing.free_parameters]
     return Sizes(
         nside=region.nside,
         lmax=lmax,
         iterated=iterations > 0,
         channels=mixing.channels,
         components=mixing.components,
-        kinds=mixing.owner.size,
+        derivatives=mixing.owner.size,
         groups=min(max([1, *patches]), 12 * region.nside**2),
         hit_maps=len(hits),
         map_rows=rows,
@@ -59,7 +59,7 @@ def sizes_of(region: Region, mixing: Mixing, lmax: int, iterations: int) -> Size
 def fit_bytes(sizes: Sizes) -> float:
     """Step I, beyond the maps as they were given, if the whole sky were observed."""
     maps = 8 * sizes.pixels * (sizes.map_rows + 5 * (sizes.groups > 1))
-    per_group = 8 * (3 * sizes.channels * (sizes.components - 1 + 3 * sizes.kinds) + 14 * sizes.kinds**2)
+    per_group = 8 * (3 * sizes.channels * (sizes.components - 1 + 3 * sizes.derivatives) + 14 * sizes.derivatives**2)
     if sizes.hit_maps > 1 or sizes.pixels <= SMALL_GROUP * sizes.groups:
         return maps + sizes.groups * per_group + min(16 * sizes.channels * sizes.pixels, KEPT_BYTES)
     return maps + sizes.groups * (per_group + 24 * sizes.channels**2)
@@ -68,7 +68,7 @@ def fit_bytes(sizes: Sizes) -> float:
 def transform_bytes(sizes: Sizes, fields: int) -> float:
     """Step II's maps and coefficients. Patches need the whole of each map at once."""
     has_patches = sizes.groups > 1
-    held = sizes.pixels if has_patches else min(sizes.pixels, BAND_PIXELS)
+    held = sizes.pixels if has_patches else min(sizes.pixels, ZONE_PIXELS)
     maps = 16 * (fields + 4 * has_patches) * held + 16 * sizes.pixels * sizes.iterated
     coefficients = 8 * sizes.lmax**2 * (fields + 2) * (1 + 2 * sizes.iterated)
     legendre = 128 * sizes.nside * sizes.lmax * (1 if sizes.iterated else held / sizes.pixels)
@@ -106,7 +106,7 @@ def require_for_exact(parameters: int, basis: int) -> None:
 
 def peak_bytes(sizes: Sizes, parameters: int, lmin: int, sums: int) -> float:
     """A whole forecast that makes this many `sums` of G_ℓ, beyond the maps as they were given."""
-    total = fit_bytes(sizes) + transform_bytes(sizes, sizes.kinds + 1)
+    total = fit_bytes(sizes) + transform_bytes(sizes, sizes.derivatives + 1)
     if sizes.groups == 1:
         return total
     modes = 8.0 * parameters * ((sizes.lmax + 1) ** 2 - lmin**2)

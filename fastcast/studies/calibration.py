@@ -15,7 +15,7 @@ from ..descriptions.cosmology import fitted_names
 from ..descriptions.instrument.systematics import OFFSETS, Systematics
 from ..descriptions.result import to_json
 from ..descriptions.setup import Setup, without_studies
-from ..descriptions.sky.sky import follows_bands
+from ..descriptions.sky.sky import follows_bandpasses
 from ..io.setups.loading import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
@@ -237,7 +237,7 @@ def tolerances(
     if r.value < budget:
         warnings.append("The fitted r lies at or near 0, so offsets that would lower it go uncounted.")
     keys = list(OFFSETS)
-    if not follows_bands(setup.sky):
+    if not follows_bandpasses(setup.sky):
         keys.remove("band_shift")
         warnings.append("Band shifts are left out: ready-made sky.maps cannot follow a band.")
 

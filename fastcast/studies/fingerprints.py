@@ -16,7 +16,7 @@ import numpy as np
 
 from ..descriptions import describe
 from ..descriptions.cosmology import BModeModel, CMBSpectra, model_rows, multipoles_of
-from ..descriptions.instrument.bands import Bandpass
+from ..descriptions.instrument.bandpasses import Bandpass
 from ..descriptions.instrument.noise_curves import NoiseCurves
 from ..descriptions.model.model import start_of
 from ..descriptions.model.seds import SED, law_of, users_sed

@@ -28,8 +28,8 @@ from .scan_table import ScanTable
 def _row(steps: Steps) -> dict[str, Any]:
     """The numbers of one forecast, by column. A spectral parameter in patches is given by its mean over them."""
     layout = steps.fit.layout
-    means = layout.kind_means(steps.fit.values)
-    row: dict[str, Any] = {free.label: mean for free, mean in zip(layout.kinds, means, strict=True)}
+    means = layout.mean_over_patches(steps.fit.values)
+    row: dict[str, Any] = {free.label: mean for free, mean in zip(layout.free_parameters, means, strict=True)}
     for i, name in enumerate(steps.signal.fit):
         limit = steps.peak.upper_95(i)  # for every parameter, so that a row fails wherever a forecast would
         row[name], row[f"sigma_{name}"] = steps.peak.estimate(name)

@@ -170,8 +170,8 @@ def _in_pixels(sky: Sky, instrument: Instrument, model: Model) -> _Problem:
     """Fit and separate pixel by pixel, with white noise."""
     check_separable(instrument, sky, model)
     channels = channels_of(instrument)
-    mixing = mixing_of(model, channels.bands)
-    data = mapped_sky(sky, foregrounds_of(sky, channels.bands), channels, mixing)
+    mixing = mixing_of(model, channels.bandpasses)
+    data = mapped_sky(sky, foregrounds_of(sky, channels.bandpasses), channels, mixing)
     region = data.region
     sizes = memory.sizes_of(region, mixing, lmax=0, iterations=0)
     needed = memory.fit_bytes(sizes) + _MAP_BYTES * mixing.components * sizes.pixels

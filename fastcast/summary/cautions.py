@@ -24,7 +24,7 @@ UNDERSTATED = 1.15  # the true scatter over σ
 # These were chosen against simulations: see docs/validation.md.
 _NOISE_EXCESS, _LARGE_DRIFT = 0.03, 2.0  # a fraction of noise + stat, and sigmas
 _LOWEST = 12  # the last of the lowest multipoles
-_CLIPPED = 0.15  # the fractions of their scatter that bounds take from the kinds of parameter, summed
+_CLIPPED = 0.15  # the fractions of their scatter that bounds take from the free parameters, summed
 _RULED_BY_DRIFT = 0.75  # by which the mean residual would grow, if the drift's part were added again
 _FAINT_BIAS = 0.02  # of noise + stat
 
@@ -45,7 +45,7 @@ def fit_notes(setup: Setup, steps: Steps) -> list[str]:
 
 def prior_notes(steps: Steps) -> list[str]:
     """A warning if the priors of the spectral fit make much of the bias."""
-    priors = {free.label: free.parameter.prior for free in steps.fit.layout.kinds if free.parameter.prior}
+    priors = {free.label: free.parameter.prior for free in steps.fit.layout.free_parameters if free.parameter.prior}
     if not priors:
         return []
     name, i, sigma = _leading(steps)
@@ -97,7 +97,7 @@ def low_multipole_notes(steps: Steps) -> list[str]:
     )
     notes = []
     if np.sum(fit.clipping) > _CLIPPED and stat > noise / 2:
-        label = fit.layout.kinds[np.argmax(fit.clipping)].label
+        label = fit.layout.free_parameters[np.argmax(fit.clipping)].label
         notes.append(
             f"The bounds of {label} are as tight as its scatter, so noise + stat may be wrong by up to about 15% at "
             f"ℓ ≤ {last}. Widen them, or check this forecast with `fastcast validate`."

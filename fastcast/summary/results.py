@@ -32,9 +32,9 @@ _COVARIANCE_SAVED = 256  # parameters up to which the result holds all of Σ
 
 
 def spectral_estimates(layout: Layout, values: np.ndarray, errors: np.ndarray) -> dict[str, SpectralEstimate]:
-    """Each kind's values and errors."""
+    """Each free parameter's values and errors."""
     estimates = {}
-    for t, free in enumerate(layout.kinds):
+    for t, free in enumerate(layout.free_parameters):
         own = slice(*layout.edges[t : t + 2])
         if free.is_global:
             estimates[free.label] = SpectralEstimate(float(values[own][0]), float(errors[own][0]))
@@ -47,10 +47,10 @@ def spectral_estimates(layout: Layout, values: np.ndarray, errors: np.ndarray) -
 
 
 def places_of(survey: Survey, layout: Layout) -> dict[str, np.ndarray]:
-    """For each kind, a map of every pixel's place among its patches, with -1 where it is not observed."""
+    """For each free parameter, a map of every pixel's place among its patches, with -1 where it is not observed."""
     group = layout.groups_in(slice(0, survey.pixels.size))
     places = {}
-    for t, free in enumerate(layout.kinds):
+    for t, free in enumerate(layout.free_parameters):
         places[free.label] = np.full(12 * survey.nside**2, -1, np.int32)
         places[free.label][survey.pixels] = (layout.index[t] - layout.edges[t])[group]
     return places

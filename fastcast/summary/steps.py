@@ -23,7 +23,7 @@ from ..support.progress import Stopwatch
 
 def degrees_of_freedom(samples: float, layout: Layout) -> float:
     """A parameter with a prior brings its own datum."""
-    counts = zip(layout.kinds, layout.patches, strict=True)
+    counts = zip(layout.free_parameters, layout.patches, strict=True)
     return float(samples - sum(patches.size for free, patches in counts if not free.parameter.prior))
 
 

@@ -15,7 +15,7 @@ from fastcast.io import text
 from fastcast.io.tables import bandpasses, channels, spectrum_table
 from fastcast.io.tables import lines as tables
 from fastcast.io.tables.channel_columns import from_columns, understood
-from fastcast.observation.bands import bands_of
+from fastcast.observation.bandpasses import bandpasses_of
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, FWHM, SHARED, assert_same, needs_shared, run, small
 
@@ -173,7 +173,7 @@ LAWS = [
 
 
 def check_compression(band, nu, tau, most):
-    bands, weight = bands_of((band,)), (tau * np.diff(np.r_[nu[0], (nu[1:] + nu[:-1]) / 2, nu[-1]]))[nu > 0]
+    bands, weight = bandpasses_of((band,)), (tau * np.diff(np.r_[nu[0], (nu[1:] + nu[:-1]) / 2, nu[-1]]))[nu > 0]
     nu = nu[nu > 0]
     assert bands.nodes.shape[1] <= most
     for law in LAWS:
@@ -187,7 +187,7 @@ def check_compression(band, nu, tau, most):
 @pytest.mark.parametrize("width", [0.01, 0.3, 0.8, 1.5])
 @pytest.mark.parametrize("centre", [20.0, 150.0, 850.0])
 def test_top_hats_are_integrated_to_a_part_in_a_billion(centre, width):
-    bands = bands_of(((centre, width),))
+    bands = bandpasses_of(((centre, width),))
     for law in LAWS:
         assert_allclose(bands.integrate(law(bands.nodes[0])), naive.in_band(law, centre, width, 200), rtol=1e-9)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastcast.observation.bands import bands_of
+from fastcast.observation.bandpasses import bandpasses_of
 from fastcast.sphere import transforms
 from fastcast_kernels import elementary, likelihood, noise, pixels, seds
 from fastcast_kernels.blocks import read, write
@@ -49,7 +49,7 @@ def seen(name, nu0, hats, *values):
 def test_add_emission(name, size, random):
     law, ranges = LAWS[name]
     values, template = [random.uniform(*each, (1, 120)) for each in ranges], random.normal(size=(2, 120))
-    chosen, bands, out = np.sort(random.choice(120, size, replace=False)), bands_of(HATS), np.ones((6, size))
+    chosen, bands, out = np.sort(random.choice(120, size, replace=False)), bandpasses_of(HATS), np.ones((6, size))
     seds.add_emission(law, 353.0, bands.nodes, bands.edges, *values, 0.5, template, chosen, out)
     sed = seen(name, 353.0, HATS, *(x[0, chosen] for x in values))
     assert_allclose(out - 1, (0.5 * (sed[1:] / sed[0])[:, None] * template[:, chosen]).reshape(6, size), 1e-9, 1e-15)
@@ -61,7 +61,7 @@ def test_mixing_column_and_its_derivatives(name, size, random):
     law, ranges = LAWS[name]
     values, bands, out = (
         np.array([random.uniform(*each, size) for each in ranges]),
-        bands_of(HATS),
+        bandpasses_of(HATS),
         np.empty((40, size)),
     )
     seds.mixing_column(law, 150.0, bands.nodes, bands.edges, values, np.arange(10), out)

@@ -16,7 +16,7 @@ from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, small
 
 SETUP = small()
-MIXING = Mixing(SETUP.model, channels_of(SETUP.instrument).bands)
+MIXING = Mixing(SETUP.model, channels_of(SETUP.instrument).bandpasses)
 LOWER = np.tril_indices(3)
 
 

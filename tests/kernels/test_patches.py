@@ -57,8 +57,8 @@ def test_shared_transform_holds_at_its_highest_multipole(random):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-6)])
-def test_bands_of_small_patches_leave_out_only_what_is_lost_in_rounding(dtype, tolerance, random):
-    """There are several blocks to a band, and near the poles most orders m are dropped."""
+def test_zones_of_small_patches_leave_out_only_what_is_lost_in_rounding(dtype, tolerance, random):
+    """There are several blocks to a zone, and near the poles most orders m are dropped."""
     nside, lmax = 32, 90
     setup = small({"sky.nside": nside, "sky.f_sky": 1, "cosmology.lmax": lmax} | in_patches(16, 0, 0))
     engine, fields = engine_of(setup), random.normal(size=(8, 12 * nside**2))

@@ -26,7 +26,7 @@ from ..keys import (
     setup_key,
     setup_table,
 )
-from .bands import Band, Bandpass
+from .bandpasses import AnyBandpass, Bandpass
 from .noise_curves import as_noise_curves, white_depths
 
 REPLACED_BY_CURVES = ("depth_p", "fwhm", "ell_knee", "alpha_knee")
@@ -188,11 +188,12 @@ class Instrument:
         if not isinstance(self.bandpass, list | tuple) or len(self.bandpass) != self.frequency.size:
             raise InputError(f"instrument.bandpass must list one band for each channel: {self.frequency.size} in all")
         found = tuple(b if b is None or isinstance(b, Bandpass) else Bandpass(*b) for b in self.bandpass)
-        for k, (band, nu) in enumerate(zip(found, self.frequency, strict=True)):
-            if band is not None and not 0.75 < band.centre / nu < 1 / 0.75:
+        for k, (bandpass, nu) in enumerate(zip(found, self.frequency, strict=True)):
+            if bandpass is not None and not 0.75 < bandpass.centre / nu < 1 / 0.75:
+                file = f" ({bandpass.source['file']})" if bandpass.source else ""
                 raise InputError(
-                    f"instrument.bandpass {k}{' (' + str(band.source['file']) + ')' if band.source else ''} is "
-                    f"centred on {band.centre:.4g} GHz, but its channel is at {nu:g} GHz. Check the order of "
+                    f"instrument.bandpass {k}{file} is "
+                    f"centred on {bandpass.centre:.4g} GHz, but its channel is at {nu:g} GHz. Check the order of "
                     'the list, or give unit = "1/cm" or "Hz" beside the file.'
                 )
         return found
@@ -244,8 +245,8 @@ def as_instrument(instrument: Any) -> Instrument:
     return instrument if isinstance(instrument, Instrument) else Instrument.from_table(instrument)
 
 
-def band_of_each(instrument: Instrument) -> tuple[Band, ...]:
+def bandpass_of_each(instrument: Instrument) -> tuple[AnyBandpass, ...]:
     """Each channel's measured band, or else its top-hat."""
     hats = zip(instrument.frequency.tolist(), instrument.bandwidth.tolist(), strict=True)
     measured = instrument.bandpass or [None] * instrument.frequency.size
-    return tuple(band or hat for band, hat in zip(measured, hats, strict=True))
+    return tuple(bandpass or hat for bandpass, hat in zip(measured, hats, strict=True))

@@ -182,9 +182,9 @@ class Model:
             raise InputError(
                 f"model: {listing(repeated)} names two components. A moment is called COMPONENT_PARAMETER."
             )
-        if len(names) - 1 > limits.COMPONENTS or len(slots_of(free_parameters(self))) > limits.PARAMETER_KINDS:
+        if len(names) - 1 > limits.COMPONENTS or len(derivatives_of(free_parameters(self))) > limits.DERIVATIVES:
             raise InputError(
-                f"A model may have {limits.COMPONENTS} components and {limits.PARAMETER_KINDS} free "
+                f"A model may have {limits.COMPONENTS} components and {limits.DERIVATIVES} free "
                 "parameters, not counting patches. Both count again for each moment."
             )
 
@@ -197,7 +197,7 @@ def column_names(model: Model) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Free:
-    """One *kind* of free parameter, such as dust.beta, with the column of A that it moves."""
+    """One free parameter, such as dust.beta, with the column of A that it moves."""
 
     label: str
     name: str
@@ -229,28 +229,30 @@ class Free:
 
 @lru_cache(maxsize=8)
 def free_parameters(model: Model) -> tuple[Free, ...]:
-    """The kinds of free parameter, in the order of the results."""
-    kinds = []
+    """The free parameters, in the order of the results."""
+    all_free = []
     first_moment = 1 + len(model.components)
     for column, (label, component) in enumerate(model.components.items(), 1):
         moments = tuple(range(first_moment, first_moment + len(component.moments)))
         first_moment += len(moments)
         for name, value in component.parameters.items():
             if isinstance(value, Parameter):
-                kinds.append(Free(f"{label}.{name}", name, column, value, name in law_of(component).positive, moments))
-    return tuple(kinds)
+                all_free.append(
+                    Free(f"{label}.{name}", name, column, value, name in law_of(component).positive, moments)
+                )
+    return tuple(all_free)
 
 
-def slots_of(kinds: Sequence[Free]) -> list[tuple[int, int]]:
-    """Each pair of a kind and a column of A that it moves. The kernels take every such *slot* for a parameter.
+def derivatives_of(all_free: Sequence[Free]) -> list[tuple[int, int]]:
+    """Each first *derivative* of A that is not 0, as a free parameter and a column of A that it moves.
 
-    The kinds' own columns come first, so without moments the slots are the kinds.
+    The free parameters' own columns come first, so without moments there is one derivative for each.
     """
-    own = [(t, free.column) for t, free in enumerate(kinds)]
-    return own + [(t, column) for t, free in enumerate(kinds) for column in free.moment_columns]
+    own = [(t, free.column) for t, free in enumerate(all_free)]
+    return own + [(t, column) for t, free in enumerate(all_free) for column in free.moment_columns]
 
 
-def label_maps_of(kinds: Iterable[Free]) -> list[SkyMap]:
+def label_maps_of(all_free: Iterable[Free]) -> list[SkyMap]:
     """The maps that define patches."""
-    given = (each for free in kinds for each in (free.parameter.patches, free.parameter.regions))
+    given = (each for free in all_free for each in (free.parameter.patches, free.parameter.regions))
     return [each for each in given if isinstance(each, SkyMap)]

@@ -12,7 +12,7 @@ from ...sphere.maps import SkyMap, is_missing
 from ...support.errors import InputError, number
 from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import parse_unit
-from ..instrument.bands import Bandpass
+from ..instrument.bandpasses import Bandpass
 from ..keys import REQUIRED, checked_keys, setup_key, setup_table
 from ..model.model import checked_nu0
 from ..model.seds import SED, find_sed, law_of

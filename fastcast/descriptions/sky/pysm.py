@@ -15,7 +15,7 @@ import numpy as np
 from ...support import limits
 from ...support.errors import FastcastError, InputError, choice, listing
 from ...support.units import rj_per_cmb
-from ..instrument.bands import Band, sampled
+from ..instrument.bandpasses import AnyBandpass, sampled
 
 _NOTICES = logging.getLogger("fastcast.notices")
 _DRAWS = 200  # terms of the series for decorrelation, which then holds to 12 correlation lengths
@@ -65,9 +65,9 @@ def _emission(model: Any, nu: np.ndarray, transmission: np.ndarray, draws: np.nd
     return np.asarray(emission.value[1:], float)
 
 
-def _in_band(parts: list[tuple[Any, np.ndarray]], band: Band, factor: float = 1.0) -> np.ndarray:
+def _in_bandpass(parts: list[tuple[Any, np.ndarray]], bandpass: AnyBandpass, factor: float = 1.0) -> np.ndarray:
     """Q and U in µK_CMB, from components and their draws. One call serves the whole band, so that lines are seen."""
-    nu, transmission = sampled(band)
+    nu, transmission = sampled(bandpass)
     nu = nu * factor
     intensity = transmission * nu**2
     cmb = np.trapezoid(intensity * rj_per_cmb(nu), nu) / np.trapezoid(intensity, nu) if nu.size > 1 else rj_per_cmb(nu)
@@ -77,7 +77,7 @@ def _in_band(parts: list[tuple[Any, np.ndarray]], band: Band, factor: float = 1.
         raise InputError(f"A model of the PySM sky does not cover every band: {error}") from None
 
 
-def pysm_maps(model: Any, bands: tuple[Band, ...]) -> list[np.ndarray]:
+def pysm_maps(model: Any, bandpasses: tuple[AnyBandpass, ...]) -> list[np.ndarray]:
     """Galactic Q/U maps in µK_CMB of a `pysm3.Sky` or one of its components. Equal bands share one map.
 
     As in PySM itself, a decorrelated component is drawn from NumPy's global generator.
@@ -88,8 +88,8 @@ def pysm_maps(model: Any, bands: tuple[Band, ...]) -> list[np.ndarray]:
             raise InputError("The PySM sky holds a CMB, which would be counted as a residual. Leave it out.")
         is_drawn = isinstance(each, _pysm().DecorrelatedModifiedBlackBody)
         parts.append((each, np.random.standard_normal(_DRAWS * is_drawn)))
-    maps = {band: _in_band(parts, band) for band in dict.fromkeys(bands)}
-    return [maps[band] for band in bands]
+    maps = {bandpass: _in_bandpass(parts, bandpass) for bandpass in dict.fromkeys(bandpasses)}
+    return [maps[bandpass] for bandpass in bandpasses]
 
 
 def checked_models(given: str | Sequence[str]) -> tuple[str, ...]:
@@ -200,7 +200,7 @@ class PysmMap:
 
     models: tuple[str, ...]
     seed: int
-    band: Band
+    bandpass: AnyBandpass
     factor: float
     kept: int = field(compare=False)  # how many bands' maps to keep
 
@@ -215,7 +215,7 @@ class PysmMap:
         made = self._sky(nside).made
         if (found := made.pop(self, None)) is None:
             with _explained(self.models), _seeded(self.seed % 2**32), _threads_for(nside):
-                found = _in_band(self._sky(nside).parts, self.band, self.factor)
+                found = _in_bandpass(self._sky(nside).parts, self.bandpass, self.factor)
         made[self] = found
         while len(made) > self.kept:
             del made[next(iter(made))]
@@ -223,4 +223,4 @@ class PysmMap:
 
     def __repr__(self) -> str:
         """It enters the map's digest, so it tells measured bands apart."""
-        return repr((self.models, self.seed, getattr(self.band, "digest", self.band), self.factor))
+        return repr((self.models, self.seed, getattr(self.bandpass, "digest", self.bandpass), self.factor))

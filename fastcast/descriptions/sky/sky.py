@@ -18,8 +18,8 @@ from ...support.display import counted
 from ...support.errors import InputError, choice, integer, number
 from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit
-from ..instrument.bands import Band
-from ..instrument.instrument import Instrument, as_instrument, band_of_each
+from ..instrument.bandpasses import AnyBandpass
+from ..instrument.instrument import Instrument, as_instrument, bandpass_of_each
 from ..keys import Key, checked_keys, multipole, random_seed, setup_key, setup_table
 from . import synthetic
 from .foreground import Foreground, Tabulated, checked_foreground, parameter_maps_of
@@ -273,10 +273,10 @@ class Sky(metaclass=_OfItsKind):
             instrument: The `Instrument` over whose bands it is integrated.
             mask: A RING map from 0 to 1.
         """
-        bands = band_of_each(as_instrument(instrument))
-        maps = (as_map(x, "polarisation", f"sky.maps.{k}", "uK_CMB") for k, x in enumerate(pysm_maps(sky, bands)))
+        bandpasses = bandpass_of_each(as_instrument(instrument))
+        maps = (as_map(x, "polarisation", f"sky.maps.{k}", "uK_CMB") for k, x in enumerate(pysm_maps(sky, bandpasses)))
         galactic = tuple(replace(each, frame="G") for each in maps)
-        return MapSky(maps=galactic, made_for=bands, masks=masks_from(mask))
+        return MapSky(maps=galactic, made_for=bandpasses, masks=masks_from(mask))
 
     @property
     def mask(self) -> np.ndarray | None:
@@ -307,7 +307,7 @@ class MapSky(Sky):
     """Ready-made frequency maps."""
 
     maps: tuple[SkyMap, ...]
-    made_for: tuple[Band, ...] | None = field(default=None, repr=False)  # their bands, where known
+    made_for: tuple[AnyBandpass, ...] | None = field(default=None, repr=False)  # their bands, where known
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -383,7 +383,7 @@ def sky_frame(sky: Sky, maps: Iterable[SkyMap]) -> str | None:
     return "G" if isinstance(sky, PysmSky) else frame_of(maps)
 
 
-def follows_bands(sky: Sky) -> bool:
+def follows_bandpasses(sky: Sky) -> bool:
     """Whether it can be observed in any bands."""
     return not isinstance(sky, MapSky)
 
@@ -397,7 +397,7 @@ def matched(sky: Sky, instrument: Instrument) -> Sky:
     """The sky, checked against an instrument, and without maps for the channels that its table dropped."""
     if not isinstance(sky, MapSky):
         return sky
-    if sky.made_for not in (None, band_of_each(instrument)):
+    if sky.made_for not in (None, bandpass_of_each(instrument)):
         raise InputError("The sky's maps were made for other bands. Make them again for this instrument.")
     count = sum(each.rows for each in sky.maps) // 2
     if count == instrument.frequency.size:

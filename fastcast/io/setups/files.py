@@ -10,7 +10,7 @@ import numpy as np
 
 from ...descriptions.cosmology import CMBSpectra
 from ...descriptions.describe import IN_MEMORY
-from ...descriptions.instrument.bands import Bandpass
+from ...descriptions.instrument.bandpasses import Bandpass
 from ...descriptions.instrument.noise_curves import NoiseCurves
 from ...descriptions.sky.foreground import Tabulated
 from ...sphere.arrays import as_map

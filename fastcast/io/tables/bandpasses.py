@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...descriptions.instrument.bands import Bandpass
+from ...descriptions.instrument.bandpasses import Bandpass
 from ...support.errors import InputError, listing, suggestion
 from ...support.units import IN_GHZ, LIGHT
 from .formats import read_table

@@ -48,7 +48,7 @@ class FromHarmonics(InMultipoles):
 
     def _objective(self, power: np.ndarray, seds: np.ndarray) -> Objective:
         cells = multipole_cells(power, seds, self.counts, self.noise(self.fit_window, self.fit_ell))
-        return Objective(cells, global_layout(self.mixing.kinds), self.mixing)
+        return Objective(cells, global_layout(self.mixing.free_parameters), self.mixing)
 
     def fit(self, near: np.ndarray | None) -> SpectralFit:
         objective = self._objective(self.sky.power(self.fit_window, self.fit_ell, self.parities), self.sky.seds)
@@ -77,7 +77,7 @@ class FromHarmonics(InMultipoles):
         return CleanedGlobally(self.sky, self.observation.sky.mask, fit, noise, *weights)
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
-        table = self.mixing.table(values[global_layout(self.mixing.kinds).index])
+        table = self.mixing.table(values[global_layout(self.mixing.free_parameters).index])
         return self.as_maps(self._first_field(table, expansion))[0]
 
     def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:

@@ -83,7 +83,7 @@ class InMultipoles(ABC):
 
     def noise(self, window: Window, ell: np.ndarray) -> MultipoleNoise:
         """The same as the kernels take it."""
-        return multipole_noise(self.log_noise(window, ell), self.channels.bands.distinct, self.mixing.components)
+        return multipole_noise(self.log_noise(window, ell), self.channels.bandpasses.distinct, self.mixing.components)
 
     def pixel_noise(self, table: np.ndarray, window: Window) -> PixelNoise:
         """The noise of the map that this A and this window's weights would clean."""

@@ -31,7 +31,7 @@ class FromNeedlets(InBands):
         return layout_of(self.observation.maps, self.mixing)
 
     def _band_noise(self, log_noise: np.ndarray) -> MultipoleNoise:
-        return multipole_noise(log_noise, self.channels.bands.distinct, self.mixing.components)
+        return multipole_noise(log_noise, self.channels.bandpasses.distinct, self.mixing.components)
 
     @cached_property
     def _excess(self) -> np.ndarray:
@@ -95,7 +95,7 @@ class FromNeedlets(InBands):
         scale = 180 / np.average(ell, weights=modes)
         areas = 4 * np.pi * self.needlets.by_group(np.ones(self.region.survey.pixels.size))
         notes = []
-        for free, patch in zip(layout.kinds, layout.index, strict=False):
+        for free, patch in zip(layout.free_parameters, layout.index, strict=False):
             width = np.degrees(np.median(np.bincount(patch - patch.min(), areas)) ** 0.5)
             relative = width / scale * self.parities / 2  # the noise of B modes alone is correlated twice as far
             if relative < _WIDE_ENOUGH and not free.is_global:

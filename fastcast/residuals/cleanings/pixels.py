@@ -84,7 +84,7 @@ class _WithWhiteNoise:
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
         ends = self.observation.fit_ell[0], self.observation.signal.ell[0]
-        return white_fit_notes(self.channels, *ends) if self.mixing.kinds else []
+        return white_fit_notes(self.channels, *ends) if self.mixing.free_parameters else []
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
         engine = self.problem.engine
@@ -184,7 +184,7 @@ def _residuals(cleaned: CleanedPixels, modes: Modes, wanted: Wanted) -> Residual
 
 def _one_cell(vectors: np.ndarray, pixels: float, root_weight: np.ndarray, mixing: Mixing) -> Objective:
     return Objective(
-        cells_from_vectors(vectors, np.array([2 * pixels]), root_weight), global_layout(mixing.kinds), mixing
+        cells_from_vectors(vectors, np.array([2 * pixels]), root_weight), global_layout(mixing.free_parameters), mixing
     )
 
 

@@ -32,7 +32,7 @@ class CleanedSky(Protocol):
         ...
 
     def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        """⊗_ℓ of the B modes of y and of each kind's Y over the whole sky, as [ℓ, field, field]."""
+        """⊗_ℓ of the B modes of y and of each free parameter's Y over the whole sky, as [ℓ, field, field]."""
         ...
 
     def component_spectra(self, ell: np.ndarray) -> np.ndarray:

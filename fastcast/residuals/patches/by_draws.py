@@ -99,7 +99,7 @@ def _ladder(sums: np.ndarray, known: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _signs(layout: Layout, sets: int, random: np.random.Generator) -> np.ndarray:
     """As [set, draw, parameter]. The parameters of one patch overlap most, so they get different colours."""
-    colour = (layout.kind + np.arange(layout.size) - layout.edges[layout.kind]) % len(_SIGNS)
+    colour = (layout.free_index + np.arange(layout.size) - layout.edges[layout.free_index]) % len(_SIGNS)
     return random.choice([-1.0, 1.0], (sets, 1, layout.size)) * _SIGNS[:, colour]
 
 

@@ -120,9 +120,9 @@ class Comparison:
         layout = fit.layout
         expected = fit.values.copy()
         expected[layout.index] += fit.expansion.drift
-        for kind, free in enumerate(layout.kinds):
-            own = slice(*layout.edges[kind : kind + 2])
-            patches = None if free.is_global else layout.patches[kind]
+        for free_index, free in enumerate(layout.free_parameters):
+            own = slice(*layout.edges[free_index : free_index + 2])
+            patches = None if free.is_global else layout.patches[free_index]
             lines += _of_sample(free.label, samples[free.label], expected[own], fit.sigma[own], patches, "patch")
         return [f"{line} {self._through_spectra()}" for line in lines]
 

@@ -218,8 +218,8 @@ def _validated(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation
     ensemble = Ensemble(setup, steps, sims, seed, runner)
     fits = ensemble.fit_cosmology(steps.peak)
 
-    by_kind = zip(layout.kinds, np.split(ensemble.spectral, layout.edges[1:-1], axis=1), strict=False)
-    spectral = {free.label: Sample.of(own[:, 0] if free.is_global else own) for free, own in by_kind}
+    by_free = zip(layout.free_parameters, np.split(ensemble.spectral, layout.edges[1:-1], axis=1), strict=False)
+    spectral = {free.label: Sample.of(own[:, 0] if free.is_global else own) for free, own in by_free}
     residual, expected_residual = Sample.of(ensemble.residual), _expected_residual(steps, ensemble.simulator.reported)
     comparison, bias, noise_and_stat = _compared_spectra(setup, steps, ensemble)
 

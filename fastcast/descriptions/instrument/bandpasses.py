@@ -84,21 +84,21 @@ def _trapezium(frequency: Any, transmission: Any, where: str) -> Rule:
     return nu[nu > 0], weight / weight.sum()
 
 
-Band = tuple[float, float] | Bandpass  # a top-hat is its centre and full fractional width
+AnyBandpass = tuple[float, float] | Bandpass  # a top-hat is its centre and full fractional width
 
 
-def sampled(band: Band) -> tuple[np.ndarray, np.ndarray]:
+def sampled(bandpass: AnyBandpass) -> tuple[np.ndarray, np.ndarray]:
     """Rising frequencies from edge to edge, and the transmission at each, for a code that sums trapezia.
 
     The transmission is close to the true one at every frequency, so a narrow line also gets its due.
     """
-    if isinstance(band, Bandpass):
-        nu, weight = _thinned(*band.samples)
-    elif band[1] == 0:
-        return np.array([band[0]]), np.ones(1)
+    if isinstance(bandpass, Bandpass):
+        nu, weight = _thinned(*bandpass.samples)
+    elif bandpass[1] == 0:
+        return np.array([bandpass[0]]), np.ones(1)
     else:
         x, weight = lobatto(_HAT_SAMPLES)
-        nu = band[0] * (1 + band[1] / 2 * x)
+        nu = bandpass[0] * (1 + bandpass[1] / 2 * x)
     steps = np.diff(nu, prepend=nu[0], append=nu[-1])
     return nu, weight / (steps[:-1] + steps[1:])
 
