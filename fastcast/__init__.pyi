@@ -1,5 +1,4 @@
 # The whole public interface. `__init__.py` reads this list.
-from .descriptions.cache import SkyCache as SkyCache
 from .descriptions.cosmology import BModeModel as BModeModel
 from .descriptions.cosmology import CMBSpectra as CMBSpectra
 from .descriptions.cosmology import Cosmology as Cosmology
@@ -32,6 +31,7 @@ from .studies.scanning import scan as scan
 from .studies.separation import separate as separate
 from .studies.simulations.validation import validate as validate
 from .studies.tuning.search import tune as tune
+from .support.cache import SkyCache as SkyCache
 from .support.errors import FastcastError as FastcastError
 from .support.errors import InputError as InputError
 from .support.errors import NumericalError as NumericalError

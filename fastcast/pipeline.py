@@ -8,7 +8,6 @@ import numpy as np
 from fastcast_kernels.first_run import share_compiling
 
 from .cut_sky.rules import SkyRule, choose_rule
-from .descriptions.cache import SkyCache, sharing
 from .descriptions.result import Result
 from .descriptions.setup import Setup
 from .lensing.prediction import predict
@@ -25,6 +24,7 @@ from .residuals.cmb_signal import cleaned_signal
 from .summary.response import require_explained_bias
 from .summary.results import summarise
 from .summary.steps import BestFit, Steps
+from .support.cache import SkyCache, sharing
 from .support.cores import one_blas_thread
 from .support.errors import InputError, NumericalError
 from .support.progress import Stopwatch

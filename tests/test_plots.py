@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import fastcast
-from fastcast.plots.spectra import binned
+from fastcast.plots.forecasts import binned
 from tests.helpers import UNIFORM, in_patches, run, small
 
 GRID = {"instrument.depth_scale": [0.1, 1, 30], "cosmology.lmax": [8, 16]}

@@ -16,7 +16,7 @@ from typing import Any
 from .. import plots
 from ..descriptions.setup import Setup
 from ..descriptions.sky.sky import SpectraSky
-from ..io.atomic import check_writable, write_text
+from ..io.disk import check_writable, write_text
 from ..io.results.forecasts import write_fits, write_json
 from ..io.setups.loading import load, parse_toml
 from ..io.setups.saving import save_setup, setup_text

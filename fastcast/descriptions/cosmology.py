@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..support.errors import InputError, choice, number
-from ..support.frozen import ReadOnlyDict, settle, with_source
 from ..support.units import MICROKELVIN_CMB, in_square_unit, in_unit
-from .keys import Key, checked_keys, multipole, setup_key, setup_table
+from .keys import Key, ReadOnlyDict, checked_keys, multipole, settle, setup_key, setup_table, with_source
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,15 @@
-"""How a set-up key is declared. Its reading, checking, saving and help all follow from that one declaration."""
+"""How a description declares its keys, and stays as it was built.
+
+A key's reading, checking, saving and help all follow from its one declaration. Descriptions are frozen because work
+is cached by description, so a later edit would be ignored.
+"""
 
 import inspect
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -13,7 +17,9 @@ from ..support import limits
 from ..support.errors import choice, integer
 from ..support.units import in_depth_unit, in_unit
 
-Description = TypeVar("Description", bound=type)
+Description = TypeVar("Description")
+DescriptionClass = TypeVar("DescriptionClass", bound=type)
+Value = TypeVar("Value")
 REQUIRED = MISSING  # in place of a default
 PER_CHANNEL = list[float] | float | None  # the type of a key that takes one number, or one for each channel
 DEPTH_UNIT = "µK_CMB·arcmin"
@@ -87,13 +93,13 @@ def checked_keys(description: Any, where: str) -> dict[str, Any]:
     return {name: key.checked(f"{where}.{name}", getattr(description, name)) for name, key in keys.items()}
 
 
-def setup_table(**file_only: Key) -> Callable[[Description], Description]:
+def setup_table(**file_only: Key) -> Callable[[DescriptionClass], DescriptionClass]:
     """Decorate a dataclass whose `setup_key` fields make a table, and list them in its docstring as "Args".
 
     The keys that are `file_only` are no fields: the table's builder makes fields of them.
     """
 
-    def declare(kind: Description) -> Description:
+    def declare(kind: DescriptionClass) -> DescriptionClass:
         keys = keys_of(kind)
         DECLARED[kind] = keys | file_only
         entries = [f"{name}: {key.meaning}" + (f" In {key.unit}." if key.unit else "") for name, key in keys.items()]
@@ -103,3 +109,27 @@ def setup_table(**file_only: Key) -> Callable[[Description], Description]:
         return kind
 
     return declare
+
+
+def settle(description: Any, **values: Any) -> None:
+    """Set fields of a frozen dataclass. Only the module that is building it may call this."""
+    for name, value in values.items():
+        object.__setattr__(description, name, value)
+
+
+def with_source(description: Description, source: Any) -> Description:
+    """Finish building spectra, by noting the set-up keys that named their files. `replace` does not copy those."""
+    settle(description, source=source)
+    return description
+
+
+class ReadOnlyDict(dict[str, Value]):
+    """A dict that refuses edits. Unlike `types.MappingProxyType` it can be pickled, and so sent to a worker."""
+
+    def _refuse(self, *arguments: Any, **keys: Any) -> NoReturn:
+        raise TypeError("A set-up is read-only. Make a changed copy with fastcast.override or dataclasses.replace.")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ReadOnlyDict, (dict(self),)

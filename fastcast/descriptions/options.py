@@ -9,8 +9,7 @@ import numpy as np
 
 from ..support import limits
 from ..support.errors import InputError, integer
-from ..support.frozen import settle
-from .keys import checked_keys, random_seed, setup_key, setup_table
+from .keys import checked_keys, random_seed, settle, setup_key, setup_table
 
 
 @dataclass(frozen=True)

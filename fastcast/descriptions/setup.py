@@ -10,13 +10,12 @@ from ..sphere.maps import SkyMap
 from ..sphere.resampling import check_together
 from ..support.display import counted, html_table
 from ..support.errors import InputError, choice, listing
-from ..support.frozen import settle
 from .cosmology import Cosmology, fitted_names, template_names, truth_of
 from .instrument.delensing import Delensing, check_delensing, is_internal
 from .instrument.instrument import Instrument, as_instrument, bandpass_of_each
 from .instrument.noise_curves import check_curves_cover
 from .instrument.systematics import Systematics
-from .keys import keys_of, per_channel_keys
+from .keys import keys_of, per_channel_keys, settle
 from .model.model import Model, column_names, free_parameters, label_maps_of, start_of
 from .model.patches import finest_nside
 from .options import Options, domain_of

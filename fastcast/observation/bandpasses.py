@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..descriptions.instrument.bandpasses import AnyBandpass, Bandpass
-from ..descriptions.instrument.quadrature import Rule, top_hat_rule
+from ..descriptions.instrument.bandpasses import AnyBandpass, Bandpass, Rule, top_hat_rule
 from ..support.cache import Digested
 from ..support.units import Unit, rj_per_cmb, rj_per_megajansky
 

@@ -11,8 +11,7 @@ from typing import Any
 
 from ..support import limits
 from ..support.errors import InputError, NumericalError, integer
-from .backends import Backend, CallersExecutor, Processes
-from .cluster import Cluster, client_behind, connect
+from .backends import Backend, CallersExecutor, Cluster, Processes, client_behind, connect
 from .shipping import Missing, Parcel, pack
 
 Pair = tuple[Any, Any]  # a label, which stays in this process, and an item or its value

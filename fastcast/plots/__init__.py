@@ -60,15 +60,15 @@ def plot(
     from ..studies.scan_table import ScanTable
     from ..studies.simulations.validation import Validation
     from ..studies.tuning.search import Tuning
-    from . import calibration, forecasts, scans, simulations, tuning
+    from . import forecasts, scans, studies
 
     as_dl = choice("spectra", spectra, ("Dl", "Cl")) == "Dl"
     sheets: dict[type, Any] = {
         Result: partial(forecasts.sheet, as_dl=as_dl),
-        Validation: partial(simulations.sheet, as_dl=as_dl),
+        Validation: partial(studies.validation_sheet, as_dl=as_dl),
         ScanTable: scans.sheet,
-        Tolerances: calibration.sheet,
-        Tuning: tuning.sheet,
+        Tolerances: studies.tolerances_sheet,
+        Tuning: studies.tuning_sheet,
     }
     if type(subject) not in sheets:
         raise InputError(

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..studies.scan_table import best_point, bias_and_sigma
+from ..studies.scan_table import ScanTable, best_point, bias_and_sigma
 from ..support.display import counted
 from . import check_scanned
-from .axes import GREY, colour, ink, legend_below, literal, spans_decades, symbol
-from .sheets import Sheet
+from .sheets import GREY, Sheet, colour, ink, legend_below, literal, spans_decades, symbol
 
 _RESULTS = {"r": "fitted $r$", "sigma_r": r"$\sigma(r)$", "upper_95": "95% upper limit on $r$", "bias": "bias on $r$"}
 _WORDS = {
@@ -68,7 +67,7 @@ def _percentiles(values: np.ndarray) -> np.ndarray:
     ).T
 
 
-def _line(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
+def _line(table: ScanTable, name: str, values: np.ndarray, axes: Any) -> None:
     points, numeric = _axis(table[table.scanned[0]])
     x = np.array(points) if numeric else np.arange(len(points))
     order = np.argsort(x)
@@ -89,7 +88,7 @@ def _line(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
         legend_below(axes)
 
 
-def _heat_map(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
+def _heat_map(table: ScanTable, name: str, values: np.ndarray, axes: Any) -> None:
     (rows, _), (columns, _) = (_axis(table[key]) for key in table.scanned)
     has_family = bool(table.draws)
     grid = (_percentiles(values)[1] if has_family else values).reshape(len(rows), len(columns))
@@ -107,7 +106,7 @@ def _heat_map(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
         legend_below(axes)
 
 
-def _histogram(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
+def _histogram(table: ScanTable, name: str, values: np.ndarray, axes: Any) -> None:
     axes.hist(values[np.isfinite(values)], 30, color=GREY)
     low, middle, high = _percentiles(values)[:, 0]
     axes.axvline(middle, color=colour(0), label="median")
@@ -120,7 +119,7 @@ def _histogram(table: Any, name: str, values: np.ndarray, axes: Any) -> None:
     legend_below(axes, 3)
 
 
-def sheet(table: Any) -> Sheet:
+def sheet(table: ScanTable) -> Sheet:
     """A panel for each result: a histogram over the family, a line, or a heat map."""
     check_scanned(len(table.scanned))
     if table.draws:

@@ -10,8 +10,7 @@ import numpy as np
 from ..descriptions.result import Result
 from ..sphere.frames import FRAME_NAMES
 from ..sphere.maps import is_missing
-from .axes import ink, spans_decades, symbol
-from .sheets import Sheet
+from .sheets import Sheet, ink, spans_decades, symbol
 
 _PIXELS = 800  # across a picture
 

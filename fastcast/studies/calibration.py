@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from ..descriptions.cache import SkyCache, sharing
 from ..descriptions.cosmology import fitted_names
 from ..descriptions.instrument.systematics import OFFSETS, Systematics
 from ..descriptions.result import to_json
@@ -23,6 +22,7 @@ from ..pipeline import run_steps
 from ..summary.results import summarise
 from ..summary.steps import BestFit
 from ..support import limits, progress
+from ..support.cache import SkyCache, sharing
 from ..support.errors import InputError, NumericalError, integer, number
 from ..version import __version__
 

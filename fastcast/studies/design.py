@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..descriptions import describe
-from ..descriptions.cache import SkyCache, sharing
 from ..descriptions.cosmology import fitted_names, truth_of
 from ..descriptions.instrument.instrument import Instrument
 from ..descriptions.result import to_json
@@ -27,6 +26,7 @@ from ..parallel.shipping import Shared
 from ..pipeline import forecast, run_steps
 from ..summary.steps import BestFit
 from ..support import progress
+from ..support.cache import SkyCache, sharing
 from ..support.cores import one_blas_thread
 from ..support.errors import FastcastError, InputError, NumericalError
 from ..support.progress import Advance

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from .. import pipeline
-from ..descriptions.cache import SkyCache
 from ..descriptions.result import Result
 from ..descriptions.setup import Setup
+from ..support.cache import SkyCache
 
 
 def forecast(setup: Setup | Mapping[str, Any] | str | os.PathLike[str], *, cache: SkyCache | None = None) -> Result:

@@ -15,10 +15,9 @@ from ..descriptions.cosmology import truth_of
 from ..descriptions.setup import Setup, without_studies
 from ..descriptions.sky.sky import is_synthetic
 from ..io.results.scan_file import Identity, cell
-from ..io.setups.dotted import flattened, table_name
+from ..io.setups.dotted import flattened, snapshot, table_name
 from ..io.setups.loading import Overrider, load
 from ..io.setups.schema import STUDIES
-from ..io.setups.snapshot import snapshot
 from ..parallel.runner import Failure
 from ..support import limits
 from ..support.errors import FastcastError, InputError, UnknownKeyError

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.atomic import replacing
+from ..io.disk import replacing
 from ..io.results.scan_file import Rows, parse_cell
 from ..support.display import counted, html_table
 from ..support.errors import InputError, choice, listing

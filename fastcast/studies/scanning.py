@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..descriptions.cache import SkyCache, sharing
 from ..descriptions.setup import Setup
 from ..io.results.scan_file import Identity, Rows, ScanFile
 from ..io.setups.loading import Source, load
@@ -19,6 +18,7 @@ from ..pipeline import run_steps
 from ..summary.cautions import warnings_of
 from ..summary.steps import Steps
 from ..support import progress
+from ..support.cache import SkyCache, sharing
 from ..support.cores import one_blas_thread, require_compiler
 from ..support.errors import FastcastError, InputError
 from .points import Grid, Listed, Points, ResumableList

@@ -122,10 +122,31 @@ class Store:
 _in_use: ContextVar[Store | None] = ContextVar("store", default=None)
 
 
+class SkyCache:
+    """Keeps the work that depends only on the sky, for later forecasts: `forecast(setup, cache=cache)`.
+
+    It takes no arguments, and holds about 500 MB at most. Skies are recognised by their contents when first
+    seen, so do not write to a large array that a sky reads in place.
+
+    Attributes:
+        store: The work that is kept. Only fastcast's own steps read and fill it.
+
+    Example:
+        >>> setup, cache = fastcast.load(), fastcast.SkyCache()
+        >>> setups = [fastcast.override(setup, {"instrument.depth_scale": scale}) for scale in (1, 2)]
+        >>> deep, shallow = (fastcast.forecast(each, cache=cache).cosmology["r"] for each in setups)
+        >>> deep.sigma < shallow.sigma
+        True
+    """
+
+    def __init__(self) -> None:
+        self.store = Store()
+
+
 @contextlib.contextmanager
-def using(store: Store | None) -> Iterator[None]:
-    """Let `cached` functions share their work through a store, within a block and on this thread."""
-    token = _in_use.set(store)
+def sharing(cache: SkyCache | None) -> Iterator[None]:
+    """Let `cached` functions share their work through this cache, if there is one, within a block on this thread."""
+    token = _in_use.set(None if cache is None else cache.store)
     try:
         yield
     finally:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import fastcast
 from fastcast.cli.reports import forecast_text
 from fastcast.descriptions import examples
-from fastcast.plots.contours import joint_likelihood
+from fastcast.plots.forecasts import joint_likelihood
 from fastcast.support.display import with_error
 from tests.helpers import UNIFORM, example, in_patches, run, small
 

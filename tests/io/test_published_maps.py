@@ -7,7 +7,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast.io.maps.healpix import read_map
+from fastcast.io.maps import read_map
 from tests.helpers import run, small
 
 PIXELS = np.arange(700, 100, -3)

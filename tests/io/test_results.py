@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcast
-from fastcast.io.atomic import replacing
+from fastcast.io.disk import replacing
 from tests.helpers import ROOT, assert_same, in_patches, run
 
 RELEASED = ROOT / "tests" / "data" / "format-1"

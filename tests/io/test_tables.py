@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast.io import text
+from fastcast.io import disk
 from fastcast.io.tables import bandpasses, channels, spectrum_table
 from fastcast.io.tables import lines as tables
 from fastcast.io.tables.channel_columns import from_columns, understood
@@ -52,7 +52,7 @@ FORMS = {
 
 
 def read(data):
-    table = tables.delimited_table(text.decode(data if isinstance(data, bytes) else data.encode(), "t.csv"), "t.csv")
+    table = tables.delimited_table(disk.decode(data if isinstance(data, bytes) else data.encode(), "t.csv"), "t.csv")
     columns, notes = channels.columns_of(table, {"file": "t.csv"}, "t.csv")
     return from_columns(understood(columns, "t.csv", notes), {})
 

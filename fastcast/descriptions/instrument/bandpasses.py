@@ -1,18 +1,103 @@
-"""A channel's band: a top-hat, or a measured transmission."""
+"""A channel's bandpass, a top-hat or a measured transmission, and short rules that integrate any smooth SED over it."""
 
+import functools
 import hashlib
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ...support.errors import InputError
-from ...support.frozen import settle
-from ...support.units import in_unit
-from .quadrature import Rule, lobatto, measured_rule
+from fastcast_kernels.seds import KELVIN_PER_GHZ
 
+from ...support.errors import InputError
+from ...support.units import in_unit, rj_per_cmb
+from ..keys import settle
+
+Rule = tuple[np.ndarray, np.ndarray]  # frequencies in GHz, and weights for intensity
+
+_TOLERANCE = 1e-10  # on the probes, which are harsher than real SEDs; bands are promised to 1e-9
+_MOST_NODES = 160
 _HAT_SAMPLES, _MOST_SAMPLES = 48, 400  # frequencies at which another code is asked for a top-hat, and for any band
+
+
+def _probes(nu: np.ndarray, centre: float) -> np.ndarray:
+    """Intensities that a rule must integrate: the CMB, power laws, grey bodies and a narrow peak."""
+    x = nu / centre
+    spectra = [x**2 * rj_per_cmb(nu), x**-2.0, x**0, x**2, x ** (-1 - 3 * np.log(x))]
+    for beta, temp in ((1.2, 40.0), (1.6, 20.0), (2.5, 7.0)):
+        y = KELVIN_PER_GHZ * nu / temp
+        spectra.append(x ** (beta + 3) * np.exp(-y) / -np.expm1(-y))
+    return np.array(spectra)
+
+
+def _shortest(rule: Callable[[int], Rule], exact: Rule, centre: float, scale: np.ndarray) -> Rule:
+    """The rule of fewest nodes that matches `exact` on every probe, or else `exact` itself."""
+    wanted = _probes(exact[0], centre) @ exact[1]
+    for size in range(1, min(_MOST_NODES, exact[0].size // 2)):
+        nu, weight = rule(size)
+        if np.all(abs(_probes(nu, centre) @ weight - wanted) <= _TOLERANCE * scale):
+            return nu, weight
+    return exact
+
+
+def _gauss_rules(nu: np.ndarray, weight: np.ndarray) -> Callable[[int], Rule]:
+    """Gaussian rules in ln ν for positive weights, by Lanczos' method (Golub & Welsch 1969)."""
+    x = np.log(nu)
+    basis = [np.sqrt(weight / weight.sum())]
+    diagonal: list[float] = []
+    beside: list[float] = []
+
+    def rule(size: int) -> Rule:
+        while len(diagonal) < size:
+            following = x * basis[-1]
+            known = np.array(basis)
+            diagonal.append(following @ basis[-1])
+            for _ in range(2):
+                following -= (known @ following) @ known
+            beside.append(float(np.linalg.norm(following)))
+            basis.append(following / beside[-1])
+        nodes, vectors = np.linalg.eigh(np.diag(diagonal[:size]) + np.diag(beside[: size - 1], -1))
+        return np.exp(nodes), weight.sum() * vectors[0] ** 2
+
+    return rule
+
+
+@functools.cache
+def _legendre(size: int) -> Rule:
+    return np.polynomial.legendre.leggauss(size)
+
+
+def _lobatto(size: int) -> Rule:
+    """The Gauss-Lobatto rule on [-1, 1], which has nodes at both ends."""
+    last = np.polynomial.Legendre.basis(size - 1)
+    x = np.concatenate([[-1], last.deriv().roots(), [1]])
+    return x, 2 / (size * (size - 1) * last(x) ** 2)
+
+
+def top_hat_rule(centre: float, width: float) -> Rule:
+    """For a top-hat of this full fractional width."""
+
+    def rule(size: int) -> Rule:
+        x, weight = _legendre(size)
+        return centre * (1 + width / 2 * x), weight
+
+    exact = rule(2 * _MOST_NODES if width > 1 else 64) if width else rule(1)
+    return _shortest(rule, exact, centre, _probes(exact[0], centre) @ exact[1])
+
+
+def _measured_rule(nu: np.ndarray, weight: np.ndarray, centre: float) -> Rule:
+    """For weighted samples. Noisy tails go below zero, so each sign gets a rule of its own."""
+    scale = _probes(nu, centre) @ abs(weight)
+    rules = []
+    for sign in (1, -1):
+        if (part := sign * weight > 0).any():
+            exact = nu[part], sign * weight[part]
+            nodes, weights = _shortest(_gauss_rules(*exact), exact, centre, scale)
+            rules.append((nodes, sign * weights))
+    nodes, weights = np.concatenate(rules, axis=1)
+    return nodes, weights
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -45,7 +130,7 @@ class Bandpass:
         where = f"bandpass {source['file']}" if source else "a bandpass"
         nu, weight = _trapezium(in_unit(frequency, "GHz", where), _linear(transmission, where), where)
         centre = float(nu @ weight)
-        nodes, weights = measured_rule(nu, weight, centre)
+        nodes, weights = _measured_rule(nu, weight, centre)
         samples = np.array([nu, weight])
         nodes.flags.writeable = weights.flags.writeable = samples.flags.writeable = False
         digest = hashlib.sha256(nu.tobytes() + weight.tobytes()).hexdigest()
@@ -97,7 +182,7 @@ def sampled(bandpass: AnyBandpass) -> tuple[np.ndarray, np.ndarray]:
     elif bandpass[1] == 0:
         return np.array([bandpass[0]]), np.ones(1)
     else:
-        x, weight = lobatto(_HAT_SAMPLES)
+        x, weight = _lobatto(_HAT_SAMPLES)
         nu = bandpass[0] * (1 + bandpass[1] / 2 * x)
     steps = np.diff(nu, prepend=nu[0], append=nu[-1])
     return nu, weight / (steps[:-1] + steps[1:])

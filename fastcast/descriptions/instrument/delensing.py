@@ -5,9 +5,8 @@ from functools import partial
 from typing import Any
 
 from ...support.errors import InputError, number
-from ...support.frozen import settle
 from ..cosmology import Cosmology, check_table_covers, scalar_spectrum
-from ..keys import DEPTH_UNIT, checked_keys, multipole, setup_key, setup_table
+from ..keys import DEPTH_UNIT, checked_keys, multipole, settle, setup_key, setup_table
 from .noise_curves import NoiseCurves, as_noise_curves, check_curves_cover
 
 

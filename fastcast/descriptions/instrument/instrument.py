@@ -12,7 +12,6 @@ from ...sphere.maps import EVEN_HITS, SkyMap, is_even
 from ...support import limits
 from ...support.display import counted
 from ...support.errors import InputError, choice, number
-from ...support.frozen import settle
 from ...support.units import in_unit
 from ..examples import presets
 from ..keys import (
@@ -23,6 +22,7 @@ from ..keys import (
     checked_keys,
     keys_of,
     per_channel_keys,
+    settle,
     setup_key,
     setup_table,
 )

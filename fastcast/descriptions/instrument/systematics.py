@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...support.errors import InputError
-from ...support.frozen import settle
 from ...support.units import in_unit
-from ..keys import PER_CHANNEL, checked_keys, setup_key, setup_table
+from ..keys import PER_CHANNEL, checked_keys, settle, setup_key, setup_table
 
 # The offsets for which tolerances are found: each one's label in a report, and the factor on its value there.
 OFFSETS = {"gain": ("gain [%]", 100), "band_shift": ("band shift [%]", 100), "angle": ("angle [deg]", 1)}

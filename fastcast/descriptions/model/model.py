@@ -9,9 +9,8 @@ from typing import Any
 from ...sphere.maps import SkyMap
 from ...support import limits
 from ...support.errors import InputError, choice, integer, listing, number
-from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit, parameter_unit
-from ..keys import REQUIRED, checked_keys, random_seed, setup_key, setup_table
+from ..keys import REQUIRED, ReadOnlyDict, checked_keys, random_seed, settle, setup_key, setup_table
 from .patches import Division, checked_patches, division_of
 from .seds import SED, find_sed, law_of
 

@@ -11,7 +11,7 @@ from ...sphere.maps import SkyMap
 from ...support import limits
 from ...support.display import counted
 from ...support.errors import InputError, UnknownKeyError, integer, number, suggestion
-from ...support.frozen import ReadOnlyDict
+from ..keys import ReadOnlyDict
 
 _BRIGHTNESS_KEYS = ("brightness", "quantiles")
 

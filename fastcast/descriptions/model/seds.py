@@ -12,8 +12,8 @@ from fastcast_kernels.seds import MODIFIED_BLACKBODY, POWER_LAW
 
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, choice, number, suggestion
-from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit, parameter_unit
+from ..keys import ReadOnlyDict, settle
 
 # Keys that stand beside an SED's parameters in a set-up.
 _RESERVED = {"sed", "template", "spectrum", "terms", "unit", "weight", "bandwidth", "bandpass"}

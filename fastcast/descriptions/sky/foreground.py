@@ -10,10 +10,9 @@ import numpy as np
 from ...sphere.arrays import as_map
 from ...sphere.maps import SkyMap, is_missing
 from ...support.errors import InputError, number
-from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import parse_unit
 from ..instrument.bandpasses import Bandpass
-from ..keys import REQUIRED, checked_keys, setup_key, setup_table
+from ..keys import REQUIRED, ReadOnlyDict, checked_keys, settle, setup_key, setup_table
 from ..model.model import checked_nu0
 from ..model.seds import SED, find_sed, law_of
 

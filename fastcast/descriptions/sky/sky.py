@@ -16,11 +16,10 @@ from ...sphere.resampling import check_together, resample
 from ...support import limits
 from ...support.display import counted
 from ...support.errors import InputError, choice, integer, number
-from ...support.frozen import ReadOnlyDict, settle
 from ...support.units import in_unit
 from ..instrument.bandpasses import AnyBandpass
 from ..instrument.instrument import Instrument, as_instrument, bandpass_of_each
-from ..keys import Key, checked_keys, multipole, random_seed, setup_key, setup_table
+from ..keys import Key, ReadOnlyDict, checked_keys, multipole, random_seed, settle, setup_key, setup_table
 from . import synthetic
 from .foreground import Foreground, Tabulated, checked_foreground, parameter_maps_of
 from .pysm import checked_models, pysm_maps

@@ -11,9 +11,7 @@ import numpy as np
 
 from ...descriptions.result import Maps, Result
 from ...support.errors import InputError
-from ..atomic import replacing, write_text
-from ..fits import is_fits, opened
-from ..text import read_text
+from ..disk import is_fits, opened, read_text, replacing, write_text
 
 
 def json_text(data: Any) -> str:

@@ -12,18 +12,17 @@ from ...descriptions.cosmology import CMBSpectra
 from ...descriptions.describe import IN_MEMORY
 from ...descriptions.instrument.bandpasses import Bandpass
 from ...descriptions.instrument.noise_curves import NoiseCurves
+from ...descriptions.keys import with_source
 from ...descriptions.sky.foreground import Tabulated
 from ...sphere.arrays import as_map
 from ...sphere.footprints import footprint_map, is_footprint
 from ...sphere.maps import SkyMap
 from ...support.errors import InputError
-from ...support.frozen import with_source
 from ...support.units import parse_unit
-from ..maps.healpix import read_map
+from ..maps import read_map
 from ..tables.bandpasses import read_bandpass
 from ..tables.channels import ChannelTable, read_channels
-from ..tables.noise_curves import read_noise_curves
-from ..tables.spectra import read_cmb, read_foreground
+from ..tables.spectra import read_cmb, read_foreground, read_noise_curves
 from . import schema
 
 _KEPT = 128  # files that a scan holds on to beyond those of its base set-up

@@ -19,13 +19,12 @@ from ...descriptions.setup import OPTIONAL_TABLES, TABLES, Setup, Studies
 from ...descriptions.sky.sky import MapSky
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, suggestion
-from ..text import read_text
+from ..disk import read_text
 from . import schema
 from .build import build
-from .dotted import has_key, in_order, table_name, with_key
+from .dotted import has_key, in_order, snapshot, table_name, too_deep, with_key
 from .files import Files
 from .schema import STUDIES
-from .snapshot import snapshot, too_deep
 
 Source = Setup | Mapping[str, Any] | str | os.PathLike[str] | None
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""

@@ -9,7 +9,7 @@ from ...descriptions import describe
 from ...descriptions.keys import DECLARED
 from ...descriptions.setup import Setup
 from ...support.errors import InputError
-from ..atomic import write_text
+from ..disk import write_text
 from . import schema
 from .dotted import flattened, table_name
 from .loading import written_of

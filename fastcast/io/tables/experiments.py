@@ -10,7 +10,7 @@ from typing import Any
 
 from ...support import limits
 from ...support.errors import InputError, choice, listing
-from ..text import read_text
+from ..disk import read_text
 from .headings import identify, unit_in_remarks, with_unit
 from .lines import check_rows
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from ...support import limits
 from ...support.errors import InputError, choice, listing
-from ..fits import choose_table, is_fits, opened
-from ..text import read_bytes, read_text
+from ..disk import choose_table, is_fits, opened, read_bytes, read_text
 from .lines import Line, Table, check_rows, delimited_table, normalised
 
 _TEX_WORDS = {

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...descriptions.cache import SkyCache, sharing
 from ...descriptions.setup import Setup
 from ...likelihood.any_size import FOR_RESULTS, Precision
 from ...parallel.runner import Failure, Runner
@@ -16,6 +15,7 @@ from ...parallel.shipping import Shared
 from ...pipeline import run_steps
 from ...summary.cautions import expansion_notes
 from ...summary.steps import Steps
+from ...support.cache import SkyCache, sharing
 from ...support.errors import FastcastError
 from ..family import over_skies
 from .layouts import Choice, with_patches, words_for

@@ -1,18 +1,22 @@
-"""A forecast beside its simulations."""
+"""The figures of `validate`, `tolerances` and `tune`."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..descriptions.instrument.systematics import OFFSETS
 from ..descriptions.options import DOMAINS
-from .axes import GREY, colour, legend_below, symbol
-from .forecasts import draw_curve, title_of
-from .sheets import Sheet
-from .spectra import draw_cmb
+from ..studies.calibration import Tolerances
+from ..studies.simulations.validation import Validation
+from ..studies.tuning.search import Tuning
+from ..support.display import counted
+from .forecasts import draw_cmb, draw_curve, title_of
+from .sheets import GREY, Sheet, colour, ink, legend_below, literal, plain_log_ticks, spans_decades, symbol
+from .skies import draw_map
 
 
-def _draw_parameters(validation: Any, axes: Any) -> None:
+def _draw_parameters(validation: Validation, axes: Any) -> None:
     """Contours for the first and last kinds of parameter, each in its first patch."""
     result = validation.forecast
     names = [name for name, each in result.spectral.items() if np.ravel(each.sigma)[0] > 0]
@@ -53,7 +57,7 @@ def _draw_parameters(validation: Any, axes: Any) -> None:
     legend_below(axes)
 
 
-def _draw_spectra(validation: Any, as_dl: bool, axes: Any) -> None:
+def _draw_spectra(validation: Validation, as_dl: bool, axes: Any) -> None:
     result, sample, mean = validation.forecast, validation.residual, validation.expected_residual
     ell, band = result.spectra.ell, 2 * np.sqrt(result.spectra.variance)
     factor = draw_cmb(axes, result, [abs(mean), sample.mean], as_dl)
@@ -64,7 +68,7 @@ def _draw_spectra(validation: Any, as_dl: bool, axes: Any) -> None:
     legend_below(axes)
 
 
-def _draw_fits(validation: Any, axes: Any) -> None:
+def _draw_fits(validation: Validation, axes: Any) -> None:
     values = validation.cosmology[draw_curve(axes, validation.forecast, normalised=True)].values
     heights = axes.hist(values, "auto", density=True, color=GREY, alpha=0.5, label="simulations")[0]
     axes.set_xlim(min(axes.get_xlim()[0], values.min()), max(axes.get_xlim()[1], values.max()))
@@ -72,10 +76,58 @@ def _draw_fits(validation: Any, axes: Any) -> None:
     legend_below(axes)
 
 
-def sheet(validation: Any, as_dl: bool) -> Sheet:
+def validation_sheet(validation: Validation, as_dl: bool) -> Sheet:
     """Spectral parameters, residual spectra and r."""
     result = validation.forecast
     is_white = not DOMAINS[result.setup["options"].get("domain", "pixel")].has_multipoles
     title = f"{validation.sims:,} simulations; {title_of(result)}" + "; white noise and no beams" * is_white
     spectra = partial(_draw_spectra, validation, as_dl)
     return Sheet(title, [partial(_draw_parameters, validation), spectra, partial(_draw_fits, validation)], 3.2)
+
+
+def _draw_offsets(found: Tolerances, kind: str, axes: Any) -> None:
+    label, factor = OFFSETS[kind]
+    sizes = found.alone[kind]
+    axes.plot(found.frequency, factor * sizes, "o", color=colour(0), label="one channel alone")
+    axes.axhline(factor * found.together[kind], color=colour(1), ls="--", label="rms of all together")
+    axes.set(xscale="log", xlabel="frequency [GHz]", ylabel=label)
+    axes.set_yscale("log" if np.isfinite(sizes).any() else "linear")
+    plain_log_ticks(axes.xaxis)
+    legend_below(axes)
+
+
+def tolerances_sheet(found: Tolerances) -> Sheet:
+    """A panel for each kind of offset."""
+    title = f"Offsets that move $r$ by {found.budget:g}" + ", synthetic sky" * found.synthetic
+    return Sheet(title, [partial(_draw_offsets, found, kind) for kind in found.alone], 2.9)
+
+
+def _draw_trials(found: Tuning, axes: Any) -> None:
+    """The front joins the trusted trials that no other beats in both."""
+    sigma, bias = np.array([(each.sigma_r, abs(each.bias)) for each in (*found.trials, found.before, found.after)]).T
+    trusted = np.array([not each.error for each in found.trials])
+    good, doubtful = np.flatnonzero(trusted), np.flatnonzero(~trusted)
+    axes.plot(sigma[good], bias[good], ".", color=colour(5), label="trials")
+    if np.isfinite(bias[doubtful]).any():
+        axes.plot(sigma[doubtful], bias[doubtful], "x", color=GREY, ms=4, label="set aside")
+    order = good[np.argsort(sigma[good])]
+    front = order[bias[order] <= np.minimum.accumulate(bias[order])]
+    axes.step(sigma[front], bias[front], where="post", color=colour(0), label="front")
+    axes.plot(sigma[-2], bias[-2], "s", color=ink(), mfc="none", ms=7, label="start")
+    axes.plot(sigma[-1], bias[-1], "*", color=colour(1), ms=11, label="chosen")
+    axes.set(xlabel=r"$\sigma(r)$", ylabel="size of the bias on $r$")
+    axes.locator_params(axis="x", nbins=4)
+    axes.set(xscale="log" if spans_decades(sigma) else "linear", yscale="log" if spans_decades(bias) else "linear")
+    legend_below(axes, 3)
+
+
+def tuning_sheet(found: Tuning) -> Sheet:
+    """Patches have shades at random, which only tell them apart."""
+    result = found.forecast
+    frame = result.map_frame() or ("G" if found.synthetic else None)
+    panels = [partial(_draw_trials, found)]
+    for name, words in found.after.patches.items():
+        places = result.patch_map(name)
+        shades = np.append(np.random.default_rng(0).random(places.max() + 1), np.nan)[places]
+        panels.append(partial(draw_map, shades, f"{symbol(name)}:\n{literal(words)}", frame, {"vmin": 0, "vmax": 1}))
+    return Sheet(counted(len(found.trials), "trial") + " on the synthetic sky" * found.synthetic, panels, 2.9, 2)

@@ -1,4 +1,4 @@
-"""The FITS tables in which HEALPix maps come: whole, partial, or one for each Stokes parameter."""
+"""HEALPix maps from .npy files, and from FITS tables: whole, partial, or one for each Stokes parameter."""
 
 import re
 from collections.abc import Mapping
@@ -7,10 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ...support import limits
-from ...support.display import counted
-from ...support.errors import InputError, integer, suggestion
-from ..fits import choose_table, opened
+from ..sphere.arrays import thresholded
+from ..sphere.frames import frame_named, stated_frame
+from ..sphere.maps import SkyMap, checked, is_missing, nside_of
+from ..sphere.resampling import in_ring_order
+from ..support import limits
+from ..support.display import counted
+from ..support.errors import InputError, integer, suggestion
+from ..support.units import parse_unit
+from .disk import choose_table, is_fits, opened, read_bytes
 
 _STOKES = "(STOKES)?{0}(STOKES|POL|POLARI[SZ]ATION|MAP|ML|MLFULL)?"
 _INDEX = re.compile("(I|HP|HPX|HEAL|HEALPIX)?PIX(EL)?S?(ID|INDEX|INDICES|NUM|NUMBER)?|HEALPIX(ID|INDEX)?")
@@ -18,10 +23,74 @@ _CUT_SKY = ["N_OBS", "SERROR"]  # the columns that follow a signal
 _NAMELESS = re.compile(r"(COLUMN|COL|UNKNOWN|FIELD|SIGNAL|MAP|F)?\d*")
 
 
+def read_map(spec: Mapping[str, Any], kind: str) -> SkyMap:
+    """`spec` has `file`, and any other key of `schema.MapFile`, which beats the header."""
+    path = spec["file"]
+    if read_bytes(path, 6) == b"\x93NUMPY":
+        values = _read_npy(spec, kind)
+        header = {"ordering": "RING"}
+    elif is_fits(path):
+        values, header = _read_fits_map(spec, kind)
+    else:
+        raise InputError(f"{path} is not a FITS or .npy map, or is truncated")
+    header |= {key: spec[key] for key in ("unit", "ordering", "polcconv") if key in spec}
+    nside = nside_of(values.shape[1], str(path))
+    ordering = str(header.get("ordering") or "").strip().upper()
+    if ordering in ("NEST", "NESTED") and not nside & (nside - 1):
+        values = in_ring_order(values)
+    elif ordering != "RING":
+        raise InputError(
+            f'{path} has no usable ORDERING (\'{ordering}\'). Give {{ file = ..., ordering = "ring" or "nested" }}.'
+        )
+    values[is_missing(values)] = np.nan
+    unit = None
+    if kind == "polarisation":
+        unit = parse_unit(header.get("unit"), str(path))
+        convention = str(header.get("polcconv") or "COSMO").strip().upper()
+        if convention not in ("COSMO", "IAU", "HEALPIX"):
+            raise InputError(
+                f'{path} has POLCCONV \'{convention}\'. Give {{ file = ..., polcconv = "COSMO" or "IAU" }}.'
+            )
+        if convention == "IAU":
+            values[1] *= -1
+    values = thresholded(values, spec.get("threshold"), kind, str(path))
+    frame = stated_frame(spec["frame"], str(path)) if "frame" in spec else _frame_in(header)
+    return checked(SkyMap(kind, Path(path).name, values, unit, frame, dict(spec)))
+
+
+def _frame_in(header: Mapping[str, Any]) -> str | None:
+    """A frame that is not known keeps its name, and can only be used with its like."""
+    name = str(header.get("frame") or "").strip().upper()
+    return frame_named(name) or (name if name not in ("", "UNKNOWN") else None)
+
+
+def _read_npy(spec: Mapping[str, Any], kind: str) -> np.ndarray:
+    """[row, pixel]."""
+    path = spec["file"]
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # NumPy's header parser raises several kinds
+        raise InputError(f"{path} is truncated, or holds pickled objects, which are never loaded ({error})") from None
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
+        raise InputError(f"{path} must hold real numbers as (rows, pixels), not {array.dtype} {array.shape}")
+    array = np.atleast_2d(array)
+    array = array.T if array.shape[1] < 12 else array
+    wanted = (2, 3) if kind == "polarisation" else (1,)
+    if "columns" in spec:
+        array = array[_named_columns(spec, kind, [str(i) for i in range(len(array))])]
+    elif len(array) not in wanted:
+        needs = "rows Q, U or I, Q, U" if kind == "polarisation" else "one row"
+        raise InputError(
+            f"{path} has shape {array.shape}, but needs {needs}. Choose with {{ file = ..., columns = [...] }}."
+        )
+    _require_map_memory(wanted[0], array.shape[1], path)
+    return np.array(array[-wanted[0] :], float, order="C")
+
+
 def _choose_columns(spec: Mapping[str, Any], kind: str, names: list[str], data: Any) -> list[str]:
     """The names of the columns to read: those of `spec`, or else the only ones that can be meant."""
     if "columns" in spec:
-        return [names[i] for i in named_columns(spec, kind, names)]
+        return [names[i] for i in _named_columns(spec, kind, names)]
     plain = {name: re.sub(r"[\s_-]", "", name) for name in names}
     q, u = ([name for name in names if re.fullmatch(_STOKES.format(x), plain[name])] for x in "QU")
     if kind == "polarisation":
@@ -99,7 +168,7 @@ def _read_table(table: Any, primary: Any, spec: Mapping[str, Any], kind: str) ->
     index = _index_column(table, primary, path)
     names = [name.upper() for name in table.columns.names if name.upper() != index]
     chosen = _choose_columns(spec, kind, names, table.data)
-    require_map_memory(len(chosen), 12 * (nside or 0) ** 2, path)
+    _require_map_memory(len(chosen), 12 * (nside or 0) ** 2, path)
     values = np.array([_column(table, name, _card(table, primary, "BAD_DATA")) for name in chosen])
     if index is not None:
         values = _spread(values, np.asarray(table.data[index]).ravel(), nside, path)
@@ -124,7 +193,7 @@ def _cut_sky_tables(maps: list[Any]) -> list[Any]:
     return named if len(named) == 2 else maps[1:] if len(maps) == 3 else []
 
 
-def read_fits_map(spec: Mapping[str, Any], kind: str) -> tuple[np.ndarray, dict[str, Any]]:
+def _read_fits_map(spec: Mapping[str, Any], kind: str) -> tuple[np.ndarray, dict[str, Any]]:
     """[row, pixel], and what the header says of unit, ordering, frame and convention."""
     path = spec["file"]
     with opened(path) as hdus:
@@ -157,7 +226,7 @@ def _spread(values: np.ndarray, pixels: np.ndarray, nside: int | None, path: Pat
     return whole
 
 
-def named_columns(spec: Mapping[str, Any], kind: str, names: list[str]) -> list[int]:
+def _named_columns(spec: Mapping[str, Any], kind: str, names: list[str]) -> list[int]:
     """The places of the columns that `spec` names."""
     if len(spec["columns"]) != (size := 2 if kind == "polarisation" else 1):
         raise InputError(f"{spec['file']}: columns must name {'Q and U' if size == 2 else 'one column'}")
@@ -174,6 +243,6 @@ def named_columns(spec: Mapping[str, Any], kind: str, names: list[str]) -> list[
     return found
 
 
-def require_map_memory(rows: int, pixels: int, path: Path) -> None:
+def _require_map_memory(rows: int, pixels: int, path: Path) -> None:
     """Refuse a map that is too large to read."""
     limits.require_memory(24 * rows * pixels, f"Reading {path}", "Degrade the map first.")

@@ -1,1 +1,0 @@
-"""HEALPix maps from files."""
