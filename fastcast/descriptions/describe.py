@@ -61,7 +61,7 @@ def _instrument(instrument: Instrument) -> dict[str, Any]:
     if instrument.noise is not None:
         table = {key: value for key, value in table.items() if key not in REPLACED_BY_CURVES}
     if instrument.bandpass:
-        table["bandpass"] = [band or "" for band in instrument.bandpass]
+        table["bandpass"] = [bandpass or "" for bandpass in instrument.bandpass]
     if instrument.hits and len(instrument.hits) == 1:
         table["hits"] = instrument.hits[0]
     return table
@@ -117,7 +117,7 @@ _DESCRIBERS: dict[type, Callable[[Any], dict[str, Any]]] = {
 
 
 def table_of(setup: Setup, name: str) -> dict[str, Any] | None:
-    """One of `TABLES`, with maps, bands, spectra and functions still as objects; or None if it is absent."""
+    """One of `TABLES`, with maps, bandpasses, spectra and functions still as objects; or None if it is absent."""
     return _as_in_a_table(getattr(setup, name))
 
 

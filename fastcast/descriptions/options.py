@@ -34,7 +34,7 @@ def _up_to(most: int) -> Callable[[str, Any], int]:
 
 def _peaks(key: str, given: Any) -> tuple[int, ...]:
     if isinstance(given, str) or not np.iterable(given) or not 1 <= len(list(given)) <= limits.BANDS:
-        raise InputError(f"{key} must list the peaks of 1 to {limits.BANDS} bands")
+        raise InputError(f"{key} must list the peaks of 1 to {limits.BANDS} needlet bands")
     peaks = tuple(integer(key, each, 0, limits.LMAX) for each in given)
     if any(np.diff(peaks) <= 0):
         raise InputError(f"{key} must be ascending, unlike {list(peaks)}")

@@ -139,7 +139,7 @@ class Reconstruction:
 
 @dataclass(frozen=True, eq=False)
 class NeedletBands:
-    """The multipoles at which the bands peak, and the CMB's weights as [band, channel], averaged over the sky."""
+    """The multipoles at which the needlet bands peak, and the CMB's mean weights over the sky as [band, channel]."""
 
     peaks: np.ndarray
     weights: np.ndarray
@@ -147,7 +147,13 @@ class NeedletBands:
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """At the sky's Nside: each kind's place among its patches (-1 if unobserved), and the mean residual."""
+    """A result's RING maps, at the sky's Nside.
+
+    Attributes:
+        places: For each spectral parameter, every pixel's place among its patches, or -1 if it is not observed.
+        residual: Q and U of the mean residual, in µK_CMB.
+        frame: As HEALPix names it, if any input stated one.
+    """
 
     places: Mapping[str, np.ndarray]
     residual: np.ndarray

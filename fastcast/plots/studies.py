@@ -17,7 +17,7 @@ from .skies import draw_map
 
 
 def _draw_parameters(validation: Validation, axes: Any) -> None:
-    """Contours for the first and last kinds of parameter, each in its first patch."""
+    """Contours for the first and last spectral parameters, each in its first patch."""
     result = validation.forecast
     names = [name for name, each in result.spectral.items() if np.ravel(each.sigma)[0] > 0]
     if not names:
@@ -59,10 +59,10 @@ def _draw_parameters(validation: Validation, axes: Any) -> None:
 
 def _draw_spectra(validation: Validation, as_dl: bool, axes: Any) -> None:
     result, sample, mean = validation.forecast, validation.residual, validation.expected_residual
-    ell, band = result.spectra.ell, 2 * np.sqrt(result.spectra.variance)
+    ell, two_sigma = result.spectra.ell, 2 * np.sqrt(result.spectra.variance)
     factor = draw_cmb(axes, result, [abs(mean), sample.mean], as_dl)
     axes.plot(ell, (factor * sample.values[:60]).T, color=GREY, lw=0.4, alpha=0.4)
-    axes.fill_between(ell, factor * (mean - band), factor * (mean + band), color=colour(1), alpha=0.25, lw=0)
+    axes.fill_between(ell, factor * (mean - two_sigma), factor * (mean + two_sigma), color=colour(1), alpha=0.25, lw=0)
     axes.plot(ell, factor * mean, color=colour(1), label="forecast residual ± 2σ")
     axes.plot(ell, factor * sample.mean, "--", color=colour(0), label="simulated mean")
     legend_below(axes)

@@ -1,4 +1,4 @@
-"""Share a fixed detector budget among channels, and move their bands within limits, so that σ(r) is least.
+"""Share a fixed detector budget among channels, and move their frequencies within limits, so that σ(r) is least.
 
 A channel's count of detectors goes as 1/depth², so the budget is Σ cost/depth² over the channels.
 """
@@ -106,8 +106,8 @@ class Optimum:
 class _DesignSpace:
     """The designs that spend the budget, as functions of the optimiser's variables x.
 
-    For n channels, the first n variables are √(n × share), whose mean square is 1. Each band that may move has one
-    more: its place between its limits, from 0 to 1.
+    For n channels, the first n variables are √(n × share), whose mean square is 1. Each channel that may move has
+    one more: its place between its limits, from 0 to 1.
     """
 
     def __init__(self, setup: Setup, goal: schema.OptimizeTable) -> None:
@@ -123,9 +123,9 @@ class _DesignSpace:
         self._nu_low, nu_high = _frequency_limits(setup, goal)
         self._moves = self._nu_low < nu_high
         self._nu_range = (nu_high - self._nu_low)[self._moves]
-        self.moving_bands = int(self._moves.sum())
-        self.x_low = np.concatenate([np.full(n, np.sqrt(n * goal.min_share)), np.zeros(self.moving_bands)])
-        self.x_high = np.concatenate([np.full(n, np.sqrt(n)), np.ones(self.moving_bands)])
+        self.moving_channels = int(self._moves.sum())
+        self.x_low = np.concatenate([np.full(n, np.sqrt(n * goal.min_share)), np.zeros(self.moving_channels)])
+        self.x_high = np.concatenate([np.full(n, np.sqrt(n)), np.ones(self.moving_channels)])
 
     def _spending(self, instrument: Instrument) -> np.ndarray:
         return self._cost / channels_of(instrument).depth ** 2
@@ -145,7 +145,7 @@ class _DesignSpace:
         """Seeded random designs, as [design, variable]."""
         random = np.random.default_rng(0)
         shares = random.dirichlet(np.full(self.channels, _CONCENTRATION), count)
-        places = random.random((count, self.moving_bands))
+        places = random.random((count, self.moving_channels))
         return np.clip(np.hstack([np.sqrt(self.channels * shares), places]), self.x_low, self.x_high)
 
     def instrument_at(self, x: np.ndarray) -> Instrument:
@@ -163,12 +163,12 @@ class _DesignSpace:
         return {
             "type": "eq",
             "fun": lambda x: np.mean(x[:n] ** 2) - 1,
-            "jac": lambda x: np.append(2 * x[:n] / n, np.zeros(self.moving_bands)),
+            "jac": lambda x: np.append(2 * x[:n] / n, np.zeros(self.moving_channels)),
         }
 
 
 def _frequency_limits(setup: Setup, goal: schema.OptimizeTable) -> np.ndarray:
-    """Between which frequencies each band may move, in GHz, as [low or high, channel]."""
+    """Between which frequencies each channel may move, in GHz, as [low or high, channel]."""
     nu = setup.instrument.frequency
     limits = np.array([nu, nu] if goal.frequency_limits is None else np.transpose(goal.frequency_limits))
     wanted = f"optimize.frequency_limits must give [low, high] in GHz around each channel: {nu.size} in all"
@@ -180,7 +180,7 @@ def _frequency_limits(setup: Setup, goal: schema.OptimizeTable) -> np.ndarray:
     is_measured = np.array([band is not None for band in setup.instrument.bandpass or [None] * nu.size])
     is_fixed = is_measured | isinstance(setup.sky, MapSky)
     if (is_fixed & (low < high)).any():
-        raise InputError("optimize.frequency_limits cannot move a measured bandpass, or the bands of sky.maps")
+        raise InputError("optimize.frequency_limits cannot move a measured bandpass, or the channels of sky.maps")
     return limits
 
 
@@ -395,8 +395,8 @@ def optimize(
     setup = _with_fixed_needlets(setup)
     space = _DesignSpace(setup, table)
     skies = _skies(setup, setup.studies.table("family") if family is None else family)
-    # The bias, and moving bands, can give several minima. σ(r) at fixed bands has shown only one.
-    may_have_several_minima = table.objective == "total" or space.moving_bands
+    # The bias, and moving channels, can give several minima. σ(r) at fixed frequencies has shown only one.
+    may_have_several_minima = table.objective == "total" or space.moving_channels
     starts = table.starts or (_DEFAULT_STARTS if may_have_several_minima else 1)
 
     with Runner(workers, scheduler, executor) as runner, one_blas_thread():

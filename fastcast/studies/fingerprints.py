@@ -45,7 +45,7 @@ def _file_digest(path: Path) -> str | None:
 
 
 def contents(value: Any, folder: Path | None = None) -> Any:
-    """`value` as plain data, in which a hash of its contents stands for each map, band and spectrum.
+    """`value` as plain data, in which a hash of its contents stands for each map, bandpass and spectrum.
 
     Given a `folder`, text that names a file there is followed by the file's hash.
     """

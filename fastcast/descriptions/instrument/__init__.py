@@ -1,1 +1,1 @@
-"""The experiment: its channels, bands, noise, systematics and delensing."""
+"""The experiment: its channels, bandpasses, noise, systematics and delensing."""

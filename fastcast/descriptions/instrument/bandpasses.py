@@ -17,9 +17,9 @@ from ..keys import settle
 
 Rule = tuple[np.ndarray, np.ndarray]  # frequencies in GHz, and weights for intensity
 
-_TOLERANCE = 1e-10  # on the probes, which are harsher than real SEDs; bands are promised to 1e-9
+_TOLERANCE = 1e-10  # on the probes, which are harsher than real SEDs; bandpasses are promised to 1e-9
 _MOST_NODES = 160
-_HAT_SAMPLES, _MOST_SAMPLES = 48, 400  # frequencies at which another code is asked for a top-hat, and for any band
+_HAT_SAMPLES, _MOST_SAMPLES = 48, 400  # frequencies at which another code is asked for a top-hat, and for any bandpass
 
 
 def _probes(nu: np.ndarray, centre: float) -> np.ndarray:
@@ -102,7 +102,7 @@ def _measured_rule(nu: np.ndarray, weight: np.ndarray, centre: float) -> Rule:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Bandpass:
-    """A measured band, for `Instrument(bandpass=[...])` or a template.
+    """A measured bandpass, for `Instrument(bandpass=[...])` or a template.
 
     Args:
         frequency: GHz, in any order.
@@ -113,10 +113,10 @@ class Bandpass:
     too. A few dozen nodes `nu`, with a `weight` each, give the same integrals. `centre` is the mean frequency.
 
     Example:
-        >>> band = fastcast.Bandpass([130, 140, 160, 170], transmission=[0, 1, 1, 0])
-        >>> band.centre
+        >>> bandpass = fastcast.Bandpass([130, 140, 160, 170], transmission=[0, 1, 1, 0])
+        >>> bandpass.centre
         150.0
-        >>> instrument = fastcast.Instrument([90, 150], depth_p=5, bandpass=[None, band])
+        >>> instrument = fastcast.Instrument([90, 150], depth_p=5, bandpass=[None, bandpass])
     """
 
     nu: np.ndarray = field(repr=False)
@@ -191,7 +191,7 @@ def sampled(bandpass: AnyBandpass) -> tuple[np.ndarray, np.ndarray]:
 def _thinned(nu: np.ndarray, weight: np.ndarray) -> Rule:
     """At most `_MOST_SAMPLES` distinct frequencies, among which each weight is shared by linear interpolation."""
     knots = np.unique(nu)
-    if knots.size > _MOST_SAMPLES:  # closest together where the band transmits most, but the tails need some too
+    if knots.size > _MOST_SAMPLES:  # closest together where the bandpass transmits most, but the tails need some too
         density = np.cumsum(np.cbrt(abs(weight) * (np.gradient(nu) / nu) ** 2))
         knots = np.unique(np.interp(np.linspace(0, density[-1], _MOST_SAMPLES), density, nu))
         knots[[0, -1]] = nu[[0, -1]]

@@ -1,4 +1,4 @@
-"""The experiment: its bands, depths, beams, knees and hit maps."""
+"""The experiment: its bandpasses, depths, beams, knees and hit maps."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -103,7 +103,7 @@ class Instrument:
 
     frequency: Any = _channel_key(
         REQUIRED,
-        "Band centres.",
+        "Centres of the bandpasses.",
         lambda nu: (nu >= 0.1) & (nu <= 10_000),
         "in GHz, from 0.1 to 10,000",
         unit="GHz",
@@ -121,7 +121,7 @@ class Instrument:
     )
     bandwidth: Any = _channel_key(
         0.0,
-        "Full widths of top-hat bands, as fractions of the frequency.",
+        "Full widths of top-hat bandpasses, as fractions of the frequency.",
         lambda x: (x >= 0) & (x < 2),
         "a fraction of the frequency, from 0 to below 2",
         always_saved=True,
@@ -186,7 +186,9 @@ class Instrument:
         if self.bandpass is None:
             return None
         if not isinstance(self.bandpass, list | tuple) or len(self.bandpass) != self.frequency.size:
-            raise InputError(f"instrument.bandpass must list one band for each channel: {self.frequency.size} in all")
+            raise InputError(
+                f"instrument.bandpass must list one bandpass for each channel: {self.frequency.size} in all"
+            )
         found = tuple(b if b is None or isinstance(b, Bandpass) else Bandpass(*b) for b in self.bandpass)
         for k, (bandpass, nu) in enumerate(zip(found, self.frequency, strict=True)):
             if bandpass is not None and not 0.75 < bandpass.centre / nu < 1 / 0.75:
@@ -246,7 +248,7 @@ def as_instrument(instrument: Any) -> Instrument:
 
 
 def bandpass_of_each(instrument: Instrument) -> tuple[AnyBandpass, ...]:
-    """Each channel's measured band, or else its top-hat."""
+    """Each channel's measured bandpass, or else its top-hat."""
     hats = zip(instrument.frequency.tolist(), instrument.bandwidth.tolist(), strict=True)
     measured = instrument.bandpass or [None] * instrument.frequency.size
     return tuple(bandpass or hat for bandpass, hat in zip(measured, hats, strict=True))

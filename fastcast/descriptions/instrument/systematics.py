@@ -44,7 +44,7 @@ class Systematics:
 
     gain: Any = _offset_key("A channel is multiplied by 1 + gain.", 1.0, "a fraction", always_saved=True)
     band_shift: Any = _offset_key(
-        "Every frequency of its band is multiplied by 1 + shift. It stays calibrated on the CMB.",
+        "Every frequency of its bandpass is multiplied by 1 + shift. It stays calibrated on the CMB.",
         0.5,
         "a fraction",
         always_saved=True,

@@ -106,7 +106,9 @@ class Foreground:
     bandwidth: float = setup_key(
         0.0, "The fractional width of the top-hat in which the template was made.", check=_fractional_width
     )
-    bandpass: Bandpass | None = setup_key(None, "The measured band in which it was made.", type=Any, file="bandpass")
+    bandpass: Bandpass | None = setup_key(
+        None, "The measured bandpass in which it was made.", type=Any, file="bandpass"
+    )
 
 
 def _checked_template(given: Foreground, where: str) -> SkyMap | None:

@@ -39,7 +39,7 @@ def _decorrelation(model: Any, nu: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """The factor on a decorrelated SED: a Gaussian process in ln ν, which is 1 at the template's frequency.
 
     It has PySM's covariance, exp[-(x - x′)²/2]. PySM draws anew for every list of frequencies. This is one smooth
-    function of ν, a power series with the `draws` as coefficients, so every band sees the same sky.
+    function of ν, a power series with the `draws` as coefficients, so every bandpass sees the same sky.
     """
     x = np.log(nu / model.freq_ref_P.to_value("GHz")) / float(model.correlation_length)
     terms = np.cumprod(x[:, None] / np.sqrt(np.arange(1, draws.size + 1)), axis=1)
@@ -47,7 +47,7 @@ def _decorrelation(model: Any, nu: np.ndarray, draws: np.ndarray) -> np.ndarray:
 
 
 def _emission(model: Any, nu: np.ndarray, transmission: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Q and U of one component in µK_RJ, averaged over a band."""
+    """Q and U of one component in µK_RJ, averaged over a bandpass."""
     pysm3 = _pysm()
     units = pysm3.units
     if (reference := getattr(model, "freq_ref_I", None)) is not None:  # at which PySM forgets to scale Q and U
@@ -66,7 +66,7 @@ def _emission(model: Any, nu: np.ndarray, transmission: np.ndarray, draws: np.nd
 
 
 def _in_bandpass(parts: list[tuple[Any, np.ndarray]], bandpass: AnyBandpass, factor: float = 1.0) -> np.ndarray:
-    """Q and U in µK_CMB, from components and their draws. One call serves the whole band, so that lines are seen."""
+    """Q and U in µK_CMB, from components and their draws. One call serves a bandpass, so that lines are seen."""
     nu, transmission = sampled(bandpass)
     nu = nu * factor
     intensity = transmission * nu**2
@@ -74,11 +74,11 @@ def _in_bandpass(parts: list[tuple[Any, np.ndarray]], bandpass: AnyBandpass, fac
     try:
         return sum(_emission(model, nu, transmission, draws) for model, draws in parts) / cmb
     except UserWarning as error:
-        raise InputError(f"A model of the PySM sky does not cover every band: {error}") from None
+        raise InputError(f"A model of the PySM sky does not cover every bandpass: {error}") from None
 
 
 def pysm_maps(model: Any, bandpasses: tuple[AnyBandpass, ...]) -> list[np.ndarray]:
-    """Galactic Q/U maps in µK_CMB of a `pysm3.Sky` or one of its components. Equal bands share one map.
+    """Galactic Q/U maps in µK_CMB of a `pysm3.Sky` or one of its components. Equal bandpasses share one map.
 
     As in PySM itself, a decorrelated component is drawn from NumPy's global generator.
     """
@@ -105,7 +105,7 @@ def checked_models(given: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def rows_held(models: tuple[str, ...]) -> int:
-    """Roughly how many whole maps PySM holds for these models, while it makes a band."""
+    """Roughly how many whole maps PySM holds for these models, while it makes a bandpass."""
     presets = _pysm().sky.PRESET_MODELS
     return 12 + sum(6 * presets[name].get("num_layers", 1) for name in models)
 
@@ -196,13 +196,13 @@ def _threads_for(nside: int) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class PysmMap:
-    """The recipe for Q and U of some models in one band, whose frequencies are multiplied by `factor`."""
+    """The recipe for Q and U of some models in one bandpass, whose frequencies are multiplied by `factor`."""
 
     models: tuple[str, ...]
     seed: int
     bandpass: AnyBandpass
     factor: float
-    kept: int = field(compare=False)  # how many bands' maps to keep
+    kept: int = field(compare=False)  # how many bandpasses' maps to keep
 
     def _sky(self, nside: int) -> _Loaded:
         return _loaded(self.models, nside, self.seed, os.environ.get("PYSM_LOCAL_DATA"))
@@ -222,5 +222,5 @@ class PysmMap:
         return found
 
     def __repr__(self) -> str:
-        """It enters the map's digest, so it tells measured bands apart."""
+        """It enters the map's digest, so it tells measured bandpasses apart."""
         return repr((self.models, self.seed, getattr(self.bandpass, "digest", self.bandpass), self.factor))

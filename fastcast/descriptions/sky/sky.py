@@ -269,7 +269,7 @@ class Sky(metaclass=_OfItsKind):
 
         Args:
             sky: A `pysm3.Sky` without a CMB, or one of its components.
-            instrument: The `Instrument` over whose bands it is integrated.
+            instrument: The `Instrument` over whose bandpasses it is integrated.
             mask: A RING map from 0 to 1.
         """
         bandpasses = bandpass_of_each(as_instrument(instrument))
@@ -287,7 +287,7 @@ class Sky(metaclass=_OfItsKind):
         return mask_weights(values, nside, self.masks.apodise)
 
     def observe(self, instrument: Any) -> np.ndarray:
-        """Returns the whole sky in the bands of `instrument`, as (channel, Q or U, pixel).
+        """Returns the whole sky in the bandpasses of `instrument`, as (channel, Q or U, pixel).
 
         The maps are in µK_CMB and RING order, with NaN for missing pixels.
         """
@@ -306,12 +306,12 @@ class MapSky(Sky):
     """Ready-made frequency maps."""
 
     maps: tuple[SkyMap, ...]
-    made_for: tuple[AnyBandpass, ...] | None = field(default=None, repr=False)  # their bands, where known
+    made_for: tuple[AnyBandpass, ...] | None = field(default=None, repr=False)  # their bandpasses, where known
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PysmSky(Sky):
-    """PySM's models by name. Its maps are made for whatever bands observe it."""
+    """PySM's models by name. Its maps are made for whatever bandpasses observe it."""
 
     models: tuple[str, ...]
     seed: int = 0  # of the models that draw their own scatter
@@ -383,7 +383,7 @@ def sky_frame(sky: Sky, maps: Iterable[SkyMap]) -> str | None:
 
 
 def follows_bandpasses(sky: Sky) -> bool:
-    """Whether it can be observed in any bands."""
+    """Whether it can be observed in any bandpasses."""
     return not isinstance(sky, MapSky)
 
 
@@ -397,7 +397,7 @@ def matched(sky: Sky, instrument: Instrument) -> Sky:
     if not isinstance(sky, MapSky):
         return sky
     if sky.made_for not in (None, bandpass_of_each(instrument)):
-        raise InputError("The sky's maps were made for other bands. Make them again for this instrument.")
+        raise InputError("The sky's maps were made for other bandpasses. Make them again for this instrument.")
     count = sum(each.rows for each in sky.maps) // 2
     if count == instrument.frequency.size:
         return sky

@@ -72,7 +72,7 @@ def _build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
 
 
 def _tabulated(table: ChannelTable, keys: dict[str, Any], files: Files) -> Instrument:
-    """The table's own bandpass files lie beside it. Keys that give the bands override them."""
+    """The table's own bandpass files lie beside it. Keys that give the bandpasses override them."""
     try:
         columns = understood(table.columns, table.name, table.notes)
         if columns.band_files and not {"bandpass", "bandwidth"} & set(keys):

@@ -95,7 +95,7 @@ class Files:
         return self._once(kind, spec, key, lambda: read_map(spec, kind))
 
     def bandpass(self, given: Any, key: str) -> Bandpass | None:
-        """A measured band, or None for an empty name."""
+        """A measured bandpass, or None for an empty name."""
         if given is None or isinstance(given, Bandpass) or (isinstance(given, str) and not given):
             return given or None
         spec = self.spec(given, schema.BandpassFile, key)

@@ -228,7 +228,7 @@ class Overrider:
                 "instrument" in parts
                 and parts["instrument"].frequency.tolist() != self.setup.instrument.frequency.tolist()
             ):
-                raise InputError("sky.maps were made for other frequencies. To move bands, give sky.components.")
+                raise InputError("sky.maps were made for other frequencies. To move bandpasses, give sky.components.")
         return replace(self.setup, **parts, studies=studies)
 
 

@@ -72,7 +72,7 @@ def _transmission(headings: list[str], axis: int, spec: Mapping[str, Any]) -> in
 
 
 def _in_ghz(values: np.ndarray, labels: list[str], spec: Mapping[str, Any]) -> np.ndarray:
-    """By the first of the `labels` that states a unit. With none, a band far from its channel is refused later."""
+    """By the first of the `labels` that states a unit. With none, a bandpass far from its channel is refused later."""
     for label in [spec["unit"].lower()] if "unit" in spec else labels:
         if unit := _UNIT.search(label):
             return values * _GHZ.get(unit[0], _GHZ["1/cm"])

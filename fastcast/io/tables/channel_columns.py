@@ -11,7 +11,7 @@ from ...descriptions.instrument.instrument import Instrument, Origin
 from ...support.errors import InputError, listing
 from .headings import identify, identify_all, is_band_files, is_total, squeeze
 
-_AGREE = 0.01  # two statements of one band may differ by this fraction of its frequency
+_AGREE = 0.01  # two statements of one bandpass may differ by this fraction of its frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,20 +80,22 @@ def _refuse_unlabelled_total(columns: Mapping[str, np.ndarray], where: str) -> N
         raise InputError(f"{where}: the last row is the total of the others, and no channel. Delete it.")
 
 
-def _settle_bands(columns: dict[str, np.ndarray], where: str, notes: list[str]) -> None:
-    """Turn edges into a centre and a width, and say if the table states its bands twice and differently."""
+def _settle_bandpasses(columns: dict[str, np.ndarray], where: str, notes: list[str]) -> None:
+    """Turn edges into a centre and a width, and say if the table states its bandpasses twice and differently."""
     low, high = columns.pop("low", None), columns.pop("high", None)
     if (low is None) != (high is None):
-        notes.append(f"{where} has only one edge of each band, which was not used.")
+        notes.append(f"{where} has only one edge of each bandpass, which was not used.")
     widths = [columns["width"]] if "width" in columns else []
     if low is not None and high is not None:
         if not ((low > 0) & (high >= low)).all():
-            raise InputError(f"{where}: every band needs a lower edge above 0, and an upper edge above that")
+            raise InputError(f"{where}: every bandpass needs a lower edge above 0, and an upper edge above that")
         widths.append(high - low)
         if not {"width", "bandwidth"} & set(columns):
             middle = (low + high) / 2
             if not np.allclose(columns.get("frequency", middle), middle, rtol=1e-3):
-                notes.append(f"{where}: each band runs from edge to edge, so its frequency was moved to their middle.")
+                notes.append(
+                    f"{where}: each bandpass runs from edge to edge, so its frequency was moved to their middle."
+                )
                 columns["frequency"] = middle
             columns["width"] = high - low
         columns.setdefault("frequency", (low + high) / 2)
@@ -101,7 +103,8 @@ def _settle_bands(columns: dict[str, np.ndarray], where: str, notes: list[str]) 
         used = columns.get("bandwidth", widths[0] / columns["frequency"])
         if any((abs(width / columns["frequency"] - used) > _AGREE).any() for width in widths):
             notes.append(
-                f"{where} states its bands in two ways that differ. The fractional width, or else the width, was used."
+                f"{where} states its bandpasses in two ways that differ. "
+                "The fractional width, or else the width, was used."
             )
 
 
@@ -126,7 +129,7 @@ def understood(table: Any, where: str, notes: Sequence[str] = ()) -> Columns:
     if len(sizes := {key: x.size for key, x in columns.items() if x.ndim}) and len(set(sizes.values())) > 1:
         raise InputError(f"{where} has columns of unequal length: {sizes}")
     _refuse_unlabelled_total(columns, where)
-    _settle_bands(columns, where, notes)
+    _settle_bandpasses(columns, where, notes)
     if unused := [f"'{header}'" for i, header in enumerate(numeric) if i not in found and header not in texts]:
         notes.append(f"{where}: columns of numbers were not used: {listing(unused, 30)}. The key columns can map them.")
     if untold := [header for header, words in texts.items() if _bears_on_forecast(header, words)]:
