@@ -87,7 +87,8 @@ class _Lines:
 
     def update(self, done: int) -> None:
         self._done += done
-        if (seconds := time.monotonic() - self._start) > self._due:
+        seconds = time.monotonic() - self._start
+        if seconds > self._due:
             self._due = 2 * seconds
             total = f" of {self._total}" * bool(self._total)
             print(f"{self._label}: {self._done}{total} in {seconds:.0f} s", file=sys.stderr, flush=True)

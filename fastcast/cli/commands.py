@@ -79,7 +79,8 @@ def _write(target: str | None, write: Callable[[Path], object]) -> None:
     """Write an output to its file, to standard output, or nowhere."""
     if target == "-":
         with tempfile.TemporaryDirectory() as folder:
-            write(path := Path(folder, "output"))
+            path = Path(folder, "output")
+            write(path)
             with open(path, "rb") as file:
                 shutil.copyfileobj(file, sys.stdout.buffer)
     elif target is not None:
@@ -145,7 +146,8 @@ def _output(arguments: Namespace, word: str) -> str:
     if arguments.output is not None:
         return arguments.output
     names = (f"{Path(arguments.setup).stem}.{word}{f'-{i}' if i > 1 else ''}.toml" for i in count(1))
-    check_writable(output := next(name for name in names if not os.path.lexists(name)))
+    output = next(name for name in names if not os.path.lexists(name))
+    check_writable(output)
     return output
 
 

@@ -162,7 +162,8 @@ def scan_text(table: "ScanTable") -> str:
         rows: list[list[Any]] = [
             [*table.scanned, "skies", "", "mean", "scatter", "2.5%", "16%", "median", "84%", "97.5%"]
         ]
-        for entry in (entries := table.summary())[:_ROWS_SHOWN]:
+        entries = table.summary()
+        for entry in entries[:_ROWS_SHOWN]:
             for name, each in ((name, entry[name]) for name in ("bias", "sigma_r") if name in entry):
                 numbers = (f"{x:.3g}" for x in (each["mean"], each["std"], *each["percentiles"].values()))
                 rows.append([*(entry[key] for key in table.scanned), entry["draws"], name, *numbers])
@@ -174,7 +175,8 @@ def scan_text(table: "ScanTable") -> str:
         ]
         hidden = len(table) - _ROWS_SHOWN
     lines += _table(rows) + ([f"  and {hidden:,} more; --csv keeps every row"] if hidden > 0 else [])
-    if (best := best_point(table)) is not None:
+    best = best_point(table)
+    if best is not None:
         index, total = best
         draws = table.draws
         row = next(islice(table, index * (draws or 1), None))

@@ -43,7 +43,8 @@ class CMBSpectra:
 
     def __post_init__(self) -> None:
         for key in ("lensing", "tensor", "ee"):
-            if (given := getattr(self, key)) is not None or key != "ee":
+            given = getattr(self, key)
+            if given is not None or key != "ee":
                 settle(self, **{key: _spectrum(in_square_unit(given, MICROKELVIN_CMB, f"The {key} spectrum"), key)})
         if self.potential is not None:
             settle(self, potential=_spectrum(in_unit(self.potential, "", "The potential spectrum"), "potential"))
@@ -222,7 +223,8 @@ def check_table_covers(cosmology: Cosmology, key: str, lmin: int, lmax: int, why
     if lmax >= spectrum.size:
         raise InputError(f"{why} is {lmax}, beyond {name}, which ends at ℓ = {spectrum.size - 1}")
     used = spectrum[lmin : lmax + 1]
-    if not (good := np.isfinite(used) & (used >= 0)).all():
+    good = np.isfinite(used) & (used >= 0)
+    if not good.all():
         raise InputError(f"{name} is missing or negative at ℓ = {lmin + np.argmin(good)}")
 
 

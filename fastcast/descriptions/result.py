@@ -90,7 +90,8 @@ class _WhenAsked:
     def __get__(self, record: Any, owner: type | None = None) -> np.ndarray:
         if record is None:
             raise AttributeError(self._name)  # which tells `dataclass` that it has no default
-        if callable(value := vars(record)[self._name]):
+        value = vars(record)[self._name]
+        if callable(value):
             value = vars(record)[self._name] = value()
         return value
 

@@ -228,7 +228,8 @@ def _check_fit_range(setup: Setup) -> None:
         raise InputError(f"The spectral fit's range is empty, from ℓ = {lmin} to {lmax}. See sky.lmin and sky.lmax.")
     _check_resolved(setup.sky, lmax, "sky.lmax")
     _check_resolved(setup.sky, max(setup.options.bands or [0]), "The last of options.bands")
-    if (curves := setup.instrument.noise) is not None:
+    curves = setup.instrument.noise
+    if curves is not None:
         check_curves_cover(curves, lmin, lmax, "instrument.noise")
         check_curves_cover(curves, setup.cosmology.lmin, setup.cosmology.lmax, "instrument.noise")
 

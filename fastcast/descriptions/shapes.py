@@ -57,7 +57,8 @@ def _note(values: np.ndarray, key: str, lmin: int, lmax: int) -> str | None:
     low, high = (1e-3, 10) if other else (0.7, 1.4)  # B modes may be scaled on purpose
     if not low < peak < high:
         return f"peaks at {peak:.2g} times the built-in one. Check its unit, its r, and whether it is C_ℓ or D_ℓ."
-    if (zero := values[lmin : lmax + 1] == 0).any():
+    zero = values[lmin : lmax + 1] == 0
+    if zero.any():
         return f"is cut to zero at ℓ = {lmin + zero.argmax()}, inside the ℓ range. Extend it, or lower cosmology.lmax."
     return None
 

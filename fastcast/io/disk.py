@@ -56,7 +56,8 @@ def decode(data: bytes, name: object) -> str:
 
 def read_text(path: Path, most: int = _MOST_BYTES) -> str:
     """A whole text file of `most` bytes at most, with \\n ending each line."""
-    if len(data := read_bytes(path, most + 1)) > most:
+    data = read_bytes(path, most + 1)
+    if len(data) > most:
         raise InputError(f"{path} holds over {most // 2**20} MiB of text, which is the limit for a file of its kind")
     return decode(data, path)
 

@@ -228,7 +228,8 @@ def _spread(values: np.ndarray, pixels: np.ndarray, nside: int | None, path: Pat
 
 def _named_columns(spec: Mapping[str, Any], kind: str, names: list[str]) -> list[int]:
     """The places of the columns that `spec` names."""
-    if len(spec["columns"]) != (size := 2 if kind == "polarisation" else 1):
+    size = 2 if kind == "polarisation" else 1
+    if len(spec["columns"]) != size:
         raise InputError(f"{spec['file']}: columns must name {'Q and U' if size == 2 else 'one column'}")
     found = []
     for column in spec["columns"]:

@@ -110,7 +110,8 @@ class Processes:
             return self.submit(lane, parcel, wanted)
 
     def recover(self, lane: int, error: BaseException) -> bool:
-        if died := isinstance(error, BrokenExecutor):
+        died = isinstance(error, BrokenExecutor)
+        if died:
             self._pools.pop(lane).shutdown(wait=False)
         return died
 

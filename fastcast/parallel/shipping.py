@@ -48,7 +48,8 @@ class _Packer(cloudpickle.Pickler):
         self.large: dict[str, Any] = {}
 
     def persistent_id(self, item: Any) -> str | None:
-        if ((kind := type(item)) is SkyMap and item.values is not None) or kind is CMBSpectra:
+        kind = type(item)
+        if (kind is SkyMap and item.values is not None) or kind is CMBSpectra:
             token = item.digest
         elif kind is Shared:
             token = item.token
@@ -79,7 +80,8 @@ class Parcel:
 
 def pack(function: Callable[[Any], Any], items: Sequence[Any]) -> Parcel:
     """A batch in which a worker will apply `function` to each item."""
-    packer = _Packer(file := io.BytesIO())
+    file = io.BytesIO()
+    packer = _Packer(file)
     packer.dump((function, items))
     return Parcel(file.getvalue(), packer.large)
 

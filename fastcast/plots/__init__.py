@@ -12,7 +12,8 @@ from ..support.errors import InputError, choice
 
 def format_of(path: str | os.PathLike[str]) -> str:
     """A figure's format, from the end of its file's name."""
-    if (suffix := Path(path).suffix.lower()[1:] or "png") not in ("png", "pdf", "svg", "jpg", "jpeg", "eps"):
+    suffix = Path(path).suffix.lower()[1:] or "png"
+    if suffix not in ("png", "pdf", "svg", "jpg", "jpeg", "eps"):
         raise InputError(f"Cannot draw {path}: end its name with .png, .pdf or .svg")
     return suffix
 

@@ -91,7 +91,8 @@ def joint_likelihood(result: Result, first: str, second: str) -> tuple[np.ndarra
     count = min(_SIDE // 2, max(3, int((_POINTS / _SIDE**2) ** (1 / max(len(rest), 1)))))
     grids = {name: _span(result.cosmology[name], _SIDE) for name in (first, second)}
     grids |= {name: _span(result.cosmology[name], count) for name in rest}
-    if (target := result.likelihood.over_fitted) is None:
+    target = result.likelihood.over_fitted
+    if target is None:
         s = result.likelihood.grid(**grids)
     else:
         mesh = dict(zip(grids, np.meshgrid(*grids.values(), indexing="ij"), strict=True))
@@ -127,7 +128,8 @@ def _leading(result: Result) -> str:
 
 def draw_curve(axes: Any, result: Result, normalised: bool) -> str:
     """The likelihood of the leading parameter, whose name is returned."""
-    fit = result.cosmology[name := _leading(result)]
+    name = _leading(result)
+    fit = result.cosmology[name]
     curve = fit.likelihood / (np.trapezoid(fit.likelihood, fit.grid) if normalised else 1)
     axes.plot(fit.grid, curve, color=colour(1), label="marginalised" if len(result.cosmology) > 1 else "likelihood")
     axes.axvline(fit.true, color=ink(), ls=":", label="true value")
@@ -150,7 +152,8 @@ def _summit(fit: Estimate) -> float:
 
 
 def _draw_likelihood(result: Result, axes: Any) -> None:
-    fit = result.cosmology[name := draw_curve(axes, result, normalised=False)]
+    name = draw_curve(axes, result, normalised=False)
+    fit = result.cosmology[name]
     axes.axvspan(*fit.interval_68, color=colour(1), alpha=0.15, lw=0, label="68% interval")
     if has_upper_limit(name, fit):
         axes.axvline(fit.upper_95, color=colour(1), ls="--", label="95% upper limit")

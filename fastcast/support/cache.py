@@ -101,11 +101,13 @@ class Store:
         """What the same call gave before. Otherwise it is made, and kept unless it is over `most_bytes`."""
         key = key_of((work, arguments))
         with self._lock:
-            if (found := self._kept.get(key)) is not None:
+            found = self._kept.get(key)
+            if found is not None:
                 self._kept.move_to_end(key)
                 return found[0]
         value = work(*arguments)
-        if (size := size_of(value)) <= most_bytes:
+        size = size_of(value)
+        if size <= most_bytes:
             self._keep(key, value, size)
         return value
 

@@ -42,7 +42,8 @@ def _dense_root(matrix: np.ndarray, floor: np.ndarray, names: np.ndarray) -> np.
     upper, failed = lapack.dpotrf(matrix.real)
     if failed:
         raise NotPositiveError(names[failed - 1 : failed])
-    if not (good := upper.diagonal() ** 2 > floor).all():
+    good = upper.diagonal() ** 2 > floor
+    if not good.all():
         raise NotPositiveError(names[~good])
     root = lapack.dtrtri(upper)[0]
     return root - 0.5j * root @ (root.T @ matrix.imag @ root) if np.iscomplexobj(matrix) else root
@@ -59,7 +60,8 @@ def _sparse_root(matrix: sparse.csr_array, floor: np.ndarray, names: np.ndarray)
     """Eliminate independent parameters, then treat their Schur complement in the same way."""
     size = matrix.shape[0]
     pivots = matrix.diagonal()
-    if not (good := pivots.real > floor).all():
+    good = pivots.real > floor
+    if not good.all():
         raise NotPositiveError(names[~good])
     chosen = _independent(matrix) if size > _REMAINDER else np.zeros(size, bool)
     if chosen.sum() <= 0.01 * size:

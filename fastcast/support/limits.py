@@ -53,7 +53,8 @@ def available_memory() -> int:
     held = psutil.Process().memory_info()
     rooms = [psutil.virtual_memory().available, *_room_in_cgroups()]
     for kind, used in ((resource.RLIMIT_AS, held.vms), (resource.RLIMIT_DATA, getattr(held, "data", 0))):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
             rooms.append(limit - used)
     return max(min(rooms), 0)
 

@@ -101,7 +101,8 @@ def in_unit(values: Any, unit: Any, key: str) -> Any:
 
 def in_depth_unit(given: Any, key: str) -> Any:
     """Convert depths that are astropy Quantities to bare numbers in µK_CMB·arcmin."""
-    if (unit := getattr(given[0] if isinstance(given, list | tuple) and given else given, "unit", None)) is None:
+    unit = getattr(given[0] if isinstance(given, list | tuple) and given else given, "unit", None)
+    if unit is None:
         return given
     if squeeze(str(unit)) not in DEPTH_UNITS:
         raise InputError(f"{key} is in '{unit}', which is not a known unit of depth, such as uK arcmin")

@@ -93,5 +93,5 @@ def test_from_pysm(bands):
         dataclasses.replace(small(), instrument=instrument, sky=x) for x in (sky, fastcast.Sky.from_components(ours))
     ]
     assert_same(*map(fastcast.forecast, setups), 1e-4)
-    with pytest.raises(fastcast.InputError, match="other bands"):
+    with pytest.raises(fastcast.InputError, match="other bandpasses"):
         fastcast.override(setups[0], {"instrument.bandwidth": 0.1, "instrument.bandpass": None})

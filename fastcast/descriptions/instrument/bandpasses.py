@@ -92,7 +92,8 @@ def _measured_rule(nu: np.ndarray, weight: np.ndarray, centre: float) -> Rule:
     scale = _probes(nu, centre) @ abs(weight)
     rules = []
     for sign in (1, -1):
-        if (part := sign * weight > 0).any():
+        part = sign * weight > 0
+        if part.any():
             exact = nu[part], sign * weight[part]
             nodes, weights = _shortest(_gauss_rules(*exact), exact, centre, scale)
             rules.append((nodes, sign * weights))

@@ -95,7 +95,8 @@ def division_of(parameter: Any, component: str) -> Division:
     """Of a checked `Parameter` of the model's `component`."""
     if parameter.clusters is not None:
         return Clusters(component, parameter.clusters, parameter.seed or 0)
-    if isinstance(regions := parameter.regions, Mapping):
+    regions = parameter.regions
+    if isinstance(regions, Mapping):
         return Regions(Brightness(regions["brightness"], tuple(regions["quantiles"])), parameter.nside)
     return Regions(regions, parameter.nside) if regions else parameter.patches or parameter.nside
 

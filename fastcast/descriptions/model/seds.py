@@ -55,7 +55,8 @@ class SED:
         try:
             with np.errstate(all="ignore"):
                 law = self.function(nu[:, None], **extra, **values)
-            if (unit := getattr(law, "unit", None)) is not None and not unit.is_equivalent(("", "K")):
+            unit = getattr(law, "unit", None)
+            if unit is not None and not unit.is_equivalent(("", "K")):
                 raise TypeError(f"it returns {unit}, which is not a Rayleigh-Jeans brightness")
             return np.broadcast_to(np.asarray(law, float), shape)
         except Exception as error:

@@ -50,7 +50,8 @@ def _emission(model: Any, nu: np.ndarray, transmission: np.ndarray, draws: np.nd
     """Q and U of one component in µK_RJ, averaged over a bandpass."""
     pysm3 = _pysm()
     units = pysm3.units
-    if (reference := getattr(model, "freq_ref_I", None)) is not None:  # at which PySM forgets to scale Q and U
+    reference = getattr(model, "freq_ref_I", None)
+    if reference is not None:  # at which PySM forgets to scale Q and U
         nu = np.where(np.isclose(nu, reference.to_value("GHz"), rtol=1e-7, atol=0), nu * (1 + 3e-7), nu)
     if isinstance(model, pysm3.DecorrelatedModifiedBlackBody):
         weights = transmission * nu**2 * (np.convolve(np.diff(nu), [1, 1]) if nu.size > 1 else 1)
@@ -213,7 +214,8 @@ class PysmMap:
 
     def __call__(self, nside: int) -> np.ndarray:
         made = self._sky(nside).made
-        if (found := made.pop(self, None)) is None:
+        found = made.pop(self, None)
+        if found is None:
             with _explained(self.models), _seeded(self.seed % 2**32), _threads_for(nside):
                 found = _in_bandpass(self._sky(nside).parts, self.bandpass, self.factor)
         made[self] = found

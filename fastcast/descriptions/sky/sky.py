@@ -355,16 +355,19 @@ def sky_of_spectra(components: Mapping[str, Foreground], f_sky: Any, correlation
 def _checked_correlation(pair: tuple[str, str], given: Mapping[Any, Any], names: list[str]) -> float | Tabulated:
     if len({choice("sky.correlation", name, names) for name in pair}) != 2 or pair[::-1] in given:
         raise InputError(f"sky.correlation: give each pair of different components once, unlike {pair}")
-    if isinstance(value := given[pair], Tabulated):
+    value = given[pair]
+    if isinstance(value, Tabulated):
         return value
-    if abs(coefficient := number("sky.correlation", value)) > 1:
+    coefficient = number("sky.correlation", value)
+    if abs(coefficient) > 1:
         raise InputError(f"sky.correlation must lie from -1 to 1, not {value}")
     return value if isinstance(value, int) else coefficient  # a saved scan's hash tells 0 from 0.0
 
 
 def fraction(f_sky: Any) -> float:
     """A checked fraction of the sky."""
-    if not 0 < (value := number("sky.f_sky", f_sky)) <= 1:
+    value = number("sky.f_sky", f_sky)
+    if not 0 < value <= 1:
         raise InputError(f"sky.f_sky must be above 0 and at most 1, not {f_sky}")
     return value
 

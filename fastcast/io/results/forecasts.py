@@ -96,7 +96,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         >>> fastcast.load_result("result.fits").residual_map().shape
         (2, 12288)
     """
-    if not is_fits(path := Path(path)):
+    path = Path(path)
+    if not is_fits(path):
         return _parse(read_text(path), path)
     with opened(path) as hdus:
         if hdus[-1].name != "RESULT":

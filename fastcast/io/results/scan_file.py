@@ -75,7 +75,8 @@ class ScanWarnings:
         """Note those of one row, which has these scanned keys, or of none. Returns whether a kind was new."""
         known = len(self._kinds)
         for text in warnings:
-            if (name := _NUMBERS.sub("", text)) not in self._kinds and known >= _MOST_KINDS:
+            name = _NUMBERS.sub("", text)
+            if name not in self._kinds and known >= _MOST_KINDS:
                 continue
             kind = self._kinds.setdefault(name, _Kind(text))
             if row is not None:
@@ -121,7 +122,8 @@ def parse_cell(text: str) -> float | str:
 
 
 def _line(cells: list[str]) -> bytes:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cells)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(cells)
     return text.getvalue().encode("utf-8", "replace")
 
 
@@ -207,7 +209,8 @@ class ScanFile:
         found = {}
         with contextlib.suppress(OSError, ValueError, TypeError):
             found = dict(json.loads(self._beside.read_bytes()))
-        if (version := found.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        version = found.get("format_version", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
             raise InputError(f"{self._beside} has format version {version}. Upgrade fastcast to resume it.")
         why = ""
         if not found:

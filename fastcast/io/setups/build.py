@@ -61,7 +61,8 @@ def _read(kind: type, table: Mapping[str, Any], where: str, files: Files) -> dic
 
 def _build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
     keys = _read(Instrument, table, "instrument", files)
-    if (noise := keys.pop("noise", None)) is None:
+    noise = keys.pop("noise", None)
+    if noise is None:
         return _instrument(keys, files)
     instrument = _instrument({"depth_p": 1.0} | keys, files)  # which settles the channels that the curves must match
     curves = files.noise(noise, "instrument.noise", instrument.frequency)
@@ -147,7 +148,8 @@ def _correlation(given: Any, files: Files) -> Any:
         return given or 0.0
     pairs = {}
     for i, table in enumerate(given):
-        entry = validate(schema.CorrelationTable, table, key := f"sky.correlation.{i}")
+        key = f"sky.correlation.{i}"
+        entry = validate(schema.CorrelationTable, table, key)
         if (entry.value is None) == (entry.spectrum is None) or tuple(entry.between) in pairs:
             raise InputError(f"{key} needs a pair that is not yet listed, and a value or a spectrum")
         pairs[tuple(entry.between)] = entry.value if entry.spectrum is None else files.spectrum(entry.spectrum, key)

@@ -40,7 +40,8 @@ def table_name(key: str) -> str:
     """The table that a dotted key starts with."""
     if str(key).count(".") >= limits.NESTING:
         raise too_deep(f"The key {key}")
-    if (name := str(key).split(".")[0]) not in _TABLE_NAMES:
+    name = str(key).split(".")[0]
+    if name not in _TABLE_NAMES:
         raise UnknownKeyError(f"{key} is not a known key. {suggestion(name, _TABLE_NAMES)}")
     return name
 

@@ -75,7 +75,8 @@ def _check_removable(name: str, table: Any, key: str, files: Files) -> None:
     """Removing a key that is absent is harmless, unless no such key exists: then it was mistyped."""
     if name in STUDIES:
         known = {"family": schema.FamilyTable.model_fields, "optimize": schema.OptimizeTable.model_fields}.get(name, {})
-        if (own := key.partition(".")[2]) not in known:
+        own = key.partition(".")[2]
+        if own not in known:
             raise UnknownKeyError(f"{key} is not there to remove. {suggestion(own, [*table, *known])}")
         return
     try:

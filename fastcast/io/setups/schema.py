@@ -33,7 +33,8 @@ def _builtin(value: Any) -> Any:
 
 
 def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value := _builtin(value), float) and value.is_integer() else value
+    value = _builtin(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 Number = Annotated[float, BeforeValidator(_builtin)]

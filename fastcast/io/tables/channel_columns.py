@@ -126,7 +126,8 @@ def understood(table: Any, where: str, notes: Sequence[str] = ()) -> Columns:
     numeric = [x for x in table if (_has_a_number(table[x]) if x in texts else not (band_files and is_band_files(x)))]
     found = identify_all(numeric, [units[header] for header in numeric], where)
     columns = {key: _numbers(table[numeric[i]], numeric[i], where) * factor for i, (key, factor) in found.items()}
-    if len(sizes := {key: x.size for key, x in columns.items() if x.ndim}) and len(set(sizes.values())) > 1:
+    sizes = {key: x.size for key, x in columns.items() if x.ndim}
+    if len(set(sizes.values())) > 1:
         raise InputError(f"{where} has columns of unequal length: {sizes}")
     _refuse_unlabelled_total(columns, where)
     _settle_bandpasses(columns, where, notes)
@@ -147,7 +148,8 @@ def from_columns(table: Columns, overrides: Mapping[str, Any], preset: str | Non
                 f"{where} has no {key} column.{unused} Give instrument.{key}, or name its heading: "
                 f'table = {{ file = ..., columns = {{ {key} = "..." }} }}.'
             )
-    if (width := columns.pop("width", None)) is not None and "bandwidth" not in columns:
+    width = columns.pop("width", None)
+    if width is not None and "bandwidth" not in columns:
         columns["bandwidth"] = width / columns.get("frequency", overrides.get("frequency"))
     if table.band_files and "bandpass" not in overrides:
         notes.append(f"{where}: its column of bandpass files was not used.")

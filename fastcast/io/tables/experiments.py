@@ -61,7 +61,8 @@ def _yaml(text: str) -> Any:
         Loader.add_constructor(f"tag:yaml.org,2002:{kind}", Loader.construct_decimal)
     try:
         loader = Loader(text)
-        if (root := loader.get_single_node()) and _expanded_size(root, {}) > limits.YAML_VALUES:
+        root = loader.get_single_node()
+        if root and _expanded_size(root, {}) > limits.YAML_VALUES:
             raise ValueError(
                 f"with its aliases expanded, it has over {limits.YAML_VALUES:,} values, which is the limit"
             )

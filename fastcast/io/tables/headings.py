@@ -74,7 +74,8 @@ def _by_alias(header: Any, where: str, unit: str, aliases: Mapping[str, str]) ->
             key = "bandwidth"
         if rest and rest not in _UNITS[key]:
             continue
-        if (unit := unit or rest) and unit not in _UNITS[key]:
+        unit = unit or rest
+        if unit and unit not in _UNITS[key]:
             examples = ", ".join(list(_UNITS[key])[:4]) or "none"
             raise InputError(f"{where}: column '{header}' has a unit that is not known (known: {examples})")
         return key, _UNITS[key].get(unit, 1.0)
@@ -123,7 +124,8 @@ def unit_in_remarks(heading: str, remarks: str) -> str:
     """
     key = (identify(heading, "") or [""])[0]
     if key == "depth_p":
-        return found[0] if (found := _DEPTH_WORDS.search(remarks)) else ""
+        found = _DEPTH_WORDS.search(remarks)
+        return found[0] if found else ""
     known = _UNITS.get(key, {}) | (IN_GHZ if key == "bandwidth" else {})
     for line in _DEPTH_WORDS.sub("", remarks).splitlines():
         for clause in re.split(r"[;,]|\. ", line):

@@ -149,7 +149,8 @@ class Table:
                 out[i, j] = scale * float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
                 if math.isinf(out[i, j]):
                     raise InputError(f"{self.name}, line {line.number}, column {column + 1}: '{cell:.40}' is too large")
-                if mark := "," if "," in cell else "." if "." in cell else "":
+                mark = "," if "," in cell else "." if "." in cell else ""
+                if mark:
                     marks.setdefault(mark, []).append((line.number, cell))
         self._check_marks(marks)
         return out

@@ -93,7 +93,8 @@ def _potential(spec: Mapping[str, Any]) -> np.ndarray:
     column = _column(table, "potential")
     if _CONVERGENCE.search(table.heading(column) + (table.remarks if table.width == 2 else "")):
         return _from_convergence(table, column)
-    values = table.spectrum(column, kind := table.kind(column))
+    kind = table.kind(column)
+    values = table.spectrum(column, kind)
     if kind == "Cl" or table.heading(column) == "phiphi":
         return values
     return values / np.maximum(np.arange(values.size) * np.arange(1.0, values.size + 1), 1)
