@@ -2,7 +2,7 @@
 
 A mask mixes the harmonics. Project a map, weighted by its inverse noise, on every real E and B harmonic up to
 `COUPLED_LMAX`, and call the result t. Its response to the sky's own modes is F, the matrix of N⁻¹ between them.
-Three steps then turn t into independent *dense modes*:
+Three steps then rotation t into independent *dense modes*:
 
 1. `variances_of` sorts the sky's modes. The *signal* is the B modes whose spectrum is fitted here. The *others*
    are the E modes and the higher B modes, and their variances are D.
@@ -225,7 +225,8 @@ def independent_modes(found: Filter, variances: Variances, window: Window, signa
     slope = from_signal(signal.true_rows[1 + signal.leading])
     other, cmb, derivative = found.covariances(np.array([variances.other, from_signal(signal.actual), slope]))
     noise = found.white + other
-    turn = eigh(derivative, noise + cmb, driver="gvd", check_finite=False)[1].T
-    mode_noise = np.sum((turn @ noise) * turn, axis=1)
-    turn /= np.sqrt(variances.white)  # for maps in µK_CMB
-    return DenseModes(window, variances.other.shape[1] + 1, found.rows, found.pickup, turn, ell, turn @ own, mode_noise)
+    rotation = eigh(derivative, noise + cmb, driver="gvd", check_finite=False)[1].T
+    mode_noise = np.sum((rotation @ noise) * rotation, axis=1)
+    rotation /= np.sqrt(variances.white)  # for maps in µK_CMB
+    lmax = variances.other.shape[1] + 1
+    return DenseModes(window, lmax, found.rows, found.pickup, rotation, ell, rotation @ own, mode_noise)

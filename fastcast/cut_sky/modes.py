@@ -16,14 +16,14 @@ NO_INFORMATION = 1e100  # noise, in µK², beyond which a multipole is left out
 class DenseModes:
     """Independent combinations of the lowest multipoles on a cut sky, each with unit variance at the truth.
 
-    They are `turn @ filter @ t`, where t holds the real B and then E modes of `window` × a map, from ℓ = 2.
+    They are `rotation @ filter @ t`, where t holds the real B and then E modes of `window` × a map, from ℓ = 2.
     """
 
     window: Window
     lmax: int
     filter: np.ndarray  # [filtered mode, t]
     pickup: np.ndarray  # [filtered mode, t]: what each true mode of the sky gives, after the window and filter
-    turn: np.ndarray  # [mode, filtered mode]
+    rotation: np.ndarray  # [mode, filtered mode]
     signal_ell: np.ndarray  # the multipoles whose B modes they stand for
     signal_pickup: np.ndarray  # [mode, real B mode of those multipoles]
     noise: np.ndarray  # the rest of each one's variance
@@ -45,7 +45,7 @@ class DenseModes:
 
     def of(self, t: np.ndarray) -> np.ndarray:
         """The modes, from t along the first axis."""
-        return self.turn @ (self.filter @ t)
+        return self.rotation @ (self.filter @ t)
 
     def of_sky(self, real_modes: np.ndarray) -> np.ndarray:
         """The modes of a sky that has these real B and then E modes, along the first axis, and no higher ones.
@@ -53,7 +53,7 @@ class DenseModes:
         Whatever is filtered in ℓ must come this way. A t that is filtered in ℓ belongs to no map on the observed
         pixels: it reaches beyond the mask, where `filter` magnifies it without limit.
         """
-        return self.turn @ (self.pickup @ real_modes)
+        return self.rotation @ (self.pickup @ real_modes)
 
     def detached(self) -> "DenseModes":
         """A copy that can measure the modes of a map in another process."""
@@ -65,7 +65,7 @@ class DenseModes:
 
     def response(self) -> np.ndarray:
         """The variance that a unit spectrum gives, as [mode, B or E, ℓ from 2]."""
-        squares = (self.turn @ self.pickup).reshape(len(self.turn), 2, -1) ** 2
+        squares = (self.rotation @ self.pickup).reshape(len(self.rotation), 2, -1) ** 2
         return np.add.reduceat(squares, np.arange(2, self.lmax + 1) ** 2 - 4, axis=2)
 
 

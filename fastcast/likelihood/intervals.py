@@ -182,11 +182,6 @@ class Peak:
                 curvature = curvatures[0]
         return cls(likelihood, point, value, _covariance(curvature, likelihood.names))
 
-    @property
-    def target(self) -> LikelihoodSlice:
-        """`likelihood`, under the name by which `studies.tuning` reads it."""
-        return self.likelihood
-
     def estimate(self, name: str) -> tuple[float, float]:
         """A parameter's best fit and marginalised σ."""
         i = self.likelihood.names.index(name)

@@ -86,7 +86,7 @@ def mean_modes(patches: Patches, shifts: np.ndarray, lmin: int, lmax: int) -> np
 class DenseDerivatives:
     """Y, from δβ to the dense modes of a cut sky.
 
-    The modes are `dense.turn` @ Σ rows @ (the real B and then E modes of some patches), over a few such `terms`.
+    The modes are `dense.rotation` @ Σ rows @ (the real B and then E modes of some patches), over a few such `terms`.
     """
 
     def __init__(self, dense: DenseModes, terms: list[tuple[np.ndarray, Patches]]) -> None:
@@ -103,11 +103,11 @@ class DenseDerivatives:
         filtered = np.zeros(len(self.dense.filter))
         for rows, derivatives in self._products:
             filtered += rows @ derivatives.times(shifts, mean)
-        return self.dense.turn @ filtered
+        return self.dense.rotation @ filtered
 
     def transposed_times(self, modes: np.ndarray) -> np.ndarray | int:
         """Yᵗ x."""
-        filtered = modes @ self.dense.turn
+        filtered = modes @ self.dense.rotation
         return sum(derivatives.transposed_times(filtered @ rows) for rows, derivatives in self._products)
 
     def matrix(self, parameters: int) -> np.ndarray:
@@ -117,7 +117,7 @@ class DenseDerivatives:
             for half, of_parity in zip(np.hsplit(rows, 2), (patches, patches.quarter_turned()), strict=True):
                 derivatives, place = of_parity.derivatives(2, self.dense.lmax)
                 filtered += (half @ derivatives)[:, place]
-        return self.dense.turn @ filtered
+        return self.dense.rotation @ filtered
 
 
 class PatchOperator:

@@ -120,7 +120,7 @@ class Ensemble:
         found = list(self._each("Fitting the cosmology", work, self.data, len(self.data), failures))
         _require_two(len(found), failures)
         best, slopes = np.swapaxes(found, 0, 1)
-        expected_slope = forecast.target.evaluate(forecast.point[None], True)[0, 1:]  # not 0 on a bound
+        expected_slope = forecast.likelihood.evaluate(forecast.point[None], True)[0, 1:]  # not 0 on a bound
         linear = forecast.point - (slopes - expected_slope) @ forecast.covariance / 2
         signal = self.simulator.analysis.powers.signal
         lower, upper = signal.bounds[:, signal.fitted]

@@ -59,11 +59,11 @@ def _bias_on_r(steps: Steps) -> float:
     From the bound, one Newton step on S = -2 ln L goes to r - σ² (∂S/∂r)/2.
     """
     peak = steps.peak
-    i = peak.target.names.index("r")
+    i = peak.likelihood.names.index("r")
     r = peak.point[i]
     lower_bound = steps.signal.bounds[0, steps.signal.fitted[i]]
     if r <= lower_bound:
-        slope = peak.target.evaluate(peak.point[None], True)[0, 1 + i]
+        slope = peak.likelihood.evaluate(peak.point[None], True)[0, 1 + i]
         r -= max(peak.covariance[i, i] * slope / 2, 0)
     return float(r - steps.signal.truth["r"])
 
