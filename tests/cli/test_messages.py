@@ -77,3 +77,10 @@ def test_the_advice_to_lift_a_bound_leaves_the_true_value_inside():
     advice = tomllib.loads(note.partition("Lift the bound with ")[2].removesuffix("."))
     lensing = run(noisy | {"cosmology.bounds": advice["cosmology"]["bounds"]}).cosmology["a_lens"]
     assert lensing.interval_68[1] > lensing.true + lensing.sigma / 2
+
+
+def test_an_empty_setup_file_is_pointed_out(tmp_path, caplog):
+    for text, is_noticed in (("[cosmology]", False), ("# no key\n", True)):
+        (tmp_path / "setup.toml").write_text(text)
+        fastcast.load(tmp_path / "setup.toml")
+        assert ("setup.toml sets nothing" in caplog.text) == is_noticed

@@ -1,6 +1,7 @@
 """Load and change set-ups."""
 
 import contextlib
+import logging
 import os
 import re
 import tomllib
@@ -66,9 +67,12 @@ def _parse(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
     text = read_text(path, limits.TABLE_BYTES)
     try:
-        return parse_toml(text, str(path))
+        tables = parse_toml(text, str(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_hint(str(error), text)}") from None
+    if not tables:  # as `fastcast example NAME > setup.toml` leaves it, if the name is mistyped
+        logging.getLogger("fastcast.notices").warning("%s sets nothing, so the paper's demonstration is used.", path)
+    return tables
 
 
 def _check_removable(name: str, table: Any, key: str, files: Files) -> None:

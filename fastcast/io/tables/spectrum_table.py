@@ -16,9 +16,13 @@ from .lines import Table, is_not_finite
 
 _PREFIXES = {"": 1e12, "m": 1e6, "milli": 1e6, "n": 1e-6, "nano": 1e-6}  # in µK²; any other is micro
 _SQUARE_ARCMIN = (np.pi / 10800) ** 2
+# A prefix may stand apart from its K, as in "µ K", "micro-K" or TeX's "$\mu$\,K". A lone m or n could be another word,
+# so it must then open a bracket.
+_GAP = r"(?:[ _$~{}-]|\\[,;! ]|\\(?:mathrm|rm|text))*"
+_PREFIX_BEFORE_A_GAP = rf"(?:milli|nano|micro|\\?mu|u|μ|(?<=[\[(])[mn]){_GAP}"
 _POWER_UNIT = re.compile(
-    r"(?<![a-zμ\\])(?P<prefix>|m|milli|n|nano|u|μ|\\?mu ?|micro ?)k(?P<scale>[_ ]?\{?(?:cmb|rj)\}?)?"
-    r"(?P<square>\)? ?(?:\^|\*\*)?\{?2\}?)?(?:[_ ]?(?P<late>cmb|rj))?"
+    rf"(?<![a-zμ\\])(?P<prefix>|m|n|{_PREFIX_BEFORE_A_GAP})k(?P<scale>[_ ]?\{{?(?:cmb|rj)\}}?)?"
+    r"(?P<square>[)}$]* ?(?:\^|\*\*)?\{?2\}?)?(?:[_ ]?(?P<late>cmb|rj))?"
     r"(?:[ .·⋅×*_-]*(?P<angle>arcmin|amin|arcsec|deg)\)?(?P<angle_square> ?(?:\^|\*\*)?\{?2)?)?(?![a-z])"
 )
 _ELL = re.compile(r"(l|ell|multipole)s?\b")
@@ -51,7 +55,7 @@ def _stated_unit(words: str, name: object) -> float | None:
             if "rj" in found[0] or (found["angle"] and not found["angle_square"]):
                 raise InputError(f"{name} is in '{found[0]}'. Give it in the square of a CMB temperature, such as uK2.")
             area = _SQUARE_ARCMIN * IN_ARCMIN[found["angle"]] ** 2 if found["angle"] else 1.0
-            return _PREFIXES.get(found["prefix"], 1.0) * area
+            return _PREFIXES.get(re.sub(_GAP, "", found["prefix"]), 1.0) * area
     return None
 
 
@@ -157,7 +161,7 @@ class SpectrumTable:
         )
         if _stated_unit(given.lower(), self.name) is None and ("unit" in self.spec or re.search("k|jy", given)):
             raise InputError(f'{self.name}: the unit \'{given}\' is not known. Give unit = "uK2", "K2" or the like.')
-        places = given.lower(), self.heading(column), self.remarks, " ".join(self.headings)
+        places = f"[{given.lower()}]", self.heading(column), self.remarks, " ".join(self.headings)
         return next((unit for words in places if (unit := _stated_unit(words, self.name))), 1.0)
 
     def at_rows(self, column: int, kind: str) -> np.ndarray:
