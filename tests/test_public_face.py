@@ -23,8 +23,8 @@ ITEMS |= {
     for key in (vars(kind) if inspect.isclass(kind) else ())
     if key[0] != "_" and key not in getattr(kind, "__dataclass_fields__", ()) and callable(getattr(kind, key))
 }
-ROUTINES = [name for name, item in ITEMS.items() if inspect.isroutine(item) and name != "validate"]
-NEED_NO_EXAMPLE = {"PowerLaw", "Tabulated", "validate"}
+ROUTINES = [name for name, item in ITEMS.items() if inspect.isroutine(item)]
+NEED_NO_EXAMPLE = {"PowerLaw", "Tabulated"}
 
 
 @pytest.mark.parametrize("name", ROUTINES)

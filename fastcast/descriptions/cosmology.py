@@ -28,7 +28,7 @@ class CMBSpectra:
     Attributes:
         source: The set-up keys that named its files, or None. A changed copy has none.
 
-    Example:
+    Examples:
         >>> built_in = fastcast.CMBSpectra.built_in()
         >>> cosmology = fastcast.Cosmology(spectra=fastcast.CMBSpectra(0.5 * built_in.lensing, built_in.tensor))
         >>> cosmology.spectra.lensing.size
@@ -87,7 +87,7 @@ class BModeModel:
         truth: The true value of each parameter.
         bounds: (low, high) for any of them.
 
-    Example:
+    Examples:
         >>> table = fastcast.CMBSpectra.built_in()
         >>> def spectrum(ell, r):
         ...     return r * table.tensor[ell] + table.lensing[ell], {"r": table.tensor[ell]}
@@ -149,7 +149,7 @@ def _check_derivatives(model: BModeModel, ell: np.ndarray) -> None:
 class Cosmology:
     """The true CMB, C_ℓ^BB = r × tensor + a_lens × lensing, and what is fitted to it.
 
-    Example:
+    Examples:
         >>> import dataclasses
         >>> cosmology = fastcast.Cosmology(r=0.01, a_lens=0.5, fit=["r", "a_lens"])
         >>> result = fastcast.forecast(dataclasses.replace(fastcast.load(), cosmology=cosmology))

@@ -104,7 +104,7 @@ def setup_table(**file_only: Key) -> Callable[[DescriptionClass], DescriptionCla
         DECLARED[kind] = keys | file_only
         entries = [f"{name}: {key.meaning}" + (f" In {key.unit}." if key.unit else "") for name, key in keys.items()]
         lines = [textwrap.fill(entry, 110, initial_indent=4 * " ", subsequent_indent=8 * " ") for entry in entries]
-        summary, heading, example = inspect.cleandoc(kind.__doc__ or "").partition("\n\nExample:")
+        summary, heading, example = inspect.cleandoc(kind.__doc__ or "").partition("\n\nExamples:")
         kind.__doc__ = "\n".join([summary, "", "Args:", *lines]) + heading + example
         return kind
 

@@ -46,7 +46,7 @@ def _peaks(key: str, given: Any) -> tuple[int, ...]:
 class Options:
     """Choices of method. The defaults are the paper's.
 
-    Example:
+    Examples:
         >>> import dataclasses
         >>> setup = dataclasses.replace(fastcast.load(), options=fastcast.Options(likelihood="diagonal"))
         >>> fastcast.forecast(setup).setup["options"]["likelihood"]

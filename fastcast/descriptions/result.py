@@ -184,7 +184,7 @@ class Result:
         bands: In the needlet domain, the bands' `peaks`, and the mean `weights` of the channels in each.
         effective_f_sky: ⟨w²⟩²/⟨w⁴⟩ of the weights w over the sky: the share of the modes that counts.
 
-    Example:
+    Examples:
         >>> result = fastcast.forecast(fastcast.load())
         >>> print(f"{result.cosmology['r'].value:.4f} {result.spectral['dust.beta'].value:.2f}")
         0.0010 1.59

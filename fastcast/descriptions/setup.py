@@ -73,7 +73,7 @@ class Setup:
         delensing: The maps from which lensing is measured and removed, as `Delensing`.
         studies: The [scan], [family] and [optimize] tables that `load` read.
 
-    Example:
+    Examples:
         >>> instrument = fastcast.Instrument.from_preset("litebird")
         >>> sky = fastcast.Sky.synthetic(nside=16, f_sky=0.7)
         >>> setup = fastcast.Setup(instrument, sky, fastcast.load().model, fastcast.Cosmology(r=0.01, lmax=32))

@@ -52,7 +52,7 @@ def plot(
     Returns:
         The Matplotlib figure. No window is opened.
 
-    Example:
+    Examples:
         >>> figure = fastcast.plot(fastcast.forecast(fastcast.load()), "forecast.pdf")
         >>> figure.axes[1].get_ylabel()
         'relative likelihood'
@@ -93,7 +93,7 @@ def plot_maps(
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> figure = fastcast.plot_maps(fastcast.forecast(fastcast.load()))
         >>> figure.get_suptitle()
         'Synthetic sky'

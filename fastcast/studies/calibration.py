@@ -214,7 +214,7 @@ def tolerances(
         `Tolerances`. `alone["gain"]` holds the tolerance of each channel by itself, and `together["gain"]` the rms
         that all may have at once. Likewise for "band_shift" and "angle".
 
-    Example:
+    Examples:
         >>> instrument = {"frequency": [30, 70, 100, 150, 220, 350], "depth_p": 4}
         >>> setup = {"instrument": instrument, "sky": {"nside": 8}, "cosmology": {"r": 0.01, "lmax": 16}}
         >>> found = fastcast.tolerances(setup, budget=1e-4, draws=4)

@@ -380,7 +380,7 @@ def optimize(
     Returns:
         An `Optimum`, with the design `before` and `after`, and the `setup` that has the best one.
 
-    Example:
+    Examples:
         >>> instrument = {"frequency": [30, 70, 100, 150, 220, 350], "depth_p": 8}
         >>> found = fastcast.optimize({"instrument": instrument, "sky": {"nside": 8}, "cosmology": {"lmax": 16}})
         >>> found.after.sigma_r < found.before.sigma_r

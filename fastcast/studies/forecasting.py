@@ -28,7 +28,7 @@ def forecast(setup: Setup | Mapping[str, Any] | str | os.PathLike[str], *, cache
         InputError: The set-up cannot be used, or would not fit in memory.
         NumericalError: It is valid, but has no trustworthy answer.
 
-    Example:
+    Examples:
         The tables that are left out are those of the paper's demonstration.
 
         >>> import fastcast

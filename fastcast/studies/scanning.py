@@ -118,7 +118,7 @@ def scan(
     Returns:
         A `ScanTable`, with a row for each point. Index it by a column, such as "sigma_r", for an array.
 
-    Example:
+    Examples:
         >>> table = fastcast.scan(fastcast.load(), {"cosmology.r": [0.01, 0.02]})
         >>> table["r"].round(3)
         array([0.01, 0.02])

@@ -112,7 +112,7 @@ def separate(
     Returns:
         A `Separation`, with the fitted `spectral` parameters and the maps of the `components`.
 
-    Example:
+    Examples:
         >>> setup = fastcast.load()
         >>> maps = setup.sky.observe(setup.instrument)  # in place of your own
         >>> found = fastcast.separate(maps, setup.instrument, setup.model, setup.sky.mask)

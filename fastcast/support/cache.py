@@ -133,7 +133,7 @@ class SkyCache:
     Attributes:
         store: The work that is kept. Only fastcast's own steps read and fill it.
 
-    Example:
+    Examples:
         >>> setup, cache = fastcast.load(), fastcast.SkyCache()
         >>> setups = [fastcast.override(setup, {"instrument.depth_scale": scale}) for scale in (1, 2)]
         >>> deep, shallow = (fastcast.forecast(each, cache=cache).cosmology["r"] for each in setups)

@@ -32,7 +32,7 @@ def test_the_reference_names_the_keys_of_the_skys_inline_tables():
 
 def test_help_gives_a_keys_meaning_and_unit():
     assert "fwhm: Widths of Gaussian beams. In arcmin." in fastcast.Instrument.__doc__
-    assert fastcast.Instrument.__doc__.index("Args:") < fastcast.Instrument.__doc__.index("Example:")
+    assert fastcast.Instrument.__doc__.index("Args:") < fastcast.Instrument.__doc__.index("Examples:")
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ class Bandpass:
     `samples` has a row of the measured frequencies, and a row of their weights in the trapezium rule, which PySM uses
     too. A few dozen nodes `nu`, with a `weight` each, give the same integrals. `centre` is the mean frequency.
 
-    Example:
+    Examples:
         >>> bandpass = fastcast.Bandpass([130, 140, 160, 170], transmission=[0, 1, 1, 0])
         >>> bandpass.centre
         150.0

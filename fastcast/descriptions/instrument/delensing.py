@@ -17,7 +17,7 @@ class Delensing:
 
     With no depth or curve, it uses the instrument's own noise after cleaning.
 
-    Example:
+    Examples:
         >>> import dataclasses
         >>> setup = dataclasses.replace(fastcast.load(), delensing=fastcast.Delensing(lmax=500, depth_p=1, fwhm=3))
         >>> print(fastcast.forecast(setup).spectra.lensing_left.max() < 1)

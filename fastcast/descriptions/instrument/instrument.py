@@ -95,7 +95,7 @@ class Instrument:
 
     `origin` records the `preset` or table that gave the channels, with the `notes` from reading it.
 
-    Example:
+    Examples:
         >>> instrument = fastcast.Instrument([40, 100, 150, 350], depth_p=[20, 7, 5, 25], fwhm=30)
         >>> instrument.fwhm
         array([30., 30., 30., 30.])
@@ -219,7 +219,7 @@ class Instrument:
     def from_preset(cls, name: str, **overrides: Any) -> "Instrument":
         """Returns the instrument that `fastcast presets` lists as `name`. `overrides` are arguments of `Instrument`.
 
-        Example:
+        Examples:
             >>> fastcast.Instrument.from_preset("litebird", depth_scale=2).frequency.size
             22
         """

@@ -35,7 +35,7 @@ def _offset_key(meaning: str, limit: float, rule: str, **details: Any) -> Any:
 class Systematics:
     """Errors of calibration, for `Setup(systematics=...)`. Each is one number, or one for each channel.
 
-    Example:
+    Examples:
         >>> import dataclasses
         >>> setup = dataclasses.replace(fastcast.load(), systematics=fastcast.Systematics(angle=0.5))
         >>> fastcast.forecast(setup).cosmology["r"].bias > 0

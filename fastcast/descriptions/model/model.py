@@ -20,7 +20,7 @@ from .seds import SED, find_sed, law_of
 class Parameter:
     """A free spectral parameter of a `Component`, in its SED's own unit (K for a temperature).
 
-    Example:
+    Examples:
         >>> beta = fastcast.Parameter(prior=(1.59, 0.1), nside=1)
         >>> result = fastcast.forecast(fastcast.load(None, {"model.dust.beta": beta}))
         >>> result.spectral["dust.beta"].value.shape
@@ -68,7 +68,7 @@ class Component:
 
     `parameters` gives each of the SED's parameters a number that fixes it, or a `Parameter` that frees it.
 
-    Example:
+    Examples:
         >>> dust = fastcast.Component("modified_blackbody", {"beta": fastcast.Parameter(start=1.5), "temp": 19.6})
     """
 
@@ -149,7 +149,7 @@ class Model:
     Args:
         components: A `Component` for each foreground, by name. The CMB is always fitted, and is not listed.
 
-    Example:
+    Examples:
         >>> import dataclasses
         >>> dust = fastcast.Component("modified_blackbody", {"beta": fastcast.Parameter(start=1.5), "temp": 19.6})
         >>> model = fastcast.Model({"dust": dust, "synchrotron": fastcast.Component("power_law", {"beta": -3.1})})

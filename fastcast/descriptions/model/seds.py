@@ -118,7 +118,7 @@ def register_sed(
     Returns:
         The SED, which a `Foreground` or a `Component` takes in place of its name.
 
-    Example:
+    Examples:
         >>> @fastcast.register_sed
         ... def plain_power_law(nu, beta):
         ...     return nu**beta

@@ -78,7 +78,7 @@ class Foreground:
 
     `parameters` gives each of the SED's parameters a number or a map.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> q_and_u = np.random.default_rng(0).normal(size=(2, 12 * 16**2))
         >>> dust = fastcast.Foreground("modified_blackbody", 353, q_and_u, {"beta": 1.54, "temp": 20}, unit="uK_RJ")

@@ -94,7 +94,7 @@ class Sky(metaclass=_OfItsKind):
 
     `masks` holds the `mask`, `fit_mask` and `apodise` that it was given, before they are brought to its Nside.
 
-    Example:
+    Examples:
         >>> sky = fastcast.Sky.synthetic(nside=16, f_sky=0.5)
         >>> sky.observe(fastcast.Instrument([40, 150, 350], depth_p=5)).shape
         (3, 2, 3072)
@@ -163,7 +163,7 @@ class Sky(metaclass=_OfItsKind):
             lmax: The highest, likewise.
             fit_modes: "B" fits the spectral parameters to B modes alone, in the harmonic and needlet domains.
 
-        Example:
+        Examples:
             >>> import dataclasses
             >>> setup = fastcast.load()
             >>> sky = fastcast.Sky.from_maps(setup.sky.observe(setup.instrument), setup.sky.mask)
@@ -240,7 +240,7 @@ class Sky(metaclass=_OfItsKind):
             nside: Sets the count of pixels. The default is one for each mode.
             mask: In place of `f_sky`, a RING map of the sky that has these spectra.
 
-        Example:
+        Examples:
             >>> law = fastcast.PowerLaw(bb=97, ee=176, slope=-2.5)
             >>> dust = fastcast.Foreground("modified_blackbody", 353, None, {"beta": 1.6, "temp": 20}, spectrum=law)
             >>> sky = fastcast.Sky.from_spectra({"dust": dust}, f_sky=0.7)

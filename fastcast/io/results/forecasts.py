@@ -68,7 +68,7 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
 
     Returns nothing. `load_result` reads either back.
 
-    Example:
+    Examples:
         >>> fastcast.save_result(fastcast.forecast(fastcast.load()), "result.json")
         >>> print(f"{fastcast.load_result('result.json').cosmology['r'].value:.4f}")
         0.0010
@@ -91,7 +91,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
     It has maps if the file is FITS. It has the likelihood's curves, but not its function.
 
-    Example:
+    Examples:
         >>> fastcast.save_result(fastcast.forecast(fastcast.load()), "result.fits")
         >>> fastcast.load_result("result.fits").residual_map().shape
         (2, 12288)

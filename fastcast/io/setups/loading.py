@@ -160,7 +160,7 @@ def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Set
     Returns:
         A frozen `Setup`, for `forecast` or a study.
 
-    Example:
+    Examples:
         >>> setup = fastcast.load({"instrument": {"preset": "pico"}}, {"cosmology.r": 0.01})
         >>> setup.instrument.frequency.size, setup.cosmology.r
         (21, 0.01)
@@ -240,7 +240,7 @@ class Overrider:
 def override(setup: Setup, changes: Mapping[str, Any]) -> Setup:
     """Returns a copy of `setup` with `changes` to its dotted keys. None removes a key.
 
-    Example:
+    Examples:
         >>> setup = fastcast.override(fastcast.load(), {"model.dust.beta.nside": 4, "sky.f_sky": None})
         >>> setup.model.components["dust"].parameters["beta"].nside, setup.sky.mask
         (4, None)

@@ -79,7 +79,7 @@ def save_setup(setup: Setup, path: str | os.PathLike[str]) -> None:
     Paths are relative to the new file. The main defaults are spelled out, except in a table that the scan or the
     family changes: that one is kept as it was written. Returns nothing.
 
-    Example:
+    Examples:
         >>> fastcast.save_setup(fastcast.load(None, {"cosmology.r": 0.01}), "setup.toml")
         >>> fastcast.load("setup.toml").cosmology.r
         0.01

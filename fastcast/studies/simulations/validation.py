@@ -179,7 +179,7 @@ def validate(
     Returns:
         A `Validation`: the forecast, the simulations' statistics, and any `disagreements` between them.
 
-    Example:
+    Examples:
         >>> import fastcast
         >>> check = fastcast.validate(sims=20)
         >>> r = check.forecast.cosmology["r"]

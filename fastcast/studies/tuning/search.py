@@ -258,8 +258,8 @@ def tune(
     Returns:
         A `Tuning`, with the patches and errors `before` and `after`, and the `setup` that has the chosen patches.
 
-    Example:
-        >>> varying = {"sky.components.dust.beta": {"mean": 1.59, "rms": 0.1}, "sky.nside": 8, "cosmology.lmax": 16}
+    Examples:
+        >>> varying = {"sky.components.dust.beta": {"mean": 1.59, "rms": 0.1}, "sky.nside": 4, "cosmology.lmax": 8}
         >>> found = fastcast.tune(fastcast.load(None, varying), trials=5)
         >>> found.before.patches["dust.beta"], found.after.total < found.before.total
         ('global', True)
