@@ -147,12 +147,13 @@ class ObservedPixels:
             stat_window=None if window is self.region.mask else self.region.mask,
         )
 
-    def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal) -> Modes:
+    def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal, may_extend: bool) -> Modes:
         """The dense modes are then exact, since a simulation shows them no CMB that they do not couple."""
         lmax = int(signal.ell[-1])
-        if lmax > MOST_DENSE and not modes.dense.size:
+        all_are_dense = may_extend and lmax <= MOST_DENSE
+        if not all_are_dense and not modes.dense.size:
             return modes
-        dense_lmax = lmax if lmax <= MOST_DENSE else DENSE_LMAX
+        dense_lmax = lmax if all_are_dense else DENSE_LMAX
         limits.require_memory(
             _DENSE_BYTES * (2 * (dense_lmax + 1) ** 2) ** 2,
             f"The exact likelihood of each simulation, to ℓ = {dense_lmax},",

@@ -61,7 +61,7 @@ class PaperRule:
             signal.ell, self.sky.mask, spectrum, fitted_fraction, likelihood_scale=self.sky.mask.modes_fraction
         )
 
-    def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal) -> Modes:
+    def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal, may_extend: bool) -> Modes:
         return modes
 
     @cached_property

@@ -25,8 +25,11 @@ class SkyRule(Protocol):
         """The modes that the likelihood counts, after a spectral fit that counted a fraction of the full sky's."""
         ...
 
-    def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal) -> Modes:
-        """The modes in which a simulated map is analysed, given those of the forecast."""
+    def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal, may_extend: bool) -> Modes:
+        """The modes in which a simulated map is analysed, given those of the forecast.
+
+        If it `may_extend` them, the rule may treat more of them exactly than the forecast did.
+        """
         ...
 
     def weighting_fault(self) -> str:

@@ -4,6 +4,8 @@ Those *dense modes* are built to stay independent as the leading parameter varie
 varies. A tilt, a foreground template or the diagonal likelihood's statistical residual correlates them.
 """
 
+import copy
+
 import numpy as np
 
 from fastcast_kernels import threads
@@ -49,6 +51,12 @@ class ModeCorrelations:
         else:
             y = residuals.dense.means[0]
             self._data_covariance += np.outer(y, y)
+
+    def for_one_map(self, dense_values: np.ndarray) -> "ModeCorrelations":
+        """The same for one map d, given by its value in each dense mode: E is then d dᵗ."""
+        other = copy.copy(self)
+        other._data_covariance = np.outer(dense_values, dense_values)  # noqa: SLF001
+        return other
 
     def _s_and_inverse(self, covariance: np.ndarray) -> tuple[float, np.ndarray]:
         """tr[C⁻¹ E] + ln det C, and C⁻¹. Both are NaN unless C is positive."""

@@ -13,34 +13,59 @@ import numpy as np
 from ...cut_sky.modes import NO_INFORMATION, Modes
 from ...descriptions.cosmology import scalar_spectrum
 from ...descriptions.options import Options
-from ...likelihood.binned import BinVariances, bin_variances
-from ...likelihood.function import LikelihoodSlice, MapLikelihood
+from ...likelihood.binned import BinnedLikelihood, BinVariances, bin_variances
+from ...likelihood.function import Evaluate, LikelihoodSlice, MapLikelihood, sum_of
 from ...likelihood.methods import choose_method
+from ...likelihood.mode_correlations import ModeCorrelations, mode_correlations
 from ...likelihood.peak import find_peak
+from ...observation.signal import Signal
 from ...residuals.spectra import Mean
 from ...sphere.coupling import b_mode_transfer
 from ...summary.steps import Steps
 from ...support.errors import NumericalError
 
 _MOST_V_BYTES = 2**28  # beyond this, V is not formed
+_SOFTENING = 0.1  # of the true variance. Added to C, it keeps δ/C finite where a negative amplitude takes C to 0.
 _MOST_SUMMED = 500  # parameters beyond which one map is solved faster than K is factorised
 
 
-def _debiased(
-    target: LikelihoodSlice, noise_bias: np.ndarray, points: np.ndarray, gradient: bool = False
-) -> np.ndarray:
-    """S, less a term whose slope at the truth is `noise_bias`. It fades as C grows, as any term in 1/C does."""
-    sigma = target.fisher_error(target.start)
-    growth = (
-        np.maximum(target.fisher_error(target.start + sigma) / sigma - 1, 0) / sigma
-    )  # of ln C, with each parameter
-    offset = points - target.start
-    fading = 1 / (1 + growth * abs(offset))
-    out = target.evaluate(points, gradient)
-    out[:, 0] -= np.sum(noise_bias * offset * fading, axis=1)
-    if gradient:
-        out[:, 1:] -= noise_bias * fading**2
-    return out
+@dataclass(frozen=True, eq=False)
+class NoiseBias:
+    """A term of S that takes a spectrum δ from the power of every map: -Σ counts × δ/C, over the bins."""
+
+    signal: Signal  # in bins
+    noise: np.ndarray  # what C holds beside the CMB
+    power: np.ndarray  # counts × δ
+
+    @classmethod
+    def cancelling(cls, slope: np.ndarray, variances: BinVariances, stat: np.ndarray) -> "NoiseBias":
+        """The δ that cancels this mean ∂S at the truth. It is a sum of the fitted parameters' own spectra, ∂C."""
+        signal = variances.signal
+        noise = np.minimum(variances.noise, NO_INFORMATION) + stat
+        noise += _SOFTENING * (signal.actual + noise)
+        derivatives = signal.true_rows[1:][signal.fitted]
+        shapes = variances.counts * derivatives
+        slope_of_each_shape = (derivatives / (signal.true_rows[0] + noise) ** 2) @ shapes.T
+        return cls(signal, noise, np.linalg.solve(slope_of_each_shape, -slope) @ shapes)
+
+    def __call__(self, points: np.ndarray, gradient: bool) -> np.ndarray:
+        """As an `Evaluate` over the fitted parameters."""
+        out = np.empty((len(points), 1 + points.shape[1]))
+        for row, values in zip(out, self.signal.with_fitted(points), strict=True):
+            spectrum_and_derivatives = self.signal.rows(values)
+            variance = spectrum_and_derivatives[0] + self.noise
+            row[0] = -self.power @ (1 / variance)
+            row[1:] = spectrum_and_derivatives[1:][self.signal.fitted] @ (self.power / variance**2)
+        return out if gradient else out[:, :1]
+
+
+def _with_term(likelihood: LikelihoodSlice, term: Evaluate) -> LikelihoodSlice:
+    total = sum_of(likelihood.evaluate, term)
+
+    def evaluate(points: np.ndarray, gradient: bool = False) -> np.ndarray:
+        return total(points, gradient)
+
+    return replace(likelihood, evaluate=evaluate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +75,10 @@ class Analysis:
     description: str
     sky: np.ndarray  # the spectra of the CMB that it is made for, before any systematics, as [B or E, ℓ from 0]
     modes: Modes
-    powers: BinVariances
+    variances: BinVariances
+    stat: np.ndarray  # the statistical residual's variance in each bin
     likelihood: MapLikelihood
+    correlations: ModeCorrelations | None  # among the dense modes, if the fitted parameters make any
     v: np.ndarray | None  # V as [parameter, mode], where the likelihood takes sums of G
     correction: np.ndarray  # restores what the mask takes from each real mode, from the lowest multipole
 
@@ -61,26 +88,29 @@ class Analysis:
 
     def likelihood_of(self, data: np.ndarray) -> LikelihoodSlice:
         """dᵗ C⁻¹ d + ln det C for one map d (Eq. 34)."""
-        data, powers = data.astype(float), self.powers
+        data, variances = data.astype(float), self.variances
         starts = np.cumsum(self.modes.sizes) - self.modes.sizes
-        excess = np.add.reduceat(data**2, starts) / powers.counts - powers.signal.actual - powers.noise
+        excess = np.add.reduceat(data**2, starts) / variances.counts - variances.signal.actual - variances.noise
         vy = None if self.v is None else np.add.reduceat(self.v * data, starts, axis=1)
-        return self.likelihood(Mean(excess, vy, data))
+        likelihood = self.likelihood(Mean(excess, vy, data))
+        if self.correlations is None:
+            return likelihood
+        term = self.correlations.for_one_map(data[: self.modes.dense.size])
+        return _with_term(likelihood, BinnedLikelihood(variances, Mean(excess)).slice_of(term).evaluate)
 
     def slope_at_truth(self, data: np.ndarray) -> np.ndarray:
         """∂S in each fitted parameter. Its mean over maps that hold no bias is the noise bias."""
-        target = self.likelihood_of(data)
-        return target.evaluate(target.start[None], True)[0, 1:]
+        likelihood = self.likelihood_of(data)
+        return likelihood.evaluate(likelihood.start[None], True)[0, 1:]
 
-    def fitted(self, noise_bias: np.ndarray, reference: np.ndarray, data: np.ndarray) -> np.ndarray:
+    def fitted(self, noise_bias: NoiseBias, reference: np.ndarray, data: np.ndarray) -> np.ndarray:
         """The peak of one map's likelihood without its noise bias, and then ∂S at a `reference` point, as two rows."""
-        target = self.likelihood_of(data)
-        target = replace(target, evaluate=partial(_debiased, target, noise_bias))
-        point = find_peak(target)[0]
-        lower, upper = self.powers.signal.bounds[:, self.powers.signal.fitted]
-        if ((point <= target.lower) & (point > lower) | (point >= target.upper) & (point < upper)).any():
+        likelihood = _with_term(self.likelihood_of(data), noise_bias)
+        point = find_peak(likelihood, near=None if self.correlations is None else reference).point
+        lower, upper = self.variances.signal.bounds[:, self.variances.signal.fitted]
+        if ((point <= likelihood.lower) & (point > lower) | (point >= likelihood.upper) & (point < upper)).any():
             raise NumericalError("Its best fit lies far beyond the range that the forecast's likelihood covers.")
-        return np.array([point, target.evaluate(np.clip(reference, target.lower, target.upper)[None], True)[0, 1:]])
+        return np.array([point, likelihood.evaluate(np.clip(reference, likelihood.lower, likelihood.upper)[None], True)[0, 1:]])
 
 
 def _cmb(steps: Steps, lmax: int) -> np.ndarray:
@@ -125,11 +155,13 @@ def _sky_and_words(steps: Steps, modes: Modes) -> tuple[np.ndarray, str]:
 
 def analysis_for(steps: Steps, v_modes: Callable[[Modes], np.ndarray], options: Options) -> Analysis:
     """For the forecast that made `steps`. `v_modes` gives the columns of Y L as [parameter, real mode]."""
-    modes = steps.rule.for_simulations(steps.modes, steps.cleaned.noise, steps.signal)
+    # Dense modes are independent for one amplitude. Otherwise each trial costs a factorisation, so they stay few.
+    may_extend = len(steps.signal.fit) == 1 and steps.signal.model is None
+    modes = steps.rule.for_simulations(steps.modes, steps.cleaned.noise, steps.signal, may_extend)
     sky, description = _sky_and_words(steps, modes)
-    powers = bin_variances(steps.signal, modes)
+    variances = bin_variances(steps.signal, modes)
     most_summed = min(_MOST_SUMMED, _MOST_V_BYTES / (8 * modes.sizes.sum()))
-    method = choose_method(options, powers, steps.fit.layout, most_summed)
+    method = choose_method(options, variances, steps.fit.layout, most_summed)
     residuals = steps.residuals
     is_split = residuals.as_noise is not None
     if is_split or modes is not steps.modes or method.wanted.as_operator != steps.method.wanted.as_operator:
@@ -141,6 +173,7 @@ def analysis_for(steps: Steps, v_modes: Callable[[Modes], np.ndarray], options: 
         above = v_modes(modes) if modes.root_fraction.size else dense[:, :0]
         v = np.sqrt(modes.covariance_scale) * modes.weighted(dense, above)
     likelihood = method.for_one_map(replace(residuals, dense=None, power_variance=None))
+    correlations = None if may_extend else mode_correlations(steps.signal, modes, residuals)
     correction = np.repeat(_mask_correction(steps, sky[0]), 2 * steps.signal.ell + 1)
     modes = replace(modes, window=modes.window.detached, dense=modes.dense.detached(), stat_window=None)
-    return Analysis(description, sky, modes, powers, likelihood, v, correction)
+    return Analysis(description, sky, modes, variances, residuals.stat, likelihood, correlations, v, correction)

@@ -15,6 +15,7 @@ from ...summary.steps import Steps
 from ...support import limits, progress
 from ...support.cores import one_blas_thread
 from ...support.errors import NumericalError
+from .analysis import NoiseBias
 from .samples import MapSums
 from .simulator import Simulator, simulator_for
 
@@ -32,7 +33,7 @@ def _slope(simulator: Simulator, data: np.ndarray) -> np.ndarray:
     return simulator.analysis.slope_at_truth(data)
 
 
-def _fit(noise_bias: np.ndarray, reference: np.ndarray, simulator: Simulator, data: np.ndarray) -> np.ndarray:
+def _fit(noise_bias: NoiseBias, reference: np.ndarray, simulator: Simulator, data: np.ndarray) -> np.ndarray:
     return simulator.analysis.fitted(noise_bias, reference, data)
 
 
@@ -58,7 +59,7 @@ class Fits:
     best: np.ndarray  # the peak of its likelihood, as [simulation, fitted parameter]
     linear: np.ndarray  # one Newton step from the forecast's peak, which no bound stops
     share_at_bounds: np.ndarray  # of the peaks, for each parameter
-    noise_bias: np.ndarray  # the mean ∂S at the truth that was removed
+    noise_bias: np.ndarray  # by which each parameter would move, if the noise bias were left in
     failures: list[str]
 
 
@@ -101,8 +102,8 @@ class Ensemble:
                     yield found
                 advance(1)
 
-    def _noise_bias(self) -> np.ndarray:
-        """The mean ∂S at the truth, over the maps less their mean, which is the foregrounds' bias and must stay."""
+    def _noise_bias(self) -> NoiseBias:
+        """From the mean ∂S at the truth, over the maps less their mean. That is the foregrounds' bias, and stays."""
         maps, count = self._for_calibration, len(self._for_calibration)
         mean = maps.mean(axis=0, dtype=float)
         unbiased = ((each - mean) * np.sqrt(count / (count - 1)) for each in maps)
@@ -110,7 +111,8 @@ class Ensemble:
         slopes = list(self._each("Measuring the noise bias", _slope, unbiased, count, failures))
         if failures:
             raise NumericalError(f"The simulations' noise bias could not be measured: {failures[0]}")
-        return np.mean(slopes, axis=0)
+        analysis = self.simulator.analysis
+        return NoiseBias.cancelling(np.mean(slopes, axis=0), analysis.variances, analysis.stat)
 
     def fit_cosmology(self, forecast: Peak) -> Fits:
         """Each map's, beside the peak of the forecast's likelihood."""
@@ -122,6 +124,8 @@ class Ensemble:
         best, slopes = np.swapaxes(found, 0, 1)
         expected_slope = forecast.likelihood.evaluate(forecast.point[None], True)[0, 1:]  # not 0 on a bound
         linear = forecast.point - (slopes - expected_slope) @ forecast.covariance / 2
-        signal = self.simulator.analysis.powers.signal
+        signal = self.simulator.analysis.variances.signal
         lower, upper = signal.bounds[:, signal.fitted]
-        return Fits(best, linear, np.mean((best <= lower) | (best >= upper), axis=0), noise_bias, failures)
+        share_at_bounds = np.mean((best <= lower) | (best >= upper), axis=0)
+        shift = forecast.covariance @ noise_bias(forecast.point[None], True)[0, 1:] / 2
+        return Fits(best, linear, share_at_bounds, shift, failures)

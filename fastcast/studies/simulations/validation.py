@@ -202,7 +202,7 @@ def _description(setup: Setup, steps: Steps, ensemble: Ensemble, fits: Fits) -> 
     """What was simulated, and how it was analysed."""
     signal = steps.signal
     name = list(signal.truth)[signal.leading]
-    shift = -(steps.peak.covariance @ fits.noise_bias)[signal.fit.index(name)] / 2 / steps.peak.estimate(name)[1]
+    shift = fits.noise_bias[signal.fit.index(name)] / steps.peak.estimate(name)[1]
     sentences = [
         _COLOURED if domain_of(setup.options).has_multipoles else _WHITE,
         ensemble.simulator.analysis.description,
