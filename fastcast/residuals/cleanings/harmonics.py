@@ -14,13 +14,21 @@ from ...fit.objective import Objective, Point
 from ...fit.spectral import SpectralFit, fit_spectral
 from ...observation.emission import Emission
 from ...observation.layout import global_layout
+from ...observation.mapped_sky import MappedSky
 from ...observation.survey import Survey
+from ...observation.window import Window
 from ...sphere import transforms
+from ...support.cache import cached
+from ...support.display import times
 from ..field_modes import channel_alm
 from ..fields import Fields, weighted_fields
 from ..reduced_sky import CleanedGlobally, ReducedSky, reduced
 from ..spectra import whitening
 from .multipoles import ChannelWeights, InMultipoles, multipole_weights
+from .protocols import ShiftBy
+
+_SAMPLED_PIXELS = 20_000  # enough for a warning
+_WRONG_ERRORS = 1.25  # a factor on the spectral parameters' errors that deserves one
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +46,31 @@ class _FirstField:
         return weighted_fields(weights[:, None].copy(), Engine(self.survey, global_layout(()), np.empty(0)), emission)
 
 
+@cached
+def _scatter_over_error(sky: MappedSky, window: Window) -> float:
+    """The spectral parameters' true scatter, over the errors that a fit of multipoles gives them.
+
+    That fit supposes that the weighted noise, of variance w²/h, is as large in every pixel that counts. The true
+    variance of ∂χ² is greater by f ⟨w² s² × w²/h⟩/(⟨w² s²⟩ ⟨w²/h⟩), where s is the foregrounds, in a typical channel.
+    This leaves out what a range of multipoles spills over the mask's edge, which lowers the scatter further.
+    """
+    survey = sky.region.survey
+    stride = 1 + 2 * (survey.pixels.size // (2 * _SAMPLED_PIXELS))  # odd, so as not to follow the rings
+    pixels = survey.pixels[::stride].copy()
+    squares = window.whole_map(survey)[pixels] ** 2
+    noise = squares
+    if survey.hits.size:
+        hits = survey.hits[:, pixels].mean(axis=0)
+        noise = np.divide(squares, hits, out=np.zeros_like(hits), where=hits > 0)
+    noise = noise / (noise.mean() * survey.coverage.pixel_area * survey.pixels.size / (4 * np.pi))
+    stokes, columns = sky.emission.block(pixels)
+    power = squares * (stokes[::2, columns] ** 2 + stokes[1::2, columns] ** 2)  # [channel, pixel]
+    power = power[power.any(axis=1)]
+    if not power.size:
+        return 1.0
+    return float(np.sqrt(window.modes_fraction * np.median(power @ noise / power.sum(axis=1))))
+
+
 class FromHarmonics(InMultipoles):
     """χ² = f Σ dᵗ P_ℓ d over the real modes. y and each Y are W_ℓ and its derivatives applied to them."""
 
@@ -53,6 +86,19 @@ class FromHarmonics(InMultipoles):
     def fit(self, near: np.ndarray | None) -> SpectralFit:
         objective = self._objective(self.sky.power(self.fit_window, self.fit_ell, self.parities), self.sky.seds)
         return fit_spectral(objective, self.options, near)
+
+    def notes(self, shift_by: ShiftBy) -> list[str]:
+        """A warning if uneven weights make the errors of the spectral parameters wrong."""
+        if not self.mixing.free_parameters or (self.fit_window.w2 == self.fit_window.w4 and not self.channels.hits):
+            return []
+        ratio = _scatter_over_error(self.observation.maps, self.fit_window)
+        if 1 / _WRONG_ERRORS < ratio < _WRONG_ERRORS:
+            return []
+        size = f"{times(ratio)} too small" if ratio > 1 else f"{times(1 / ratio)} too large"
+        return [
+            f"The errors of the spectral parameters are likely to be about {size}, since a fit of multipoles supposes "
+            "that the weighted noise is even. To learn whether that matters for r, run `fastcast validate`."
+        ]
 
     def _weights(self, table: np.ndarray, expansion: Expansion | None, ell: np.ndarray) -> np.ndarray:
         """Those of y and each Y or, with no `expansion`, of the components, as [ℓ, field, channel].

@@ -6,7 +6,6 @@ its weights. Its noise bias, which a few per cent in noise + stat can make a who
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -110,7 +109,9 @@ class Analysis:
         lower, upper = self.variances.signal.bounds[:, self.variances.signal.fitted]
         if ((point <= likelihood.lower) & (point > lower) | (point >= likelihood.upper) & (point < upper)).any():
             raise NumericalError("Its best fit lies far beyond the range that the forecast's likelihood covers.")
-        return np.array([point, likelihood.evaluate(np.clip(reference, likelihood.lower, likelihood.upper)[None], True)[0, 1:]])
+        return np.array(
+            [point, likelihood.evaluate(np.clip(reference, likelihood.lower, likelihood.upper)[None], True)[0, 1:]]
+        )
 
 
 def _cmb(steps: Steps, lmax: int) -> np.ndarray:
