@@ -146,7 +146,7 @@ def test_streaming_in_zones_changes_nothing(monkeypatch):
         "instrument.hits": np.arange(8 * 12288.0).reshape(8, -1) + 1,
     }
     wanted = run(changes)
-    monkeypatch.setattr("fastcast.residuals.field_modes.ZONE_PIXELS", 1500)
+    monkeypatch.setattr("fastcast.residuals.fields.ZONE_PIXELS", 1500)
     monkeypatch.setattr("fastcast.fit.cells.KEPT_BYTES", 0)
     assert_same(run(changes), wanted, 1e-9)
 

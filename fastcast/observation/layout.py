@@ -3,8 +3,9 @@
 A *group* is the observed pixels that share one value of every parameter, and so one mixing matrix.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from ..support.errors import InputError, listing
 from .mapped_sky import MappedSky
 from .mixing import Mixing
 from .patch_labels import patch_labels
+from .survey import ONES, Survey
 
 DENSE = 400  # parameters up to which dense matrices are the faster
 
@@ -172,3 +174,31 @@ def layout_of(sky: MappedSky, mixing: Mixing) -> Layout:
     return Layout(
         free_parameters, [patches[key] for key in keys], index[_free_index_of_derivatives(free_parameters)], group
     )
+
+
+class CoarserGrid(NamedTuple):
+    """A survey and its groups in pixels of some lower Nside, with no mask or hits."""
+
+    survey: Survey
+    layout: Layout
+    parent: np.ndarray  # for each of the original pixels, the place among these of the one that holds it
+
+
+def coarser_grids(survey: Survey, layout: Layout, least_nside: float) -> list[CoarserGrid]:
+    """The grids from the survey's own Nside downwards, for as long as every pixel lies within one group."""
+    bare = replace(survey, mask=ONES, fit_mask=ONES, hits=ONES, arrays=())
+    grids = [CoarserGrid(bare, layout, np.arange(survey.pixels.size))]
+    nside = survey.nside
+    is_power_of_2 = not nside & (nside - 1)
+    while is_power_of_2 and nside // 2 >= least_nside:
+        finer = grids[-1]
+        pixels, parent = compact(parents(nside, nside // 2, finer.survey.pixels))
+        if layout.group is not None:
+            group = np.empty(pixels.size, np.int64)
+            group[parent] = layout.group
+            if (group[parent] != layout.group).any():
+                break
+            layout = replace(layout, group=group)
+        nside //= 2
+        grids.append(CoarserGrid(replace(bare, nside=nside, pixels=pixels), layout, parent[finer.parent]))
+    return grids

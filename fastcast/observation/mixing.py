@@ -28,6 +28,7 @@ class Mixing:
         self._free_index, self.owner = (
             np.array(derivatives_of(self.free_parameters), np.int64).reshape(-1, 2).T.copy()
         )  # of each derivative
+        self.derivatives = self.owner.size
         self.second = np.full((self.owner.size,) * 2, -1)  # the row of each second derivative that is not 0
         self.rows = self.components - 1 + self.owner.size
         for i, j in zip(*np.nonzero(np.tril(self.owner[:, None] == self.owner)), strict=True):

@@ -1,4 +1,8 @@
-"""Apply W and its derivatives to a sky. The maps that result are *fields*: y and each Y, or the components."""
+"""Apply W (Eq. 10) and its derivatives to a sky, and transform the maps that result.
+
+Those maps are *fields*: either y and each Y (Eq. 17), or the separated components. They are made a block of pixels at a
+time, and transformed a zone of latitude at a time, so a large sky is never held whole.
+"""
 
 from collections.abc import Callable
 
@@ -11,34 +15,57 @@ from fastcast_kernels import threads
 from ..fit.cells import Engine, Noise
 from ..fit.expansion import NO_EXPANSION
 from ..observation.emission import BLOCK, Emission
+from ..observation.mapped_sky import MappedSky
 from ..observation.mixing import Mixing
 from ..observation.survey import Survey
+from ..observation.window import Window
+from ..sphere import transforms
 from ..sphere.maps import UNSEEN
+from ..support import progress
 
-# From a slice of the observed pixels to rows `2 * field + stokes`, and the column of each pixel.
+# From a slice of the observed pixels to an array [2 * field + stokes, column], and the column of each of those pixels.
 Fields = Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
+ZONE_PIXELS = 2**22  # pixels of each map that are held at once on their way to a transform
 
-def field_count(mixing: Mixing, expansion: np.ndarray) -> int:
-    """Given the rows of an `Expansion` there are y and each Y; with empty ones, the components."""
-    return 1 + mixing.owner.size if expansion.size else mixing.components
+
+def _field_count(mixing: Mixing, expansion: np.ndarray) -> int:
+    return 1 + mixing.derivatives if expansion.size else mixing.components
+
+
+def cell_weights(
+    mixing: Mixing, table: np.ndarray, noise: Noise, expansion: np.ndarray, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the channels that make each field, and the variance of the cleaned CMB (Eq. 30).
+
+    Args:
+        mixing: The model.
+        table: Its A and the derivatives of A, for each group.
+        noise: The channels' noise. Any part of it that varies has a column for each cell.
+        expansion: `Expansion.rows()`, for y and each Y; or `NO_EXPANSION`, for the components.
+        groups: The group of each cell.
+
+    Returns:
+        The weights as [field * channels + channel, cell], and the variance in each cell.
+    """
+    cells = np.arange(groups.size)
+    unit_data = np.eye(mixing.channels).reshape(-1, 1)  # to clean a unit signal in one channel gives its weight
+    weights = np.empty((_field_count(mixing, expansion) * mixing.channels, cells.size))
+    variance = np.empty((1, cells.size))
+    model = noise.arguments(mixing, table)
+    cell_kernels.clean(*model, cells, groups, unit_data, np.zeros_like(cells), expansion, weights, variance)
+    return weights, variance[0]
 
 
 def group_weights(
     mixing: Mixing, table: np.ndarray, noise: Noise, expansion: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each field's weights as [field * channels + k, group], and each group's CMB variance (eqn:cmbVar)."""
-    groups = np.arange(table.shape[1])
-    unit_data = np.eye(mixing.channels).reshape(-1, 1)
-    weights = np.empty((field_count(mixing, expansion) * mixing.channels, groups.size))
-    variance = np.empty((1, groups.size))
-    shared = noise.arguments(mixing, table)
-    cell_kernels.clean(*shared, groups, groups, unit_data, np.zeros_like(groups), expansion, weights, variance)
-    return weights, variance[0]
+    """`cell_weights` with one cell for each group."""
+    return cell_weights(mixing, table, noise, expansion, np.arange(table.shape[1]))
 
 
 def weighted_fields(weights: np.ndarray, engine: Engine, emission: Emission) -> Fields:
-    """The fields that `weights[field * channels + k, group]` make of a sky."""
+    """The fields that `weights[field * channels + channel, group]` make of a sky."""
 
     def block(span: slice) -> tuple[np.ndarray, np.ndarray]:
         pixels = engine.survey.pixels[span]
@@ -49,48 +76,54 @@ def weighted_fields(weights: np.ndarray, engine: Engine, emission: Emission) -> 
     return block
 
 
+def as_fields(emission: Emission, survey: Survey) -> Fields:
+    """A sky's own channels as fields, with no cleaning."""
+    return lambda span: emission.block(survey.pixels[span])
+
+
 class Cleaner:
-    """Makes y and each Y (eqn:resExp) given the rows of an `Expansion`, or else the components W d."""
+    """Makes y and each Y (Eq. 16) if it is given `Expansion.rows()`, and otherwise the components W d (Eq. 10).
+
+    The weights of each group are kept, unless each pixel has its own. Those are made again whenever they are needed.
+    """
 
     def __init__(self, engine: Engine, mixing: Mixing, table: np.ndarray, expansion: np.ndarray = NO_EXPANSION) -> None:
-        self.engine, self.expansion = engine, expansion
-        self.count = field_count(mixing, expansion)
-        self._mixing, self._table = mixing, table
-        self._shared = engine.noise.arguments(mixing, table)
+        self.engine = engine
+        self.count = _field_count(mixing, expansion)
+        self._mixing, self._table, self._expansion = mixing, table, expansion
         if not engine.per_pixel:
             self._weights, self._variance = group_weights(mixing, table, engine.noise, expansion)
 
     def fields(self, emission: Emission, count: int | None = None) -> Fields:
-        """The first `count` fields of a sky, or all."""
+        """The first `count` fields of a sky, or all of them."""
         count = count or self.count
         if not self.engine.per_pixel:
             return weighted_fields(self._weights[: count * emission.channels], self.engine, emission)
+        model = self.engine.noise.arguments(self._mixing, self._table)
 
         def block(span: slice) -> tuple[np.ndarray, np.ndarray]:
             pixels, groups = self.engine.survey.pixels[span], self.engine.layout.groups_in(span)
-            out, unused = np.empty((2 * self.count, pixels.size)), np.empty((1, pixels.size))
-            cell_kernels.clean(*self._shared, pixels, groups, *emission.block(pixels), self.expansion, out, unused)
+            out, variance = np.empty((2 * self.count, pixels.size)), np.empty((1, pixels.size))
+            cell_kernels.clean(*model, pixels, groups, *emission.block(pixels), self._expansion, out, variance)
             return out[: 2 * count], np.arange(pixels.size)
 
         return block
 
     def variance(self) -> np.ndarray | float:
-        """σ² of the CMB in each observed pixel, in µK_CMB² (eqn:cmbVar); one number if they are all alike."""
-        survey, layout = self.engine.survey, self.engine.layout
+        """σ² of the cleaned CMB in each observed pixel, in µK_CMB² (Eq. 30); or one number, if they are all alike."""
+        survey, layout, noise = self.engine.survey, self.engine.layout, self.engine.noise
         if not self.engine.per_pixel:
-            own = self._variance[0 if layout.group is None else layout.group]
-            return own / survey.hits[0, survey.pixels] if survey.hits.size else own
+            at_unit_hits = self._variance[0 if layout.group is None else layout.group]
+            return at_unit_hits / survey.hits[0, survey.pixels] if survey.hits.size else at_unit_hits
 
         def block(span: slice) -> np.ndarray:
-            return self.engine.noise.cmb_variance(
-                self._mixing, self._table, survey.pixels[span], layout.groups_in(span)
-            )
+            return noise.cmb_variance(self._mixing, self._table, survey.pixels[span], layout.groups_in(span))
 
         return np.concatenate(threads.run(block, threads.spans(survey.pixels.size, BLOCK)))
 
 
 def whole_maps(fields: Fields, count: int, survey: Survey) -> np.ndarray:
-    """Unweighted maps as [field, Q or U, pixel], with UNSEEN outside the observed pixels."""
+    """`count` fields as [field, Q or U, pixel], with no window, and with UNSEEN outside the observed pixels."""
     out = np.full((2 * count, 12 * survey.nside**2), UNSEEN)
 
     def fill(span: slice) -> None:
@@ -101,6 +134,76 @@ def whole_maps(fields: Fields, count: int, survey: Survey) -> np.ndarray:
     return out.reshape(count, 2, -1)
 
 
-def as_fields(emission: Emission, survey: Survey) -> Fields:
-    """A sky's own channels, not cleaned."""
-    return lambda span: emission.block(survey.pixels[span])
+def rotated_maps(fields: Fields, count: int, survey: Survey, window: Window, chosen: np.ndarray) -> np.ndarray:
+    """w × (U, -Q), as the transforms take it, on the `chosen` rings end to end: [2 * field + stokes, pixel]."""
+    rings = transforms.rings(survey.nside)
+    packed = rings.select(chosen)
+    weights = window.values()
+    out = np.zeros((2 * count, packed.size.sum()))
+    blocks = []  # each is a slice of the observed pixels, and the offset from a pixel's index to its column of `out`
+    for adjacent in np.split(np.arange(chosen.size), np.flatnonzero(np.diff(chosen) > 1) + 1):
+        first, last = chosen[adjacent[0]], chosen[adjacent[-1]]
+        start, stop = np.searchsorted(survey.pixels, [rings.start[first], rings.start[last] + rings.size[last]])
+        offset = int(packed.start[adjacent[0]] - rings.start[first])
+        blocks += [(slice(at, min(at + BLOCK, stop)), offset) for at in range(start, stop, BLOCK)]
+
+    def fill(block: tuple[slice, int]) -> None:
+        span, offset = block
+        rows, columns = fields(span)
+        pixel_kernels.place_rotated(rows[: len(out)], columns, weights, survey.pixels[span], offset, out)
+
+    threads.run(fill, blocks)
+    return out
+
+
+def _zones(survey: Survey) -> list[np.ndarray]:
+    """The observed rings in sets of equal size. A ring stays with its mirror image, whose Legendre work it shares."""
+    rings = transforms.rings(survey.nside)
+    observed = rings.holding(survey.pixels)
+    from_pole = np.minimum(observed, rings.theta.size - 1 - observed)
+    pixels_so_far = np.cumsum(np.bincount(from_pole, rings.size[observed]))
+    count = np.ceil(pixels_so_far[-1] / ZONE_PIXELS)
+    zone = ((pixels_so_far - 1) // np.ceil(pixels_so_far[-1] / count))[from_pole]
+    return [observed[zone == each] for each in np.unique(zone)]
+
+
+def field_alm(
+    fields: Fields, count: int, survey: Survey, window: Window, lmax: int, iterations: int, with_e: bool = False
+) -> np.ndarray:
+    """The harmonic coefficients of w × each of `count` fields, over √⟨w²⟩, as [B and then any E, field, alm]."""
+    both = with_e or iterations > 0
+    alm = np.zeros((count, 1 + both, (lmax + 1) * (lmax + 2) // 2), complex)
+    zones = _zones(survey)
+    with progress.track("Transforming maps", count * (len(zones) + iterations)) as advance:
+        for zone in zones:
+            maps = rotated_maps(fields, count, survey, window, zone)
+            rings = transforms.rings(survey.nside).select(zone)
+            for field in range(count):
+                alm[field] += transforms.analyse(maps[2 * field : 2 * field + 2], rings, lmax, both)
+                advance(1)
+            del maps  # before the next zone takes its memory
+        for field in range(count if iterations else 0):
+            alm[field] = transforms.iterate(alm[field], survey.nside, lmax, iterations)
+            advance(iterations)
+    alm *= window.w2**-0.5
+    return alm.swapaxes(0, 1)[: 1 + with_e]
+
+
+def channel_alm(sky: MappedSky, window: Window, lmax: int, iterations: int, with_e: bool = False) -> np.ndarray:
+    """`field_alm` of a sky's own channels."""
+    survey = sky.region.survey
+    return field_alm(as_fields(sky.emission, survey), sky.emission.channels, survey, window, lmax, iterations, with_e)
+
+
+def projections(alm: np.ndarray, window: Window, lmax: int) -> np.ndarray:
+    """The real B and then E modes of w × each field, from ℓ = 2, as [mode, field]: the t of `DenseModes`.
+
+    `alm` is what `field_alm` gives with E modes. Its division by √⟨w²⟩ is undone.
+    """
+    modes = [[transforms.real_modes(field, 2, lmax) for field in parity] for parity in alm]
+    return np.sqrt(window.w2) * np.concatenate(modes, axis=1).T
+
+
+def projected_fields(fields: Fields, count: int, survey: Survey, window: Window, lmax: int) -> np.ndarray:
+    """`projections` of some fields, by plain quadrature."""
+    return projections(field_alm(fields, count, survey, window, lmax, iterations=0, with_e=True), window, lmax)

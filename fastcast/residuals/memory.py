@@ -1,4 +1,7 @@
-"""Estimates of peak memory, in bytes, made before the work that needs it."""
+"""Estimates of peak memory, in bytes, made before the work that needs it.
+
+They count the large arrays, and are rough. `fastcast bench` shows one beside the peak that it measures.
+"""
 
 from dataclasses import dataclass
 
@@ -8,40 +11,46 @@ from ..observation.mixing import Mixing
 from ..observation.region import Region
 from ..support import limits
 from ..support.cache import cached
-from .field_modes import ZONE_PIXELS
-from .patches.gram_sums import working_bytes
-from .patches.streaming import BATCH_BYTES, STREAM_ABOVE
+from .fields import ZONE_PIXELS
+from .patches import by_patterns
+from .patches.by_multipole import GramSums
 
-_MODE_BYTES = 8e9  # held at once at most; beyond it the patches are transformed again for each range of ℓ
+_DOUBLE, _COMPLEX = 8, 16
+_QU = 2 * _DOUBLE  # one pixel of a polarised map
+_MOST_MODE_BYTES = 8e9  # beyond this, the patches are transformed again for each range of ℓ
+_LEAST_MODE_BYTES = 2.0**26
+_MODE_SHARE = 0.6  # of the memory that is free
+PATTERN_BATCH_BYTES = 3 * by_patterns.BATCH_BYTES  # the modes of a batch of U and of Z, and room to work
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """What memory depends on."""
+    """The sizes on which memory depends."""
 
     nside: int
     lmax: int
-    iterated: bool
+    iterated: bool  # whether the transforms iterate
     channels: int
     components: int
-    derivatives: int
+    derivatives: int  # of A, each of which has a Y
     groups: int
-    hit_maps: int
+    hit_maps: int  # distinct ones
     map_rows: int  # whole maps that are made on the way to the survey
 
     @property
     def pixels(self) -> int:
-        """On the whole sphere."""
+        """How many pixels the whole sphere has."""
         return 12 * self.nside**2
 
 
 def sizes_of(region: Region, mixing: Mixing, lmax: int, iterations: int) -> Sizes:
-    """Before any map is read. Patches that do not nest make more groups than this counts."""
+    """The sizes, as far as they are known before any map is read. Patches that do not nest make more groups."""
     given = region.given
     hits = set(given.hits)
     maps = {*given.read, *given.masks.maps, *hits}
-    rows = sum(each.rows for each in maps if each.nside != region.nside) + 2 + 2 * len(hits)
-    rows += max((each.scratch_rows for each in given.read if each.values is None), default=0)
+    resampled = sum(each.rows for each in maps if each.nside != region.nside)
+    of_survey = 2 + 2 * len(hits)  # the mask and the pixels' indices; the hits and their roots
+    while_generating = max((each.scratch_rows for each in given.read if each.values is None), default=0)
     patches = [most_patches(free.division) for free in mixing.free_parameters]
     return Sizes(
         nside=region.nside,
@@ -49,40 +58,48 @@ def sizes_of(region: Region, mixing: Mixing, lmax: int, iterations: int) -> Size
         iterated=iterations > 0,
         channels=mixing.channels,
         components=mixing.components,
-        derivatives=mixing.owner.size,
+        derivatives=mixing.derivatives,
         groups=min(max([1, *patches]), 12 * region.nside**2),
         hit_maps=len(hits),
-        map_rows=rows,
+        map_rows=resampled + of_survey + while_generating,
     )
 
 
 def fit_bytes(sizes: Sizes) -> float:
     """Step I, beyond the maps as they were given, if the whole sky were observed."""
-    maps = 8 * sizes.pixels * (sizes.map_rows + 5 * (sizes.groups > 1))
-    per_group = 8 * (3 * sizes.channels * (sizes.components - 1 + 3 * sizes.derivatives) + 14 * sizes.derivatives**2)
-    if sizes.hit_maps > 1 or sizes.pixels <= SMALL_GROUP * sizes.groups:
-        return maps + sizes.groups * per_group + min(16 * sizes.channels * sizes.pixels, KEPT_BYTES)
-    return maps + sizes.groups * (per_group + 24 * sizes.channels**2)
+    group_indices = 5 if sizes.groups > 1 else 0  # whole maps that sort the pixels into groups
+    maps = _DOUBLE * sizes.pixels * (sizes.map_rows + group_indices)
+    table = sizes.channels * (sizes.components - 1 + 3 * sizes.derivatives)  # A and its derivatives, for one group
+    terms = 14 * sizes.derivatives**2  # of χ² and of its Hessians
+    per_group = _DOUBLE * (3 * table + terms)
+    if sizes.hit_maps > 1 or sizes.pixels <= SMALL_GROUP * sizes.groups:  # each pixel is a cell
+        data = min(_QU * sizes.channels * sizes.pixels, KEPT_BYTES)
+    else:  # each group's Σ d dᵗ, and its factor
+        data = 3 * _DOUBLE * sizes.channels**2 * sizes.groups
+    return maps + sizes.groups * per_group + data
 
 
 def transform_bytes(sizes: Sizes, fields: int) -> float:
-    """Step II's maps and coefficients. Patches need the whole of each map at once."""
+    """Step II's maps and coefficients. Patches need the whole of each map at once, and some more to paint on."""
     has_patches = sizes.groups > 1
     held = sizes.pixels if has_patches else min(sizes.pixels, ZONE_PIXELS)
-    maps = 16 * (fields + 4 * has_patches) * held + 16 * sizes.pixels * sizes.iterated
-    coefficients = 8 * sizes.lmax**2 * (fields + 2) * (1 + 2 * sizes.iterated)
-    legendre = 128 * sizes.nside * sizes.lmax * (1 if sizes.iterated else held / sizes.pixels)
-    return maps + coefficients + legendre
+    maps = _QU * (fields + 4 * has_patches) * held + _QU * sizes.pixels * sizes.iterated
+    coefficients = _COMPLEX * sizes.lmax**2 / 2 * (fields + 2) * (1 + 2 * sizes.iterated)
+    rings = 4 * sizes.nside * (1 if sizes.iterated else held / sizes.pixels)
+    fourier = 2 * _COMPLEX * rings * sizes.lmax
+    return maps + coefficients + fourier
 
 
-def gram_bytes(parameters: int, basis: int) -> float:
-    """The exact likelihood's sums of G_ℓ and its factorisations."""
-    return 4.0 * parameters**2 * (basis + max(basis, 12)) + working_bytes(parameters)
+def gram_bytes(parameters: int, sums: int) -> float:
+    """The exact likelihood's sums of G, and then either their copy or a dozen triangles for its factorisations."""
+    triangle = _DOUBLE * parameters**2 / 2
+    return triangle * (sums + max(sums, 12)) + GramSums.working_bytes(parameters)
 
 
 def mode_budget(reserved: float) -> float:
-    """What the patches' modes may take at once."""
-    return max(min(_MODE_BYTES, 0.6 * (limits.available_memory() - reserved)), 2.0**26)
+    """What the patches' modes may take at once, if `reserved` bytes are needed for other things."""
+    free = limits.available_memory() - reserved
+    return max(min(_MOST_MODE_BYTES, _MODE_SHARE * free), _LEAST_MODE_BYTES)
 
 
 @cached
@@ -95,10 +112,10 @@ def require_for_maps(sizes: Sizes, fields: int) -> None:
     )
 
 
-def require_for_exact(parameters: int, basis: int) -> None:
+def require_for_exact(parameters: int, sums: int) -> None:
     """Refuse sums of G_ℓ that would not fit."""
     limits.require_memory(
-        gram_bytes(parameters, basis),
+        gram_bytes(parameters, sums),
         f"The exact likelihood of {parameters:,} spectral parameters",
         'Set options.likelihood = "diagonal", or use larger patches.',
     )
@@ -109,7 +126,8 @@ def peak_bytes(sizes: Sizes, parameters: int, lmin: int, sums: int) -> float:
     total = fit_bytes(sizes) + transform_bytes(sizes, sizes.derivatives + 1)
     if sizes.groups == 1:
         return total
-    modes = 8.0 * parameters * ((sizes.lmax + 1) ** 2 - lmin**2)
-    if not sums and parameters > STREAM_ABOVE:
-        modes = 32 / 3 * ((sizes.lmax + 1) ** 3 - lmin**3) + 3 * BATCH_BYTES
-    return total + min(modes, _MODE_BYTES) + (gram_bytes(parameters, sums) if sums else 0)
+    if sums or parameters <= by_patterns.PATTERNS_ABOVE:
+        modes: float = _DOUBLE * parameters * ((sizes.lmax + 1) ** 2 - lmin**2)
+    else:  # Σ (2ℓ + 1)² entries of the modes' covariances
+        modes = _DOUBLE * 4 / 3 * ((sizes.lmax + 1) ** 3 - lmin**3) + PATTERN_BATCH_BYTES
+    return total + min(modes, _MOST_MODE_BYTES) + (gram_bytes(parameters, sums) if sums else 0)

@@ -1,6 +1,7 @@
 """Skies reduced to the covariance and cross-spectra of their basis (the paper's last appendix).
 
-Where one W serves the whole sky, every field is a combination of the basis maps, so no forecast needs pixels.
+The *basis* is a few maps, of which every channel is a fixed combination. Where one W serves the whole sky, so are y and
+each Y. Their spectra then follow from those of the basis, and a forecast needs no pixel.
 """
 
 from collections.abc import Callable
@@ -23,42 +24,43 @@ from ..observation.window import Window
 from ..sphere import transforms
 from ..support.cache import cached
 from . import memory
-from .field_modes import channel_alm, projections
+from .fields import channel_alm, projections
 from .spectra import Residuals, Wanted, global_residuals
 
 
 class ReducedSky(Protocol):
-    """A sky of maps or of spectra."""
+    """What a forecast with one W needs of a sky, whether that was given by maps or by spectra."""
 
     seds: np.ndarray  # µK_CMB in each channel for each basis map, as [channel, basis]
 
     def vectors(self) -> np.ndarray:
-        """A factor of Σ t tᵗ over the observed pixels and Stokes parameters, as [basis, vector, 1]."""
+        """A few vectors whose Σ t tᵗ is that of the basis t over all observed Q and U, as [basis, vector, 1]."""
         ...
 
     def spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        """⊗_ℓ of the B modes, as [ℓ, basis, basis]."""
+        """⊗_ℓ of the B modes under a window, as [ℓ, basis, basis]."""
         ...
 
     def power(self, window: Window, ell: np.ndarray, parities: int) -> np.ndarray:
-        """The same for the B modes and then, if there are two `parities`, for the E modes."""
+        """The spectra of the B modes and, with two `parities`, of the E modes, as [parity, ℓ, basis, basis]."""
         ...
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
-        """As for `GlobalFields`, of the fields that `weights[ℓ from 0, field, basis]` make."""
+        """`GlobalFields.in_dense_modes` for the fields that `weights[ℓ from 0, field, basis]` make."""
         ...
 
 
 @cached
 def _vectors(basis: MappedSky) -> np.ndarray:
-    return factor_moments(Engine(basis.region.survey, global_layout(()), np.empty(0)).moments(basis.emission))
+    one_group = Engine(basis.region.survey, global_layout(()), np.empty(0))
+    return factor_moments(one_group.moments(basis.emission))
 
 
 @cached
 def _spectra(basis: MappedSky, window: Window, lmax: int, iterations: int, with_e: bool) -> np.ndarray:
-    """[B and any E, ℓ from 0, basis, basis]."""
+    """The cross-spectra of the basis, as [B and any E, ℓ from 0, basis, basis]."""
     alm = channel_alm(basis, window, lmax, iterations, with_e)
-    return np.array(threads.run(lambda part: transforms.cross_spectra(part, lmax), list(alm)))
+    return np.array(threads.run(lambda parity: transforms.cross_spectra(parity, lmax), list(alm)))
 
 
 @cached
@@ -67,12 +69,12 @@ def _projections(basis: MappedSky, window: Window, lmax: int) -> np.ndarray:
 
 
 class ReducedMaps:
-    """Each part depends on the basis alone, so a cache makes it once for all the forecasts of a study."""
+    """The `ReducedSky` of maps. Each part depends on the basis alone, so a cache makes it once for a whole study."""
 
     def __init__(self, sky: MappedSky, lmax: int, iterations: int) -> None:
         self.basis, self.lmax, self.iterations = sky.basis, lmax, iterations
         self.seds = sky.foregrounds.basis_seds()
-        self._made: dict[Window, np.ndarray] = {}
+        self._made: dict[Window, np.ndarray] = {}  # spectra, kept for this forecast even if there is no cache
 
     def vectors(self) -> np.ndarray:
         return _vectors(self.basis)
@@ -89,39 +91,42 @@ class ReducedMaps:
         return self._spectra(window, with_e=parities == 2)[:parities, ell[0] : ell[-1] + 1]
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
-        """The last multipole's weights act in pixels. What the others add to them is a sky of low multipoles."""
+        """The last multipole's weights act in pixels. How the others differ from them is a sky of low multipoles."""
         last = weights[dense.lmax]
-        windowed = _projections(self.basis, dense.window, dense.lmax)
+        windowed = _projections(self.basis, dense.window, dense.lmax)  # [real mode, basis]
         modes = dense.of(windowed @ last.T)
-        if (change := weights[dense.ell] - last).any():
+        difference = weights[dense.ell] - last  # [real mode, field, basis]
+        if difference.any():
             mask = self.basis.mask
             masked = windowed if dense.window is mask else _projections(self.basis, mask, dense.lmax)
-            modes += dense.of_sky(np.einsum("jfb,jb->jf", change, masked))
+            modes += dense.of_sky(np.einsum("jfb,jb->jf", difference, masked))
         return modes
 
 
 class ReducedSpectra:
-    """The spectra are given for the observed sky, so no window changes them."""
+    """The `ReducedSky` of spectra. They are given for the observed sky, so no window changes them."""
 
     def __init__(self, sky: ForegroundSpectra) -> None:
         self.sky, self.seds = sky, sky.seds
 
     def vectors(self) -> np.ndarray:
         ell = self.sky.ell
-        variance = np.einsum("l,plcd->cd", (2 * ell + 1) / (4 * np.pi), self.sky.at(ell))
+        variance = np.einsum("l,plcd->cd", (2 * ell + 1) / (4 * np.pi), self.sky.at(ell))  # of Q plus that of U
         return factor_moments(self.sky.coverage.pixels * variance[None])
 
     def spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        return self.sky.at(ell)[1]
+        _, bb = self.sky.at(ell)
+        return bb
 
     def power(self, window: Window, ell: np.ndarray, parities: int) -> np.ndarray:
-        return self.sky.at(ell)[::-1][:parities]
+        bb_and_ee = self.sky.at(ell)[::-1]
+        return bb_and_ee[:parities]
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
-        """Their mean over all skies that have these spectra, which are held at their ends beyond the range."""
+        """The fields' mean products over all skies with these spectra, which stay level beyond their range."""
         ell = np.arange(2, dense.lmax + 1)
-        ee_and_bb = self.sky.at(np.clip(ell, dense.signal_ell[0], self.sky.lmax))
-        spectra = np.einsum("lfb,plbc,lgc->plfg", weights[ell], ee_and_bb[::-1], weights[ell], optimize=True)
+        bb_and_ee = self.sky.at(np.clip(ell, dense.signal_ell[0], self.sky.lmax))[::-1]
+        spectra = np.einsum("lfb,plbc,lgc->plfg", weights[ell], bb_and_ee, weights[ell], optimize=True)
         return np.tensordot(dense.response(), spectra, 2)
 
 
@@ -130,26 +135,26 @@ def reduced(observation: Observation, lmax: int, iterations: int) -> ReducedSky:
     sky = observation.sky
     if isinstance(sky, ForegroundSpectra):
         return ReducedSpectra(sky)
-    memory.require_for_maps(
-        memory.sizes_of(sky.region, observation.mixing, lmax, iterations), sky.basis.foregrounds.size
-    )
+    sizes = memory.sizes_of(sky.region, observation.mixing, lmax, iterations)
+    memory.require_for_maps(sizes, sky.basis.foregrounds.size)
     return ReducedMaps(sky, lmax, iterations)
 
 
 @dataclass(frozen=True, eq=False)
 class CleanedGlobally:
-    """A reduced sky, cleaned with weights that may depend on ℓ but not on the place."""
+    """The `CleanedSky` of a reduced sky, whose weights may depend on ℓ but not on the place."""
 
     sky: ReducedSky
     mask: Window
     fit: SpectralFit
     noise: PixelNoise
-    # From multipoles to the weights of y and each Y, or else of the components, as [ℓ or 1, field, channel].
+    # From multipoles to the weights of y and each Y, and to those of the components, as [ℓ or 1, field, channel].
     field_weights: Callable[[np.ndarray], np.ndarray]
     component_weights: Callable[[np.ndarray], np.ndarray]
     bands = None
 
     def _spectra(self, weights: np.ndarray, window: Window, ell: np.ndarray) -> np.ndarray:
+        """⊗_ℓ of the fields that these weights make, as [ℓ, field, field]."""
         on_basis = weights @ self.sky.seds
         return on_basis @ self.sky.spectra(window, ell) @ on_basis.swapaxes(1, 2)
 

@@ -170,14 +170,24 @@ def alm_of_modes(modes: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
     return parts.view(complex)
 
 
+def mode_count(lmin: int, lmax: int) -> int:
+    """How many real modes a range of multipoles has."""
+    return (lmax + 1) ** 2 - lmin**2
+
+
 def modes_of(ell: int, lmin: int) -> slice:
     """Where `real_modes` puts one multipole."""
     return slice(ell**2 - lmin**2, (ell + 1) ** 2 - lmin**2)
 
 
+def sums_by_multipole(values: np.ndarray, ell: np.ndarray) -> np.ndarray:
+    """The sum at each multipole, of a value for each real mode of `ell` along the last axis."""
+    return np.add.reduceat(values, ell**2 - ell[0] ** 2, axis=-1)
+
+
 def spectrum_of(modes: np.ndarray, ell: np.ndarray) -> np.ndarray:
     """The mean square at each multipole, from the real modes of `ell` along the last axis."""
-    return np.add.reduceat(modes**2, ell**2 - ell[0] ** 2, axis=-1) / (2 * ell + 1)
+    return sums_by_multipole(modes**2, ell) / (2 * ell + 1)
 
 
 def ell_of_modes(lmin: int, lmax: int) -> np.ndarray:

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from fastcast.observation.records import observe
 from fastcast.observation.window import even_window
-from fastcast.residuals.patches.modes import PatchModes
+from fastcast.residuals.patches import zones
+from fastcast.residuals.patches.modes import PixelPatches, patch_maps
 from fastcast.sphere import transforms
 from fastcast_kernels import patches
 from tests import naive
@@ -26,8 +27,10 @@ def test_columns_of_patches(nside, lmin, lmax, together, random, monkeypatch):
     setup = small({"sky.nside": nside, "sky.mask": mask, "cosmology.lmax": lmax} | layouts)
     engine, fields = engine_of(setup), random.normal(size=(8, size))
     survey, layout = engine.survey, engine.layout
-    monkeypatch.setattr(PatchModes, "_sharing_pays", lambda *_: together)
-    modes = PatchModes(lambda span: (fields, survey.pixels[span]), survey, observe(setup).sky.mask, layout, lmax, 0)
+    monkeypatch.setattr(zones, "_kernel_is_faster", lambda *_: together)
+    modes = PixelPatches(
+        patch_maps(lambda span: (fields, survey.pixels[span]), survey, observe(setup).sky.mask, layout, lmax, 0)
+    )
     columns = np.hstack(
         [np.eye(layout.size), random.normal(size=(layout.size, 9)) * (random.random((layout.size, 9)) < 0.1)]
     )
@@ -40,7 +43,7 @@ def test_columns_of_patches(nside, lmin, lmax, together, random, monkeypatch):
         assert_allclose(found, naive.b_modes(whole * mask, lmin, lmax) / np.sqrt(np.mean(mask**2)), atol=1e-12)
 
 
-def test_shared_transform_holds_at_its_highest_multipole(random):
+def test_shared_transform_holds_at_its_highest_multipole(random, monkeypatch):
     """Near sin θ = 1/e, the starting values that are dropped come closest to mattering."""
     nside, lmax = 512, patches.LMAX
     pixels = np.sort(hp.query_disc(nside, hp.ang2vec(np.arcsin(1 / np.e), 0.0), 0.01))
@@ -50,9 +53,11 @@ def test_shared_transform_holds_at_its_highest_multipole(random):
         size=1, groups=1, index=np.zeros((1, 1), int), groups_in=lambda span: np.zeros(pixels.size, int)
     )
     fields = random.normal(size=(4, pixels.size))
-    modes = PatchModes(lambda span: (fields, np.arange(span.start, span.stop)), survey, window, layout, lmax, 0)
-    modes._sharing_pays = lambda *_: True
-    wanted = transforms.real_modes(transforms.analyse(modes.maps[2:], transforms.rings(nside), lmax)[0], 2, lmax)
+    modes = PixelPatches(
+        patch_maps(lambda span: (fields, np.arange(span.start, span.stop)), survey, window, layout, lmax, 0)
+    )
+    monkeypatch.setattr(zones, "_kernel_is_faster", lambda *_: True)
+    wanted = transforms.real_modes(transforms.analyse(modes.maps.values[2:], transforms.rings(nside), lmax)[0], 2, lmax)
     assert_allclose(modes.of(sparse.csc_array([[1.0]]), 2, lmax)[:, 0], wanted, atol=1e-10 * abs(wanted).max())
 
 
@@ -63,7 +68,9 @@ def test_zones_of_small_patches_leave_out_only_what_is_lost_in_rounding(dtype, t
     setup = small({"sky.nside": nside, "sky.f_sky": 1, "cosmology.lmax": lmax} | in_patches(16, 0, 0))
     engine, fields = engine_of(setup), random.normal(size=(8, 12 * nside**2))
     survey, layout = engine.survey, engine.layout
-    modes = PatchModes(lambda span: (fields, survey.pixels[span]), survey, observe(setup).sky.mask, layout, lmax, 0)
+    modes = PixelPatches(
+        patch_maps(lambda span: (fields, survey.pixels[span]), survey, observe(setup).sky.mask, layout, lmax, 0)
+    )
     for chosen, most_m in ((np.arange(40), 60), (np.arange(1400, 1549), lmax)):
         out = np.full(((lmax + 1) ** 2 - 4, chosen.size + 1), np.nan, dtype)
         highest_m = modes.fill(sparse.eye_array(layout.size, format="csc")[:, chosen], 2, lmax, out)

@@ -10,8 +10,8 @@ from scipy import sparse
 import fastcast
 from fastcast.likelihood import methods
 from fastcast.pipeline import run_steps
-from fastcast.residuals.patches import by_draws, high_multipoles, stat_spectra, streaming
-from fastcast.residuals.patches.operator import Derivatives
+from fastcast.residuals.patches import by_draws, by_patterns, high_multipoles, stat_spectra
+from fastcast.residuals.patches.operator import YOperator
 from tests.helpers import UNIFORM, in_patches, run, slow, small
 
 SIZE = {"sky.nside": 128, "cosmology.lmax": 300, "instrument.fwhm": 5}
@@ -74,7 +74,7 @@ def test_single_precision_gives_the_pulls_of_double_at_any_scale(unit, random):
     steps = run_steps(small(in_patches(2, 1, 0)))
     patches, x = steps.cleaned.patch_modes(steps.modes.window, 16, 0), unit * random.normal(size=17**2 - 4)
     wanted = x @ patches.of(sparse.eye_array(patches.size, format="csc"), 2, 16)
-    got = Derivatives(patches, 2, 16, single=True).transposed_times(x)
+    got = YOperator(patches, 2, 16, single=True).transposed_times(x)
     assert_allclose(got, wanted, atol=1e-5 * abs(wanted).max())
 
 
@@ -114,7 +114,7 @@ def test_simulations_have_the_whole_likelihood(split_at):
 def test_pairs_of_pixels_give_the_spectrum_of_the_transforms(keys, monkeypatch):
     keys = keys | {"options.likelihood": "diagonal", "cosmology.lmax": 23}
     wanted = run(keys).spectra
-    monkeypatch.setattr(streaming, "STREAM_ABOVE", 0)
+    monkeypatch.setattr(by_patterns, "PATTERNS_ABOVE", 0)
     got = run(keys).spectra
     assert callable(vars(got)["variance"])
     assert_allclose(got.stat, wanted.stat, rtol=1e-6)
@@ -122,9 +122,9 @@ def test_pairs_of_pixels_give_the_spectrum_of_the_transforms(keys, monkeypatch):
 
 
 def test_the_variance_is_made_once_when_it_is_asked_for_and_is_saved(monkeypatch, tmp_path):
-    monkeypatch.setattr(streaming, "STREAM_ABOVE", 0)
-    calls, whole = [], stat_spectra._whole
-    monkeypatch.setattr(stat_spectra, "_whole", lambda *arguments: calls.append(1) or whole(*arguments))
+    monkeypatch.setattr(by_patterns, "PATTERNS_ABOVE", 0)
+    calls, whole = [], stat_spectra._by_transforms
+    monkeypatch.setattr(stat_spectra, "_by_transforms", lambda *arguments: calls.append(1) or whole(*arguments))
     result = run(in_patches(8, 8, 8) | {"options.likelihood": "diagonal"})
     copied = pickle.loads(pickle.dumps(result))
     assert not calls
@@ -142,10 +142,10 @@ def test_the_signs_of_a_set_cancel_between_the_parameters_of_a_patch():
     assert not products.diagonal(12, 1, 2).any() and not products.diagonal(24, 1, 2).any()
 
 
-def test_the_ladder_takes_out_what_the_known_bin_shows_of_the_draws(random):
+def test_control_variates_take_out_what_the_known_bin_shows_of_the_draws(random):
     """Each set is too strong or too weak in all bins alike, and these are 20% too strong on average."""
     strength = np.array([0.9, 1.5, 1.0, 1.4, 1.1, 1.3])
     sums = strength[:, None] * [4.0, 2.0, 1.0] + 1e-4 * random.normal(size=(6, 3))
-    factors, errors = by_draws._ladder(sums, 4.0)
+    factors, errors = by_draws._control_variates(sums, 4.0)
     assert_allclose((factors * sums.mean(axis=0))[1:], [2, 1], rtol=1e-3)
     assert errors.max() < 1e-3

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
-from fastcast.residuals.needlets.filters import filters
+from fastcast.residuals.needlets.bands import filters
 from tests import naive, plain_needlets
 from tests.helpers import DEPTH, FREQUENCY, UNIFORM, run, small
 from tests.residuals.test_from_harmonics import KNEES, WHITE, band_limited, curves

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import fastcast
 from fastcast.descriptions import describe
 from fastcast.pipeline import run_steps
-from fastcast.residuals.needlets.filters import filters
+from fastcast.residuals.needlets.bands import filters
 from fastcast.sphere.transforms import draw_alm
 from tests import naive, plain_needlets
 from tests.helpers import DEPTH, FREQUENCY, KINDS, UNIFORM, assert_same, example, in_patches, run, slow, small
@@ -103,7 +103,7 @@ def test_the_probed_likelihood_is_the_summed_one(rule, monkeypatch):
     keys = NEEDLET | KNEES | SIZE | in_patches(2, 0, 1) | {"options.bands": [4, 10, 24], "options.partial_sky": rule}
     wanted = run(keys).cosmology["r"]
     monkeypatch.setattr("fastcast.likelihood.methods.MOST_SUMMED", 0)
-    monkeypatch.setattr("fastcast.residuals.patches.streaming.STREAM_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patches.by_patterns.PATTERNS_ABOVE", 0)
     got = run(keys).cosmology["r"]
     assert_allclose([got.value, got.sigma], [wanted.value, wanted.sigma], rtol=0, atol=0.03 * wanted.sigma)
 

@@ -42,8 +42,8 @@ def test_sparse_and_streamed_paths_are_the_dense_one(layout, covariance, monkeyp
     monkeypatch.setattr("fastcast.observation.layout.DENSE", 0)
     monkeypatch.setattr("fastcast.residuals.memory.mode_budget", lambda reserved: 2e5)
     assert_same(run(changes), dense, 1e-7)
-    monkeypatch.setattr("fastcast.residuals.patches.streaming.STREAM_ABOVE", 0)
-    monkeypatch.setattr("fastcast.residuals.patches.streaming.BATCH_BYTES", 200_000)
+    monkeypatch.setattr("fastcast.residuals.patches.by_patterns.PATTERNS_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patches.by_patterns.BATCH_BYTES", 200_000)
     assert_same(run(changes), dense, 1e-7)
 
 
@@ -54,7 +54,7 @@ def test_single_precision_keeps_six_figures_at_any_depth(options, scale, monkeyp
         FINER | in_patches(4, 2, 1) | options | {"options.likelihood": "diagonal", "instrument.depth_scale": scale}
     )
     wanted = run(changes).spectra
-    monkeypatch.setattr("fastcast.residuals.patches.streaming.STREAM_ABOVE", 0)
+    monkeypatch.setattr("fastcast.residuals.patches.by_patterns.PATTERNS_ABOVE", 0)
     monkeypatch.setattr("fastcast.residuals.patches.modes._SINGLE_ABOVE", 0)
     got = run(changes).spectra
     assert_allclose([got.stat, got.variance], [wanted.stat, wanted.variance], rtol=1e-6)
@@ -63,7 +63,7 @@ def test_single_precision_keeps_six_figures_at_any_depth(options, scale, monkeyp
 
 def test_tiles_and_ranges_of_multipoles_change_nothing(monkeypatch):
     wanted = run(FINER | in_patches(2, 1, 0))
-    monkeypatch.setattr("fastcast.residuals.patches.gram_sums._TILE", 11)
+    monkeypatch.setattr("fastcast.residuals.patches.by_multipole._TILE", 11)
     monkeypatch.setattr("fastcast.residuals.memory.mode_budget", lambda reserved: 1e5)
     assert_same(run(FINER | in_patches(2, 1, 0)), wanted, 1e-7)
 

@@ -14,11 +14,14 @@ from .protocols import Cleaning, Weigh
 
 
 def _with_white_noise(observation: Observation, options: Options, weigh: Weigh) -> Cleaning:
-    """Where one set of weights serves the whole sky, its reduction pays if it is kept or takes fewer transforms."""
+    """The pixel domain. Where one W serves the whole sky, the sky may be reduced to the spectra of its basis."""
     sky, mixing = observation.sky, observation.mixing
     if isinstance(sky, MappedSky):
-        is_cheaper = is_caching() or sky.basis.foregrounds.size <= mixing.owner.size + 2
-        if observation.channels.hits or not (mixing.is_global and is_cheaper):
+        has_one_w = mixing.is_global and not observation.channels.hits
+        fields = mixing.derivatives + 1
+        # The reduction transforms each map of the basis in place of each field, but a cache can keep it.
+        reduction_pays = is_caching() or sky.basis.foregrounds.size <= fields + 1
+        if not (has_one_w and reduction_pays):
             return FromPixels(observation, options)
     return FromReducedSky(observation, options)
 
@@ -33,5 +36,5 @@ _CLEANINGS: dict[str, Callable[[Observation, Options, Weigh], Cleaning]] = {
 
 
 def choose_cleaning(observation: Observation, options: Options, weigh: Weigh) -> Cleaning:
-    """By the options. `weigh` gives the weights over the sky to a cleaning that transforms the channels."""
+    """The way to clean that the options ask for. One that transforms the channels takes its window from `weigh`."""
     return _CLEANINGS.get(options.cleaning, _CLEANINGS[options.domain])(observation, options, weigh)

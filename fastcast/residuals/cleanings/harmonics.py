@@ -8,7 +8,7 @@ import numpy as np
 
 from ...cut_sky.modes import Modes
 from ...fit.cells import Engine
-from ...fit.expansion import NO_EXPANSION, Expansion
+from ...fit.expansion import Expansion
 from ...fit.multipole_cells import multipole_cells
 from ...fit.objective import Objective, Point
 from ...fit.spectral import SpectralFit, fit_spectral
@@ -20,10 +20,9 @@ from ...observation.window import Window
 from ...sphere import transforms
 from ...support.cache import cached
 from ...support.display import times
-from ..field_modes import channel_alm
-from ..fields import Fields, weighted_fields
+from ..fields import Fields, channel_alm, weighted_fields
 from ..reduced_sky import CleanedGlobally, ReducedSky, reduced
-from ..spectra import whitening
+from ..spectra import to_means_and_v
 from .multipoles import ChannelWeights, InMultipoles, multipole_weights
 from .protocols import ShiftBy
 
@@ -33,17 +32,19 @@ _WRONG_ERRORS = 1.25  # a factor on the spectral parameters' errors that deserve
 
 @dataclass(frozen=True, eq=False)
 class _FirstField:
-    """The `ChannelWeights` of the CMB, or of y."""
+    """The `ChannelWeights` of the first field alone, which is the CMB or y."""
 
-    at: Callable[[np.ndarray], np.ndarray]  # from multipoles to all the weights, as [ℓ, field, channel]
+    weights_at: Callable[[np.ndarray], np.ndarray]  # from multipoles to all the weights, as [ℓ, field, channel]
     survey: Survey
 
     def applied(self, alm: np.ndarray, iterations: int) -> np.ndarray:
-        return transforms.combined(self.at(np.arange(transforms.lmax_of(alm) + 1))[:, :1], alm)
+        every_ell = np.arange(transforms.lmax_of(alm) + 1)
+        return transforms.combined(self.weights_at(every_ell)[:, :1], alm)
 
     def in_pixels(self, emission: Emission, ell: int) -> Fields:
-        weights = self.at(np.array([ell]))[0, 0]
-        return weighted_fields(weights[:, None].copy(), Engine(self.survey, global_layout(()), np.empty(0)), emission)
+        weights = self.weights_at(np.array([ell]))[0, 0]
+        one_group = Engine(self.survey, global_layout(()), np.empty(0))
+        return weighted_fields(weights[:, None].copy(), one_group, emission)
 
 
 @cached
@@ -72,7 +73,10 @@ def _scatter_over_error(sky: MappedSky, window: Window) -> float:
 
 
 class FromHarmonics(InMultipoles):
-    """χ² = f Σ dᵗ P_ℓ d over the real modes. y and each Y are W_ℓ and its derivatives applied to them."""
+    """The fit minimises χ² = f Σ dᵗ P_ℓ d over the real modes d, where P_ℓ is Eq. 8 with the noise N_ℓ.
+
+    y and each Y are W_ℓ and its derivatives, applied to the foregrounds' modes.
+    """
 
     @cached_property
     def sky(self) -> ReducedSky:
@@ -80,12 +84,13 @@ class FromHarmonics(InMultipoles):
         return reduced(self.observation, int(max(self.ell[-1], self.fit_ell[-1])), self.options.sht_iterations)
 
     def _objective(self, power: np.ndarray, seds: np.ndarray) -> Objective:
+        """χ² for a basis with the spectra `power[B and any E, ℓ, basis, basis]` and with `seds[channel, basis]`."""
         cells = multipole_cells(power, seds, self.counts, self.noise(self.fit_window, self.fit_ell))
         return Objective(cells, global_layout(self.mixing.free_parameters), self.mixing)
 
     def fit(self, near: np.ndarray | None) -> SpectralFit:
-        objective = self._objective(self.sky.power(self.fit_window, self.fit_ell, self.parities), self.sky.seds)
-        return fit_spectral(objective, self.options, near)
+        power = self.sky.power(self.fit_window, self.fit_ell, self.parities)
+        return fit_spectral(self._objective(power, self.sky.seds), self.options, near)
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
         """A warning if uneven weights make the errors of the spectral parameters wrong."""
@@ -100,44 +105,48 @@ class FromHarmonics(InMultipoles):
             "that the weighted noise is even. To learn whether that matters for r, run `fastcast validate`."
         ]
 
-    def _weights(self, table: np.ndarray, expansion: Expansion | None, ell: np.ndarray) -> np.ndarray:
-        """Those of y and each Y or, with no `expansion`, of the components, as [ℓ, field, channel].
-
-        Beyond the cosmology's range they stay as they are at its ends.
-        """
+    def _weights_for(self, table: np.ndarray, ell: np.ndarray) -> Callable[..., np.ndarray]:
+        """`multipole_weights` at these multipoles. Beyond the cosmology's range they stay as they are at its ends."""
         noise = self.noise(self.window, np.clip(ell, self.ell[0], self.ell[-1]))
-        weights_for = partial(multipole_weights, self.mixing, table, noise)
-        if expansion is None:
-            return weights_for(NO_EXPANSION)[0]
-        weights = weights_for(expansion.rows())[0]
-        if (unfitted := (ell < self.fit_ell[0]) | (ell > self.fit_ell[-1])).any():
-            weights[unfitted] = weights_for(expansion.of_other_noise().rows())[0][unfitted]
+        return partial(multipole_weights, self.mixing, table, noise)
+
+    def _component_weights(self, table: np.ndarray, ell: np.ndarray) -> np.ndarray:
+        """W as [ℓ, component, channel]."""
+        return self._weights_for(table, ell)()
+
+    def _field_weights(self, table: np.ndarray, expansion: Expansion, ell: np.ndarray) -> np.ndarray:
+        """The weights of y and each Y, as [ℓ, field, channel]."""
+        weights_for = self._weights_for(table, ell)
+        weights = weights_for(expansion.rows())
+        unfitted = (ell < self.fit_ell[0]) | (ell > self.fit_ell[-1])
+        if unfitted.any():  # their noise is not correlated with δβ
+            weights[unfitted] = weights_for(expansion.of_other_noise().rows())[unfitted]
         return weights
 
-    def _first_field(self, table: np.ndarray, expansion: Expansion | None) -> ChannelWeights:
-        return _FirstField(partial(self._weights, table, expansion), self.region.survey)
-
     def cleaned(self, fit: SpectralFit) -> CleanedGlobally:
-        noise = self.pixel_noise(fit.table, self.window)
-        weights = (partial(self._weights, fit.table, expansion) for expansion in (fit.expansion, None))
-        return CleanedGlobally(self.sky, self.observation.sky.mask, fit, noise, *weights)
+        return CleanedGlobally(
+            self.sky,
+            self.observation.sky.mask,
+            fit,
+            self.pixel_noise(fit.table, self.window),
+            field_weights=partial(self._field_weights, fit.table, fit.expansion),
+            component_weights=partial(self._component_weights, fit.table),
+        )
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
         table = self.mixing.table(values[global_layout(self.mixing.free_parameters).index])
-        return self.as_maps(self._first_field(table, expansion))[0]
+        return self.as_maps(_FirstField(partial(self._field_weights, table, expansion), self.region.survey))[0]
 
     def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:
-        power = np.array([transforms.cross_spectra(part, int(self.fit_ell[-1])) for part in alm[: self.parities]])
+        power = np.array([transforms.cross_spectra(parity, int(self.fit_ell[-1])) for parity in alm[: self.parities]])
         point = minimise(self._objective(power[:, self.fit_ell], np.eye(self.channels.size)))
-        return point.values, self._first_field(point.table, None)
+        return point.values, _FirstField(partial(self._component_weights, point.table), self.region.survey)
 
     def v_modes(self, fit: SpectralFit, modes: Modes) -> np.ndarray:
         lmin, lmax = int(modes.ell[0]), int(modes.ell[-1])
+        if not fit.layout.size:
+            return np.empty((0, transforms.mode_count(lmin, lmax)))
         (alm,) = channel_alm(self.observation.maps, modes.window, lmax, self.options.sht_iterations)
-        weights = whitening(fit)[len(fit.shifts) :] @ self._weights(fit.table, fit.expansion, np.arange(lmax + 1))
-        v = (
-            [transforms.real_modes(each, lmin, lmax) for each in transforms.combined(weights, alm)]
-            if weights.size
-            else []
-        )
-        return np.reshape(v, (len(v), (lmax + 1) ** 2 - lmin**2))
+        to_v = to_means_and_v(fit)[len(fit.shifts) :]
+        weights = to_v @ self._field_weights(fit.table, fit.expansion, np.arange(lmax + 1))
+        return np.array([transforms.real_modes(column, lmin, lmax) for column in transforms.combined(weights, alm)])

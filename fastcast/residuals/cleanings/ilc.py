@@ -15,7 +15,6 @@ from ...sphere.resampling import parents
 from ...support.errors import InputError, NumericalError
 from ..needlets.bands import BandWeights
 from ..needlets.cleaned import InBands
-from ..needlets.filters import filters
 from .multipoles import ChannelWeights
 from .protocols import ShiftBy
 
@@ -25,31 +24,50 @@ _STRONG_BIAS = 0.3  # in sigmas
 _FEW_CELLS = 0.05  # a share of the weighted sky
 
 
+def _correlations(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Covariances along the last two axes, scaled to a unit diagonal; and 1/σ of each channel, which does that."""
+    scale = np.einsum("...kk->...k", covariance) ** -0.5
+    return covariance * scale[..., :, None] * scale[..., None, :], scale
+
+
 def least_variance(covariance: np.ndarray, mixing: np.ndarray) -> np.ndarray:
-    """W = (Aᵗ C⁻¹ A)⁻¹ Aᵗ C⁻¹ as [case, component, channel], from C as [case, channel, channel]."""
-    scale = np.einsum("ckk->ck", covariance) ** -0.5
-    sizes, axes = np.linalg.eigh(covariance * scale[:, :, None] * scale[:, None])
-    whitening = (axes * np.maximum(sizes, _SINGULAR)[:, None] ** -0.5).swapaxes(1, 2) * scale[:, None]
+    """W = (Aᵗ C⁻¹ A)⁻¹ Aᵗ C⁻¹ as [case, component, channel], from C as [case, channel, channel].
+
+    With a whitening Z, for which Zᵗ Z = C⁻¹, and with Z A = Q R, it is R⁻¹ Qᵗ Z.
+    """
+    correlations, scale = _correlations(covariance)
+    eigenvalues, axes = np.linalg.eigh(correlations)
+    whitening = (axes * np.maximum(eigenvalues, _SINGULAR)[:, None] ** -0.5).swapaxes(1, 2) * scale[:, None]
     q, r = np.linalg.qr(whitening @ mixing)
     return np.linalg.solve(r, q.swapaxes(1, 2) @ whitening)
 
 
-class Ilc(InBands):
-    """C is the expected Σ_p d_b d_bᵗ of the B modes: foregrounds, noise and CMB.
+def _noise_matrices(log_noise: np.ndarray) -> np.ndarray:
+    """From ln N as [channel, case] to diagonal matrices, as [case, channel, channel], which do not overflow."""
+    most = np.minimum(log_noise.min(axis=0), 0) + _MOST_LOG_RATIO
+    noise = np.exp(np.minimum(log_noise, most))
+    return noise.T[:, None] * np.eye(len(noise))
 
-    A is the CMB, beside any components that are to be nulled.
+
+class Ilc(InBands):
+    """The weights are those of `least_variance`, in each band and each HEALPix cell of `options.ilc_nside`.
+
+    C is the expected Σ_p Ω d_b d_bᵗ of the B modes: foregrounds, noise and CMB. A is the CMB, beside any components
+    that are to be nulled. Nothing is fitted, so there is no Y, and y is the weights applied to the foregrounds.
     """
 
     slope = 0.5  # the foregrounds fall towards the noise with ℓ
 
     def groups(self) -> Layout:
-        cells, nside = self.options.ilc_nside, self.region.nside
-        if not cells:
+        cell_nside, nside = self.options.ilc_nside, self.region.nside
+        if not cell_nside:
             return global_layout(())
-        if cells > nside or nside & (nside - 1):
-            raise InputError(f"options.ilc_nside is {cells}; sky.nside ({nside}) must be a power of 2 and no smaller")
-        labels, group = compact(parents(nside, cells, self.region.survey.pixels))
-        return Layout((), [], np.empty((0, labels.size), np.int64), group)
+        if cell_nside > nside or nside & (nside - 1):
+            raise InputError(
+                f"options.ilc_nside is {cell_nside}; sky.nside ({nside}) must be a power of 2 and no smaller"
+            )
+        cells, group = compact(parents(nside, cell_nside, self.region.survey.pixels))
+        return Layout((), [], np.empty((0, cells.size), np.int64), group)
 
     @property
     def _remedy(self) -> str:
@@ -74,52 +92,48 @@ class Ilc(InBands):
 
     @cached_property
     def _foregrounds(self) -> np.ndarray:
+        """The foregrounds' part of C, as [band, cell, channel, channel]."""
         return self._moments(self.alm(self.fit_window, int(self._ell[-1]), self.options.sht_iterations))
 
-    def _noise(self, log_noise: np.ndarray) -> np.ndarray:
-        """From ln N as [channel, case] to diagonal matrices, as [case, channel, channel]."""
-        held = np.exp(np.minimum(log_noise, np.minimum(log_noise.min(axis=0), 0) + _MOST_LOG_RATIO))
-        return held.T[:, None] * np.eye(len(held))
+    def _noise(self) -> np.ndarray:
+        """The noise's part of C, likewise."""
+        modes = self.band_modes(self._ell).sum(axis=1)
+        whole_sky = modes[:, None, None] * _noise_matrices(self.band_noise(self.fit_window))
+        return whole_sky[:, None] * self.noise_shares(self.fit_window).T[:, None]
+
+    def _cmb(self) -> np.ndarray | float:
+        """The CMB's part of C, likewise, before any delensing.
+
+        A channel with the complex response g sees the B modes Re(g) B + Im(g) E. If g is 1 in all of them, the CMB
+        changes no weight. Otherwise the ILC finds weights that cancel some of it.
+        """
+        response, ell = self.observation.response, self._ell
+        if response is None:
+            return 0.0
+        spectra = cmb_in_maps(self.observation.cosmology, int(ell[0]), int(ell[-1]))
+        bb, ee = spectra[:, ell] @ self.band_modes(ell).T  # in each band
+        whole_sky = np.multiply.outer(bb, np.outer(response.real, response.real))
+        whole_sky += np.multiply.outer(ee, np.outer(response.imag, response.imag))
+        return whole_sky[:, None] * self.needlets.window_shares(self.fit_window)[:, None, None]
+
+    def _weights(self, covariance: np.ndarray) -> BandWeights:
+        """The weights for C as [band, cell, channel, channel]."""
+        weights = [least_variance(in_band, self._mixing).reshape(len(in_band), -1).T.copy() for in_band in covariance]
+        return BandWeights(self.needlets, weights, self.channels.size)
 
     @cached_property
     def _expected_weights(self) -> BandWeights:
-        variances = self.variances(self.fit_window)
-        shares = np.array([self.needlets.by_group(each) for each in variances])[self.region.survey.hit_row]
-        modes = self.band_modes(self._ell).sum(axis=1)[:, None, None]
-        covariance = (
-            self._foregrounds + (modes * self._noise(self.band_noise(self.fit_window)))[:, None] * shares.T[:, None]
-        )
-        scale = np.einsum("bckk->bck", covariance) ** -0.5
-        if not (np.linalg.eigvalsh(covariance * scale[..., None] * scale[..., None, :]) > _SINGULAR).all():
+        """The weights for the expected C, which have no ILC bias."""
+        covariance = self._foregrounds + self._noise()
+        correlations, _ = _correlations(covariance)
+        if not (np.linalg.eigvalsh(correlations) > _SINGULAR).all():
             raise NumericalError(
                 f"The ILC's covariance is singular: the noise is lost beside the foregrounds. {self._remedy}"
             )
         return self._weights(covariance + self._cmb())
 
-    def _cmb(self) -> np.ndarray | float:
-        """The CMB's part of C, as [band, cell, channel, channel], before any delensing.
-
-        A channel with the complex response g sees the B modes Re(g) B + Im(g) E. If g is 1 in all of them, the CMB
-        changes no weight. Otherwise the ILC finds weights that cancel some of it.
-        """
-        response, cosmology = self.observation.response, self.observation.cosmology
-        if response is None:
-            return 0.0
-        bb, ee = (
-            cmb_in_maps(cosmology, int(self._ell[0]), int(self._ell[-1]))[:, self._ell] @ self.band_modes(self._ell).T
-        )
-        in_bands = np.multiply.outer(bb, np.outer(response.real, response.real))
-        in_bands += np.multiply.outer(ee, np.outer(response.imag, response.imag))
-        window, survey = self.fit_window, self.region.survey
-        shares = self.needlets.by_group(window.whole_map(survey)[survey.pixels] ** 2) / window.w2
-        return in_bands[:, None] * shares[:, None, None]
-
-    def _weights(self, covariance: np.ndarray) -> BandWeights:
-        weights = [least_variance(own, self._mixing).reshape(len(own), -1).T.copy() for own in covariance]
-        return BandWeights(self.needlets, weights, self.channels.size)
-
     def fit(self, near: np.ndarray | None) -> SpectralFit:
-        """It has no parameter. It checks that the components can be told apart."""
+        """A fit of no parameter to a blank sky, which still checks that the components can be told apart."""
         blank = cells_from_vectors(np.zeros((self.channels.size, 1)), np.ones(1), np.ones(self.channels.size))
         return fit_spectral(Objective(blank, global_layout(()), self.mixing), self.options)
 
@@ -127,10 +141,10 @@ class Ilc(InBands):
         return self._expected_weights.first_field() if expansion else self._expected_weights
 
     def noise_beyond(self, fit: SpectralFit, ell: np.ndarray) -> np.ndarray:
-        """That of one more ILC at each multipole, as if the foregrounds stayed as strong as in the last band."""
+        """Σ W² N_ℓ of one more ILC at each multipole, as if the foregrounds stayed as strong as in the last band."""
         foregrounds = self._foregrounds[-1].sum(axis=0) / self.band_modes(self._ell)[-1].sum()
         log_noise = self.log_noise(self.window, ell)
-        weights = least_variance(foregrounds + self._noise(log_noise), self._mixing)[:, 0]
+        weights = least_variance(foregrounds + _noise_matrices(log_noise), self._mixing)[:, 0]
         with np.errstate(over="ignore", divide="ignore"):
             return np.exp(2 * np.log(abs(weights)) + log_noise.T).sum(axis=1)
 
@@ -140,26 +154,29 @@ class Ilc(InBands):
             raise InputError("A simulated ILC needs modes from sky.lmin to sky.lmax in each of options.bands")
         return np.empty(0), self._weights(self._moments(alm)).first_field()
 
-    def notes(self, shift_by: ShiftBy) -> list[str]:
-        """Weights from a cell's own maps cancel one of its modes for each weight that is free."""
-        squares = self.variances(self.fit_window).mean(axis=0)
-        shares = self.needlets.by_group(squares)
+    def _independent_modes(self) -> np.ndarray:
+        """How many independent B modes give each C, as [band, cell]. Terms of variance v count as (Σ v)²/Σ v²."""
         modes = self.band_modes(self._ell)
-        in_band = modes.sum(axis=1) ** 2 / np.sum(modes**2 / (2 * self._ell + 1), axis=1)
-        in_cell = np.outer(in_band, shares**2 / self.needlets.by_group(squares**2))
-        free = self.channels.size - self.mixing.components
-        lost = (
-            np.minimum(free / in_cell, 1)
-            @ shares
-            @ filters(self.needlets.peaks, 0, int(self.ell[-1]))[:, self.ell] ** 2
-        )
+        on_whole_sky = modes.sum(axis=1) ** 2 / np.sum(modes**2 / (2 * self._ell + 1), axis=1)
+        variance = self.variances(self.fit_window).mean(axis=0)
+        sky_fraction = self.needlets.by_group(variance) ** 2 / self.needlets.by_group(variance**2)
+        return np.outer(on_whole_sky, sky_fraction)
+
+    def notes(self, shift_by: ShiftBy) -> list[str]:
+        """Warnings of the ILC bias: weights from a cell's own maps cancel one of its modes for each that is free."""
+        modes, shares = self._independent_modes(), self.mean_noise_shares(self.fit_window)
         notes = []
-        if (starved := ((in_cell < self.channels.size) @ shares).max()) > _FEW_CELLS:
+        starved = ((modes < self.channels.size) @ shares).max()
+        if starved > _FEW_CELLS:
             notes.append(
                 f"In one band, the ILC's cells on {starved:.0%} of the sky have fewer modes than channels, so "
                 f"real maps could not give their covariance. {self._remedy}"
             )
-        if abs(shift := shift_by(-lost)) > _STRONG_BIAS:
+        free_weights = self.channels.size - self.mixing.components
+        lost_in_band = np.minimum(free_weights / modes, 1) @ shares
+        lost = lost_in_band @ self.needlets.squared_filters(self.ell)
+        shift = shift_by(-lost)
+        if abs(shift) > _STRONG_BIAS:
             notes.append(
                 f"This forecast has no ILC bias. An ILC of real maps would lose {lost.mean():.1%} of their power, "
                 f"which would move r by {shift:+.1f}σ unless it is corrected. {self._remedy}"

@@ -1,4 +1,4 @@
-"""Fit and clean in pixels, with white noise."""
+"""Fit and clean in pixels, with white noise, as the paper does."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -24,19 +24,19 @@ from ...observation.mixing import Mixing
 from ...observation.noise import PixelNoise, noise_shape
 from ...observation.plausibility import white_fit_notes
 from ...observation.records import Observation
+from ...observation.survey import Survey
 from ...observation.window import Window
 from ...sphere import transforms
 from ...support.cache import cached, is_caching
 from .. import memory
-from ..field_modes import field_alm, projected_fields
-from ..fields import Cleaner, group_weights, whole_maps
-from ..patches.modes import Patches, PatchModes
+from ..fields import Cleaner, field_alm, group_weights, projected_fields, whole_maps
+from ..patches.modes import Patches, PixelPatches, patch_maps
 from ..patches.residuals import patch_residuals
 from ..reduced_sky import CleanedGlobally, reduced
 from ..spectra import Residuals, Wanted, global_residuals
 from .protocols import ShiftBy
 
-_KEPT_BYTES = 2**28
+_KEPT_BYTES = 2**28  # the largest fit or residuals that a cache keeps
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +57,8 @@ class PixelProblem:
 @partial(cached, most_bytes=_KEPT_BYTES)
 def _fit(problem: PixelProblem, near: np.ndarray | None) -> SpectralFit:
     engine = problem.engine
-    return fit_spectral(
-        Objective(engine.cells(problem.sky.emission), engine.layout, problem.mixing), problem.options, near
-    )
+    objective = Objective(engine.cells(problem.sky.emission), engine.layout, problem.mixing)
+    return fit_spectral(objective, problem.options, near)
 
 
 class _WithWhiteNoise:
@@ -71,7 +70,7 @@ class _WithWhiteNoise:
 
     @cached_property
     def problem(self) -> PixelProblem:
-        """For a sky that has pixels."""
+        """The inputs of the fit, for a sky that has pixels."""
         return PixelProblem(self.observation.maps, self.channels.depth, self.mixing, self.options)
 
     @property
@@ -83,24 +82,26 @@ class _WithWhiteNoise:
         return self.observation.sky.coverage.f_sky
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
-        ends = self.observation.fit_ell[0], self.observation.signal.ell[0]
-        return white_fit_notes(self.channels, *ends) if self.mixing.free_parameters else []
+        fit_lmin, lmin = self.observation.fit_ell[0], self.observation.signal.ell[0]
+        return white_fit_notes(self.channels, fit_lmin, lmin) if self.mixing.free_parameters else []
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
         engine = self.problem.engine
-        cleaner = Cleaner(engine, self.mixing, self.mixing.table(values[engine.layout.index]), expansion.rows())
-        return whole_maps(cleaner.fields(self.problem.sky.emission, 1), 1, engine.survey)[0]
+        table = self.mixing.table(values[engine.layout.index])
+        y = Cleaner(engine, self.mixing, table, expansion.rows()).fields(self.problem.sky.emission, count=1)
+        return whole_maps(y, 1, engine.survey)[0]
 
 
 class FromPixels(_WithWhiteNoise):
-    """Pixel by pixel, which serves patches and hit maps too."""
+    """The `Cleaning` that works pixel by pixel, and so serves patches and hit maps too."""
 
     def __init__(self, observation: Observation, options: Options) -> None:
         super().__init__(observation, options)
-        fields = self.mixing.owner.size + 1
+        fields = self.mixing.derivatives + 1
         sizes = memory.sizes_of(observation.region, self.mixing, observation.signal.ell[-1], options.sht_iterations)
         memory.require_for_maps(sizes, fields)
-        if (groups := self.problem.engine.layout.groups) > sizes.groups:  # patches that do not nest
+        groups = self.problem.engine.layout.groups  # which reads the maps
+        if groups > sizes.groups:  # patches that do not nest
             memory.require_for_maps(replace(sizes, groups=groups), fields)
 
     def fit(self, near: np.ndarray | None) -> SpectralFit:
@@ -112,66 +113,74 @@ class FromPixels(_WithWhiteNoise):
 
 @dataclass(frozen=True, eq=False)
 class CleanedPixels:
-    """The fields are made a block at a time, whenever they are needed."""
+    """The `CleanedSky` of `FromPixels`. Its fields are made a block at a time, whenever they are needed."""
 
     problem: PixelProblem
     fit: SpectralFit
     channels: Channels
     bands = None
 
-    def _cleaner(self, expansion: np.ndarray) -> Cleaner:
-        return Cleaner(self.problem.engine, self.problem.mixing, self.fit.table, expansion)
+    @property
+    def _survey(self) -> Survey:
+        return self.problem.engine.survey
 
     @cached_property
-    def _expanded(self) -> Cleaner:
-        return self._cleaner(self.fit.expansion.rows())
+    def _field_cleaner(self) -> Cleaner:
+        """Makes y and each Y."""
+        return Cleaner(self.problem.engine, self.problem.mixing, self.fit.table, self.fit.expansion.rows())
+
+    def _component_cleaner(self) -> Cleaner:
+        return Cleaner(self.problem.engine, self.problem.mixing, self.fit.table)
+
+    def _mean_mixing(self) -> np.ndarray:
+        """A as [component, channel], averaged over the pixels inside the mask."""
+        survey, group = self._survey, self.fit.layout.group
+        counts = self.problem.engine.counts
+        if group is not None and survey.observed.size < survey.pixels.size:  # the fit has a wider mask
+            counts = np.bincount(group, survey.mask[0, survey.pixels] > 0)
+        return self.problem.mixing.matrices(self.fit.table) @ (counts / counts.sum())
 
     @cached_property
     def noise(self) -> PixelNoise:
-        """Its shape in ℓ is that of the A averaged over the observed pixels."""
-        region, engine = self.problem.sky.region, self.problem.engine
-        survey, counts = engine.survey, engine.counts
-        if engine.layout.group is not None and survey.observed.size < survey.pixels.size:
-            counts = np.bincount(engine.layout.group, survey.mask[0, survey.pixels] > 0)
-        mean_mixing = self.problem.mixing.matrices(self.fit.table) @ (counts / counts.sum())
-        shape = partial(noise_shape, self.channels, mean_mixing, region.channel_variance(region.mask))
-        level = survey.coverage.pixel_area * self._expanded.variance()
-        return PixelNoise(level, shape, survey if isinstance(level, np.ndarray) else None)
+        """Each pixel's own level (Eq. 30), with the shape in ℓ of the mean A."""
+        region = self.problem.sky.region
+        level = self._survey.coverage.pixel_area * self._field_cleaner.variance()
+        shape = partial(noise_shape, self.channels, self._mean_mixing(), region.channel_variance(region.mask))
+        return PixelNoise(level, shape, self._survey if isinstance(level, np.ndarray) else None)
 
     def _spectra(self, cleaner: Cleaner, window: Window, ell: np.ndarray) -> np.ndarray:
+        """⊗_ℓ of the cleaner's fields, as [ℓ, field, field]."""
         fields, lmax = cleaner.fields(self.problem.sky.emission), int(ell[-1])
-        (alm,) = field_alm(
-            fields, cleaner.count, cleaner.engine.survey, window, lmax, self.problem.options.sht_iterations
-        )
+        (alm,) = field_alm(fields, cleaner.count, self._survey, window, lmax, self.problem.options.sht_iterations)
         return transforms.cross_spectra(alm, lmax)[ell[0] :]
 
     def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        return self._spectra(self._expanded, window, ell)
+        return self._spectra(self._field_cleaner, window, ell)
 
     def component_spectra(self, ell: np.ndarray) -> np.ndarray:
-        return np.einsum("lcc->cl", self._spectra(self._cleaner(NO_EXPANSION), self.problem.sky.mask, ell))[1:]
+        return np.einsum("lcc->cl", self._spectra(self._component_cleaner(), self.problem.sky.mask, ell))[1:]
 
     def in_dense_modes(self, dense: DenseModes) -> np.ndarray:
-        fields, survey = self._expanded.fields(self.problem.sky.emission), self.problem.engine.survey
-        return dense.of(projected_fields(fields, self._expanded.count, survey, dense.window, dense.lmax))
+        fields = self._field_cleaner.fields(self.problem.sky.emission)
+        return dense.of(projected_fields(fields, self._field_cleaner.count, self._survey, dense.window, dense.lmax))
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
-        fields, survey = self._cleaner(NO_EXPANSION).fields(Uniform(response), 1), self.problem.engine.survey
-        blocks = threads.run(lambda span: fields(span)[0] ** 2, threads.spans(survey.pixels.size, BLOCK))
-        real, imaginary = np.concatenate(blocks, axis=1)
+        survey = self._survey
+        gamma = self._component_cleaner().fields(Uniform(response), count=1)  # its Q and U are Re γ and Im γ
+        squares = threads.run(lambda span: gamma(span)[0] ** 2, threads.spans(survey.pixels.size, BLOCK))
+        real, imaginary = np.concatenate(squares, axis=1)
         return window.mean(real, survey), window.mean(imaginary, survey)
 
-    def patch_modes(self, window: Window, lmax: int, iterations: int) -> PatchModes:
-        fields = self._expanded.fields(self.problem.sky.emission)
-        return PatchModes(fields, self.problem.engine.survey, window, self.fit.layout, lmax, iterations)
+    def patch_modes(self, window: Window, lmax: int, iterations: int) -> Patches:
+        fields = self._field_cleaner.fields(self.problem.sky.emission)
+        return PixelPatches(patch_maps(fields, self._survey, window, self.fit.layout, lmax, iterations))
 
     def dense_terms(self, dense: DenseModes) -> list[tuple[np.ndarray, Patches]]:
         return [(np.sqrt(dense.window.w2) * dense.filter, self.patch_modes(dense.window, dense.lmax, 0))]
 
     def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:
-        if modes.dense.size or (
-            wanted.split and wanted.off_diagonal
-        ):  # those follow the cosmology, so no other forecast would share them
+        depends_on_cosmology = modes.dense.size or (wanted.split and wanted.off_diagonal)
+        if depends_on_cosmology:  # so no other forecast would share them
             return _residuals(self, modes, wanted)
         return cached(_residuals, _KEPT_BYTES)(self, modes, wanted)
 
@@ -183,9 +192,9 @@ def _residuals(cleaned: CleanedPixels, modes: Modes, wanted: Wanted) -> Residual
 
 
 def _one_cell(vectors: np.ndarray, pixels: float, root_weight: np.ndarray, mixing: Mixing) -> Objective:
-    return Objective(
-        cells_from_vectors(vectors, np.array([2 * pixels]), root_weight), global_layout(mixing.free_parameters), mixing
-    )
+    """χ² for so many pixels, whose Σ d dᵗ is that of `vectors[channel, vector]`."""
+    cells = cells_from_vectors(vectors, np.array([2 * pixels]), root_weight)
+    return Objective(cells, global_layout(mixing.free_parameters), mixing)
 
 
 @cached
@@ -194,7 +203,7 @@ def _shared_start(vectors: np.ndarray, pixels: float, root_weight: np.ndarray, m
 
 
 class FromReducedSky(_WithWhiteNoise):
-    """A global model, with the same noise in every pixel. The whole sky is one cell, and no pixel is needed."""
+    """The `Cleaning` for global parameters and the same noise in every pixel. It needs no pixel of the sky."""
 
     def __init__(self, observation: Observation, options: Options) -> None:
         super().__init__(observation, options)
@@ -203,22 +212,24 @@ class FromReducedSky(_WithWhiteNoise):
         self.root_weight = root_weights(self.channels.depth, self.coverage.pixel_area)
 
     def fit(self, near: np.ndarray | None) -> SpectralFit:
-        """In a study it starts from the fit for weights rounded to powers of 2, which many points share."""
-        data = self.sky.seds @ self.sky.vectors()[:, :, 0], self.coverage.pixels
+        """Step I. In a study it starts from the fit with weights rounded to powers of 2, which many points share."""
+        vectors, pixels = self.sky.seds @ self.sky.vectors()[:, :, 0], self.coverage.pixels
         if near is None and self.options.solver == "auto" and is_caching() and has_one_minimum(self.mixing):
-            near = _shared_start(*data, np.exp2(np.round(np.log2(self.root_weight))), self.mixing)
-        return fit_spectral(_one_cell(*data, self.root_weight, self.mixing), self.options, near)
+            rounded = np.exp2(np.round(np.log2(self.root_weight)))
+            near = _shared_start(vectors, pixels, rounded, self.mixing)
+        return fit_spectral(_one_cell(vectors, pixels, self.root_weight, self.mixing), self.options, near)
 
     def cleaned(self, fit: SpectralFit) -> CleanedGlobally:
         noise = Noise(self.root_weight, np.zeros(self.channels.size, np.int64))
-        fields, variance = group_weights(self.mixing, fit.table, noise, fit.expansion.rows())
+        weights_for = partial(group_weights, self.mixing, fit.table, noise)
+        field_weights, (variance,) = weights_for(fit.expansion.rows())
         shape = partial(noise_shape, self.channels, self.mixing.matrices(fit.table)[:, :, 0], 1.0)
-        as_rows = 1, -1, self.channels.size
+        same_at_every_ell = 1, -1, self.channels.size
         return CleanedGlobally(
             self.sky,
             self.observation.sky.mask,
             fit,
-            PixelNoise(self.coverage.pixel_area * variance[0], shape),
-            lambda ell: fields.reshape(as_rows),
-            lambda ell: group_weights(self.mixing, fit.table, noise, NO_EXPANSION)[0].reshape(as_rows),
+            PixelNoise(self.coverage.pixel_area * variance, shape),
+            field_weights=lambda ell: field_weights.reshape(same_at_every_ell),
+            component_weights=lambda ell: weights_for(NO_EXPANSION)[0].reshape(same_at_every_ell),
         )

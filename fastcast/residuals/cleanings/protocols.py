@@ -23,16 +23,16 @@ class CleanedSky(Protocol):
 
     @property
     def noise(self) -> PixelNoise:
-        """The noise that is left in it."""
+        """The noise that is left in the map."""
         ...
 
     @property
     def bands(self) -> NeedletBands | None:
-        """Any bands in which it was cleaned, for the result."""
+        """Any needlet bands in which it was cleaned, for the result."""
         ...
 
     def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        """⊗_ℓ of the B modes of y and of each free parameter's Y over the whole sky, as [ℓ, field, field]."""
+        """⊗_ℓ of y and each Y, with no division into patches, under a window, as [ℓ, field, field]."""
         ...
 
     def component_spectra(self, ell: np.ndarray) -> np.ndarray:
@@ -40,11 +40,14 @@ class CleanedSky(Protocol):
         ...
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
-        """The means of Re²γ and Im²γ, where γ = Σ_k W_0k `response[k]` is what cleaning makes of the CMB."""
+        """The fractions of the CMB's B and of its E power that reach the cleaned B modes, at each ℓ or at all.
+
+        They are the means of Re²γ and Im²γ, where γ = Σ_k W_0k `response[k]` multiplies the CMB's Q + iU.
+        """
         ...
 
     def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:
-        """The foregrounds that are left in it."""
+        """The foregrounds that are left in the map, in the form that the likelihood has `wanted`."""
         ...
 
 
@@ -70,9 +73,9 @@ class Cleaning(Protocol):
         ...
 
     def cleaned(self, fit: SpectralFit) -> CleanedSky:
-        """Where step II starts."""
+        """The sky as this fit cleans it, from which step II starts."""
         ...
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
-        """Q and U of the mean residual, for a sky that has pixels. Outside the mask they mean nothing."""
+        """Q and U of y at these spectral parameters, for a sky that has pixels. Outside the mask they mean nothing."""
         ...

@@ -1,4 +1,12 @@
-"""The statistical residual's spectra from seeded draws of δβ, at one transform a draw."""
+"""Estimates of the residual's spectra from seeded draws of δβ, at one transform a draw.
+
+A draw is u = V x, where V = Y L, L Lᵗ = Σ, and x has unit variance. With G_ℓ = V_ℓᵗ V_ℓ and u′ an independent draw, the
+terms of Eqs. 23 and 28 are the means
+
+    tr G_ℓ = ⟨|u_ℓ|²⟩        tr(G_ℓ²) = ⟨(u_ℓ · u′_ℓ)²⟩        |V_ℓᵗ y_ℓ|² = ⟨(u_ℓ · y_ℓ)²⟩
+
+Draws come in *sets*. The sets are independent, and the draws within one may be chosen to cancel each other's errors.
+"""
 
 from functools import partial
 
@@ -10,125 +18,161 @@ from fastcast_kernels import threads
 from ...fit.covariance import Covariance
 from ...fit.spectral import SpectralFit
 from ...observation.layout import Layout
-from ...sphere.transforms import modes_of, spectrum_of
+from ...sphere.transforms import mode_count, modes_of, spectrum_of, sums_by_multipole
 from ...support import progress
 from ..spectra import ResidualSpectra
+from .by_patterns import BATCH_BYTES
 from .modes import Patches
-from .operator import Derivatives
-from .streaming import BATCH_BYTES
+from .operator import YOperator
 
-ERROR = 0.0025  # the standard error that a bin may add to the mean of stat_ℓ
+_LEAST_BATCH = 8  # Gaussian draws, among which pairs are taken
 _BIN_RATIO = 1.5  # of a bin's last multipole to its first
-_BATCH = 8
-_SIGNS = hadamard(4)  # [draw of a set, colour]. The products of two colours cancel over a set.
-_FIRST_SETS, _MORE_SETS, _MOST_SETS = 6, 2, 128
+_BIN_ERROR = 0.0025  # the fractional standard error that one bin may add to the mean of stat_ℓ
+_SIGNS = hadamard(4)  # [draw of a set, colour]. The product of two different colours sums to 0 over a set.
+_LEAST_SETS, _SETS_AT_ONCE, _MOST_SETS = 6, 2, 128
 
 
-class _Draws:
-    """Sums over independent *sets* of draws, which come in batches. A batch may stop short of the last multipole."""
+class _Estimator:
+    """Running sums over draws, for a mean residual with the real modes `y`."""
 
     def __init__(self, patches: Patches, ell: np.ndarray, y: np.ndarray, covariance: Covariance, single: bool) -> None:
-        self.ell, self.y, self.covariance = ell, y, covariance
-        self._derivatives_to = partial(Derivatives, patches, int(ell[0]), single=single)
-        self.powers = np.empty((0, ell.size))  # the mean |u_ℓ|² of each set, or NaN
-        self.with_y, self.products, self.pairs = np.zeros((3, ell.size))
-        self._along, self._y_along = np.zeros(covariance.size), np.zeros(ell.size)
+        self._ell, self._y, self._covariance = ell, y, covariance
+        self._operator_up_to = partial(YOperator, patches, int(ell[0]), single=single)
+        self.powers = np.empty((0, ell.size))  # the mean |u_ℓ|² as [set, ℓ], or NaN where a set stopped short
+        self._with_y = np.zeros(ell.size)  # each set's mean of (u_ℓ · y_ℓ)², summed
+        self._between_draws = np.zeros(ell.size)  # Σ (u_ℓ · u′_ℓ)²
+        self._pairs = np.zeros(ell.size)  # the count of terms in that sum
+        self._direction = np.zeros(covariance.size)  # a unit vector e, along which Vᵗ y is known exactly; or 0
+        self._along_direction = np.zeros(ell.size)  # eᵗ V_ℓᵗ y_ℓ
 
-    def take_out_y(self) -> None:
-        """Most of |Vᵗ y_ℓ|² lies along one δβ at every ℓ. That part is found exactly, and draws give only the rest."""
-        ell, covariance = self.ell, self.covariance
-        derivatives = self._derivatives_to(int(ell[-1]))
-        level = np.repeat(spectrum_of(self.y, ell), 2 * ell + 1)
-        along = covariance.times_root_transposed(np.asarray(derivatives.transposed_times(self.y / (level + 1e-100))))
-        self._along = along / (np.linalg.norm(along) or 1)
-        modes = derivatives.times(covariance.times_root(self._along))
-        self._y_along = np.add.reduceat(modes * self.y, ell**2 - ell[0] ** 2)
+    def deflate(self) -> None:
+        """Find exactly the part of V_ℓᵗ y_ℓ along one direction, which is most of it at any ℓ. Draws give the rest."""
+        ell, covariance = self._ell, self._covariance
+        operator = self._operator_up_to(int(ell[-1]))
+        power = np.repeat(spectrum_of(self._y, ell), 2 * ell + 1)
+        overlap = np.asarray(operator.transposed_times(self._y / (power + 1e-100)))  # every ℓ counts alike
+        direction = covariance.times_root_transposed(overlap)
+        self._direction = direction / (np.linalg.norm(direction) or 1)
+        modes = operator.times(covariance.times_root(self._direction))
+        self._along_direction = sums_by_multipole(modes * self._y, ell)
 
-    def add(self, whitened: np.ndarray, multipoles: int) -> None:
-        """Take in `whitened[set, draw, parameter]`, which have unit variance, for the first so many multipoles."""
-        ell, (sets, size) = self.ell[:multipoles], whitened.shape[:2]
-        draws, derivatives = whitened.reshape(sets * size, -1), self._derivatives_to(int(ell[-1]))
-        modes = np.array(threads.run(lambda x: derivatives.times(self.covariance.times_root(x)), list(draws)))
-        powers = np.full((sets, self.ell.size), np.nan)
-        parts = draws @ self._along
-        are_independent = np.kron(1 - np.eye(sets), np.ones((size, size)))  # any other pair would bias the variance
-        for i, own in enumerate(modes_of(each, ell[0]) for each in ell):
-            gram = modes[:, own] @ modes[:, own].T
-            powers[:, i] = gram.diagonal().reshape(sets, size).mean(axis=1)
-            self.with_y[i] += np.sum((modes[:, own] @ self.y[own] - parts * self._y_along[i]) ** 2) / size
-            self.products[i] += np.sum(are_independent * gram**2)
-        self.pairs[:multipoles] += are_independent.sum()
+    def add(self, x: np.ndarray, multipoles: int) -> None:
+        """Take in the draws `x[set, draw, parameter]`, at the first so many multipoles."""
+        ell = self._ell[:multipoles]
+        sets, set_size, _ = x.shape
+        draws = x.reshape(sets * set_size, -1)
+        operator = self._operator_up_to(int(ell[-1]))
+        u = np.array(threads.run(lambda draw: operator.times(self._covariance.times_root(draw)), list(draws)))
+
+        powers = np.full((sets, self._ell.size), np.nan)
+        along_direction = draws @ self._direction
+        are_independent = np.kron(1 - np.eye(sets), np.ones((set_size, set_size)))  # [draw, draw]
+        for i, multipole in enumerate(ell):
+            modes = modes_of(multipole, ell[0])
+            products = u[:, modes] @ u[:, modes].T
+            with_y = u[:, modes] @ self._y[modes] - along_direction * self._along_direction[i]
+            powers[:, i] = products.diagonal().reshape(sets, set_size).mean(axis=1)
+            self._with_y[i] += np.sum(with_y**2) / set_size
+            self._between_draws[i] += np.sum(are_independent * products**2)
+        self._pairs[:multipoles] += are_independent.sum()
         self.powers = np.vstack([self.powers, powers])
 
-    def spectra(self, factors: np.ndarray | float = 1.0) -> ResidualSpectra:
-        """With stat_ℓ multiplied by any `factors`."""
-        count, sets = 2.0 * self.ell + 1, np.isfinite(self.powers).sum(axis=0)
-        variance = (2 * self.products / self.pairs + 4 * (self.with_y / sets + self._y_along**2)) / count**2
-        stat = factors * np.nanmean(self.powers, axis=0) / count
+    def estimates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """stat_ℓ, the variance of the residual's spectrum, and the standard error of stat_ℓ."""
+        count = 2.0 * self._ell + 1
+        sets = np.isfinite(self.powers).sum(axis=0)
+        trace_of_square = self._between_draws / self._pairs
+        with_y = self._with_y / sets + self._along_direction**2
+        stat = np.nanmean(self.powers, axis=0) / count
         error = np.nanstd(self.powers, axis=0, ddof=1) / np.sqrt(sets) / count
-        return ResidualSpectra(stat, spectrum_of(self.y, self.ell), variance, error)
+        return stat, (2 * trace_of_square + 4 * with_y) / count**2, error
 
 
 def by_draws(
     patches: Patches, ell: np.ndarray, y: np.ndarray, covariance: Covariance, draws: int, seed: int
 ) -> ResidualSpectra:
-    """From this many Gaussian draws. `y` is the mean residual's modes."""
-    found, random = _Draws(patches, ell, y, covariance, single=False), np.random.default_rng(seed)
+    """The spectra from this many Gaussian draws, for a mean residual with the real modes `y`."""
+    estimator = _Estimator(patches, ell, y, covariance, single=False)
+    random = np.random.default_rng(seed)
     with progress.track("Drawing residuals", draws) as advance:
-        for span in threads.spans(draws, max(_BATCH, BATCH_BYTES // y.nbytes)):
-            found.add(random.standard_normal((span.stop - span.start, 1, covariance.size)), ell.size)
-            advance(span.stop - span.start)
-    return found.spectra()
+        for span in threads.spans(draws, max(_LEAST_BATCH, BATCH_BYTES // y.nbytes)):
+            count = span.stop - span.start
+            estimator.add(random.standard_normal((count, 1, covariance.size)), ell.size)
+            advance(count)
+    stat, variance, error = estimator.estimates()
+    return ResidualSpectra(stat, spectrum_of(y, ell), variance, error)
 
 
-def _ladder(sums: np.ndarray, known: float) -> tuple[np.ndarray, np.ndarray]:
-    """From `sums[set, bin]`, a factor that corrects each bin's mean, and the fractional error that the bin adds.
+def _control_variates(powers: np.ndarray, known: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each bin, the factor that corrects its mean power, and the fractional error that the bin adds.
 
-    A set that is too strong in one bin is so in the next. So each is regressed on the last, from one that is `known`.
+    A set of draws that is too strong in one bin is so in the next. So each bin is regressed on the one before, whose
+    mean is already corrected.
+
+    Args:
+        powers: As [set, bin], with NaN where a set stopped short.
+        known: The exact power in the first bin.
     """
-    factors, errors = np.ones(sums.shape[1]), np.zeros(sums.shape[1])
-    for k in range(1, sums.shape[1]):
-        last, own = sums[np.isfinite(sums[:, k]), k - 1 : k + 1].T
-        if own.any():
-            slope = np.cov(last, own)[0, 1] / (last.var(ddof=1) or np.inf)
-            known = own.mean() + slope * (known - last.mean())
-            factors[k] = known / own.mean()
-            errors[k] = np.std(own - slope * last, ddof=2) / np.sqrt(own.size) / own.mean()
+    factors, errors = np.ones(powers.shape[1]), np.zeros(powers.shape[1])
+    for k in range(1, powers.shape[1]):
+        before, here = powers[np.isfinite(powers[:, k]), k - 1 : k + 1].T
+        if here.any():
+            slope = np.cov(before, here)[0, 1] / (before.var(ddof=1) or np.inf)
+            known = here.mean() + slope * (known - before.mean())
+            factors[k] = known / here.mean()
+            errors[k] = np.std(here - slope * before, ddof=2) / np.sqrt(here.size) / here.mean()
     return factors, errors
 
 
 def _signs(layout: Layout, sets: int, random: np.random.Generator) -> np.ndarray:
-    """As [set, draw, parameter]. The parameters of one patch overlap most, so they get different colours."""
-    colour = (layout.free_index + np.arange(layout.size) - layout.edges[layout.free_index]) % len(_SIGNS)
+    """Draws of ±1 as [set, draw, parameter], in which the products of parameters of different *colours* cancel.
+
+    The parameters of one patch overlap most on the sky, so they get different colours.
+    """
+    patch = np.arange(layout.size) - layout.edges[layout.free_index]
+    colour = (layout.free_index + patch) % len(_SIGNS)
     return random.choice([-1.0, 1.0], (sets, 1, layout.size)) * _SIGNS[:, colour]
 
 
-def beyond(
+def _bin_edges(ell: np.ndarray, exact: int) -> np.ndarray:
+    """Logarithmic bins, as places in `ell`. The first bin is the last of the so many `exact` multipoles."""
+    first = ell[np.searchsorted(ell[:exact], ell[exact - 1] / _BIN_RATIO)]
+    bins = max(1, round(np.log(ell[-1] / ell[exact]) / np.log(_BIN_RATIO)))
+    edges = np.geomspace(ell[exact], ell[-1] + 1, bins + 1).round()
+    return np.unique([first, *edges]).astype(int) - ell[0]
+
+
+def continued_by_draws(
     exact: ResidualSpectra, patches: Patches, ell: np.ndarray, y: np.ndarray, fit: SpectralFit, seed: int
 ) -> ResidualSpectra:
-    """The `exact` spectra of the first multipoles, and then estimates for any others, from draws of random signs.
+    """The `exact` spectra of the first multipoles of `ell`, continued to the last by draws of random signs.
 
-    Each batch of draws goes only as far as the last bin that still needs it.
+    The draws overlap the exact multipoles by one bin, which corrects the rest. Draws are added until every bin is
+    settled, and each is transformed only as far as the last bin that is not.
     """
-    if (count := exact.stat.size) == ell.size:
-        return exact
-    first = int(np.searchsorted(ell[:count], ell[count - 1] / _BIN_RATIO))
-    bins = max(1, round(np.log(ell[-1] / ell[count]) / np.log(_BIN_RATIO)))
-    edges = np.unique([ell[first], *np.geomspace(ell[count], ell[-1] + 1, bins + 1).round()]).astype(int) - ell[first]
-    known = (2 * ell[first:count] + 1) @ exact.stat[first:]
-    found = _Draws(patches, ell[first:], y[ell[first] ** 2 - ell[0] ** 2 :], fit.covariance, single=True)
-    found.take_out_y()
-    random, multipoles = np.random.default_rng(seed), edges[-1]
+    exact_count = exact.stat.size
+    edges = _bin_edges(ell, exact_count)
+    first, overlap = edges[0], exact_count - edges[0]
+    edges -= first
+    known = (2 * ell[first:exact_count] + 1) @ exact.stat[first:]
+    y_from_first = y[mode_count(ell[0], ell[first] - 1) :]
+    estimator = _Estimator(patches, ell[first:], y_from_first, fit.covariance, single=True)
+    estimator.deflate()
+
+    random, unsettled = np.random.default_rng(seed), edges[-1]
     with progress.track("Drawing residuals", None) as advance:
-        while multipoles and len(found.powers) < _MOST_SETS:
-            found.add(_signs(fit.layout, _MORE_SETS, random), multipoles)
-            advance(_MORE_SETS * len(_SIGNS))
-            if len(found.powers) < _FIRST_SETS:
-                continue
-            factors, errors = _ladder(np.add.reduceat(found.powers, edges[:-1], axis=1), known)
-            multipoles = min(multipoles, edges[1:][errors > ERROR].max(initial=0))
-    drawn = found.spectra(np.repeat(factors, np.diff(edges)))
-    assert drawn.stat_error is not None
-    pairs = (exact.stat, drawn.stat), (exact.made_variance(), drawn.variance), (np.zeros(count), drawn.stat_error)
-    stat, variance, error = (np.append(low, np.asarray(high)[count - first :]) for low, high in pairs)
-    return ResidualSpectra(stat, spectrum_of(y, ell), variance, error)
+        while unsettled and len(estimator.powers) < _MOST_SETS:
+            estimator.add(_signs(fit.layout, _SETS_AT_ONCE, random), unsettled)
+            advance(_SETS_AT_ONCE * len(_SIGNS))
+            if len(estimator.powers) >= _LEAST_SETS:
+                factors, errors = _control_variates(np.add.reduceat(estimator.powers, edges[:-1], axis=1), known)
+                unsettled = min(unsettled, edges[1:][errors > _BIN_ERROR].max(initial=0))
+
+    stat, variance, error = estimator.estimates()
+    stat *= np.repeat(factors, np.diff(edges))
+    return ResidualSpectra(
+        stat=np.append(exact.stat, stat[overlap:]),
+        bias=spectrum_of(y, ell),
+        variance=np.append(exact.made_variance(), variance[overlap:]),
+        stat_error=np.append(np.zeros(exact_count), error[overlap:]),
+    )

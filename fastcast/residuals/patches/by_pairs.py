@@ -1,5 +1,11 @@
-"""The spectrum of patterns that cover few pixels. It comes from their correlation functions, at a cost that ℓmax
-does not raise, since stat_ℓ = Σ_pairs Ω² [ξ₊ d^ℓ_{2,2} + ξ₋ d^ℓ_{2,-2}]/8π."""
+"""The statistical residual's spectrum (Eq. 23) for patterns of δβ that cover few pixels, with no transform.
+
+The B spectrum between two maps follows from the correlations ξ₊ and ξ₋ of each pair of pixels, a distance γ apart:
+
+    ⊗_ℓ = Σ_pairs Ω² [ξ₊ d^ℓ_{2,2}(γ) + ξ₋ d^ℓ_{2,-2}(γ)]/8π
+
+The pairs are first gathered on a grid of γ, so their cost does not grow with ℓmax.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -7,55 +13,52 @@ from scipy import sparse
 from fastcast_kernels import pairs, threads
 
 from ...sphere.wigner import spin_2_sums
-from .modes import Patches, PatchModes
+from .maps import FIELD, LENGTH, PIXEL, PatchMaps
 
-_STEP = 0.05  # between the nodes, in radians × ℓmax
-_PIECES = 8  # fixed, so that rounding does not depend on the count of threads
-_PIXELS_PER_MULTIPOLE = 2  # in a pattern, beyond which to transform it is faster
-
-
-def are_narrow(patches: Patches, patterns: sparse.csc_array) -> np.ndarray:
-    """Whether each is best done by pairs. Filters and iterations spread a pattern, so none is under them."""
-    if not isinstance(patches, PatchModes) or patches.iterations:
-        return np.zeros(patterns.shape[1], bool)
-    pixels = np.add.reduceat(patches.runs[:, 3], patches.edges[:-1])
-    return pixels @ (patterns != 0) <= _PIXELS_PER_MULTIPOLE * patches.lmax
+_STEP = 0.05  # of the grid, in radians × ℓmax. The spectrum is then good to about 1e-7.
+_PIECES = 8  # of the patterns; fixed, so that rounding does not depend on the count of threads
+_PIXELS_PER_MULTIPOLE = 2  # a pattern with more pixels than this × ℓmax is left to a transform
 
 
-def _painter(patches: PatchModes) -> sparse.csc_array:
-    """Each parameter's turned map as a complex column, times Ω/√⟨w²⟩."""
-    field, _, first, sizes = patches.runs.T
-    starts = np.append(0, np.cumsum(sizes))
-    pixels = np.arange(starts[-1]) + np.repeat(first - starts[:-1], sizes)
-    rows = 2 * np.repeat(field, sizes)
-    values = (
-        patches.norm * patches.rings.pixel_area * (patches.maps[rows, pixels] + 1j * patches.maps[rows + 1, pixels])
-    )
-    return sparse.csc_array((values, pixels, starts[patches.edges]), (patches.maps.shape[1], patches.size))
+def are_narrow(maps: PatchMaps, patterns: sparse.csc_array) -> np.ndarray:
+    """Whether each pattern covers few enough pixels for pairs to pay. Their cost goes as the square of that count."""
+    pixels_of_parameter = np.add.reduceat(maps.runs[:, LENGTH], maps.edges[:-1])
+    return pixels_of_parameter @ (patterns != 0) <= _PIXELS_PER_MULTIPOLE * maps.lmax
 
 
-def _as_rows(patches: PatchModes, maps: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
-    """As the kernel takes them."""
-    rings = patches.rings
-    ring = np.searchsorted(rings.start, maps.indices, side="right") - 1
-    phase = np.exp(0.5j * (rings.phi0[ring] + 2 * np.pi * (maps.indices - rings.start[ring]) / rings.size[ring]))
-    spinor = np.cos(rings.theta / 2)[ring] * phase.conj(), np.sin(rings.theta / 2)[ring] * phase
-    return np.column_stack([maps.data.conj(), *spinor]).view(float), maps.indptr.astype(np.int64)
+def _y_in_pixels(maps: PatchMaps) -> sparse.csc_array:
+    """Ω w Y/√⟨w²⟩ as [pixel, parameter]. The two Stokes rows of the maps are its real and imaginary parts."""
+    lengths = maps.runs[:, LENGTH]
+    starts = np.append(0, np.cumsum(lengths))  # of each run, among the matrix's entries
+    pixels = np.arange(starts[-1]) + np.repeat(maps.runs[:, PIXEL] - starts[:-1], lengths)
+    rows = 2 * np.repeat(maps.runs[:, FIELD], lengths)
+    values = maps.norm * maps.rings.pixel_area * (maps.values[rows, pixels] + 1j * maps.values[rows + 1, pixels])
+    return sparse.csc_array((values, pixels, starts[maps.edges]), (maps.values.shape[1], maps.layout.size))
 
 
-def by_pairs(patches: Patches, ell: np.ndarray, left: sparse.csc_array, right: sparse.csc_array) -> np.ndarray:
-    """⊗_ℓ between each left pattern and its right one, summed over them."""
-    assert isinstance(patches, PatchModes)
-    painter, step = _painter(patches), _STEP / ell[-1]
+def _kernel_rows(maps: PatchMaps, painted: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
+    """A row of polarisation and spinor for each entry of `painted[pixel, pattern]`, and each pattern's first row."""
+    rings, pixels = maps.rings, painted.indices
+    ring = np.searchsorted(rings.start, pixels, side="right") - 1
+    phi = rings.phi0[ring] + 2 * np.pi * (pixels - rings.start[ring]) / rings.size[ring]
+    half_phase = np.exp(0.5j * phi)
+    spinor = np.cos(rings.theta / 2)[ring] * half_phase.conj(), np.sin(rings.theta / 2)[ring] * half_phase
+    return np.column_stack([painted.data.conj(), *spinor]).view(float), painted.indptr.astype(np.int64)
 
-    def piece(span: slice) -> np.ndarray:
-        functions = np.zeros((int(np.pi / step) + 4, 2))
-        first = _as_rows(patches, painter @ left[:, span])
-        pairs.correlate(
-            *first, *(first if right is left else _as_rows(patches, painter @ right[:, span])), step, functions
-        )
+
+def by_pairs(maps: PatchMaps, ell: np.ndarray, u: sparse.csc_array, z: sparse.csc_array) -> np.ndarray:
+    """Σ ⊗_ℓ(Y u, Y z) over the columns u and z of two matrices of patterns. That is stat_ℓ if Σ = U Zᵗ."""
+    y_in_pixels, step = _y_in_pixels(maps), _STEP / ell[-1]
+
+    def correlate(span: slice) -> np.ndarray:
+        functions = np.zeros((int(np.pi / step) + 4, 2))  # a cubic needs nodes beyond both ends
+        left = _kernel_rows(maps, y_in_pixels @ u[:, span])
+        right = left if z is u else _kernel_rows(maps, y_in_pixels @ z[:, span])
+        pairs.correlate(*left, *right, step, functions)
         return functions
 
-    functions = np.sum(threads.run(piece, threads.spans(left.shape[1], left.shape[1] // _PIECES + 1)), axis=0)
+    pieces = threads.spans(u.shape[1], u.shape[1] // _PIECES + 1)
+    functions = np.sum(threads.run(correlate, pieces), axis=0)  # [node, ξ₊ or ξ₋]
     nodes = np.flatnonzero(functions.any(axis=1))
-    return spin_2_sums((nodes - 1) * step, functions[nodes, 0], functions[nodes, 1], int(ell[-1]))[ell] / (8 * np.pi)
+    separations = (nodes - 1) * step
+    return spin_2_sums(separations, functions[nodes, 0], functions[nodes, 1], int(ell[-1]))[ell] / (8 * np.pi)

@@ -1,16 +1,18 @@
-"""Keep the likelihood's correlations to the low multipoles, and fold in what the high ones do to them.
+"""Let a likelihood that has V = Y L only up to a `Split` behave as if it had V at every multipole.
 
-With x the whitened δβ, the mean residual's term in S is the least over x of
+With C the variance of each mode and δβ = L x, the mean residual's term in S (Eq. 35) is
 
-    |y - V x|²/C + |x|²
+    yᵗ (C + V Vᵗ)⁻¹ y = the least over x of |y - V x|²/C + |x|²
 
-That least is found once, with all the multipoles and at the likelihood's peak. The high multipoles keep what is then
-left of y. They also constrain x, much as the last of the low multipoles do, so a *gain* on V lets those stand in for
-them. Last, the low multipoles get another y, for which their own least leaves the true remainder. Their share of the
-slope of S at the peak is then exact, even if their V comes from coarser pixels.
+That least is found once, with all the multipoles and with C at the likelihood's peak. There y - V x is the *remainder*.
+
+1. Beyond the split, the remainder takes the place of y.
+2. Those multipoles also constrain x, much as the last ones below the split do. A *gain* on V lets these stand for both.
+3. Below the split, y is replaced by a map whose own least, with that V, leaves the true remainder. The share of these
+   multipoles in the slope of S at the peak is then exact, even if their V comes from coarser pixels.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,56 +21,83 @@ from ...support import progress
 from ..spectra import Split
 from .operator import PatchOperator
 
-_SETTLED = 0.15  # the gradient that may be left, as a share of x or of one sigma. The low multipoles take it up.
+_SETTLED = 0.15  # the gradient that may be left, as a share of |x| or of one sigma. Step 3 takes it up.
 _MOST_STEPS = 30
-_STAND_INS = 0.3  # the share of the low bins' multipoles, the last, that stand for the high ones
+_STAND_INS = 0.3  # the share of the multipoles below the split that have the gain
 
 
-@dataclass(frozen=True, eq=False)
-class Folded:
-    """What the likelihood takes in place of the mean residual."""
+class Folded(NamedTuple):
+    """The changes to y and V by which the high multipoles are folded into the low ones."""
 
-    change: np.ndarray  # to y, in each weighted mode
-    gain: np.ndarray  # on V, in each bin. It is 0 beyond the split.
+    change: np.ndarray  # to add to y, in each of the likelihood's weighted modes
+    gain: np.ndarray  # multiplies V in each bin. It is 0 beyond the split.
 
 
-def _best_shift(
-    y: np.ndarray, whole: PatchOperator, modes: Modes, split: Split
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """y - V x, minus half the gradient that is left, and C. Each gradient joins a span in which x is then solved."""
-    starts = np.cumsum(modes.sizes) - modes.sizes
-    span: list[np.ndarray] = []
-    images: list[np.ndarray] = []
-    left, x = y, np.zeros(1)
+class _Least(NamedTuple):
+    """The x that minimises |y - V x|²/C + |x|², as far as it was found."""
+
+    remainder: np.ndarray  # y - V x
+    descent: np.ndarray  # Vᵗ C⁻¹ (y - V x) - x, which is minus half the gradient that is left
+    weights: np.ndarray  # 1/C in each mode
+
+
+def _least(y: np.ndarray, v: PatchOperator, modes: Modes, split: Split) -> _Least:
+    """Minimise in the span of the gradients so far, as conjugate gradients do, while C follows the remainder."""
+    bin_starts = np.cumsum(modes.sizes) - modes.sizes
+    basis: list[np.ndarray] = []
+    images: list[np.ndarray] = []  # V times each vector of the basis
+    remainder, x = y, np.zeros(1)
     with progress.track("Solving for the mean residual", None) as advance:
-        for step in range(_MOST_STEPS + 1):
-            variance = split.variance_at_peak(np.add.reduceat(left**2, starts) / np.maximum(modes.counts, 1e-100))
-            weights = np.repeat(1 / variance, modes.sizes)
-            if step:
+        while True:
+            bias = np.add.reduceat(remainder**2, bin_starts) / np.maximum(modes.counts, 1e-100)
+            weights = np.repeat(1 / split.variance_at_peak(bias), modes.sizes)
+            if basis:
                 weighted = np.multiply(images, weights)
-                matrix = weighted @ np.transpose(images) + np.array(span) @ np.transpose(span)
-                amounts = np.linalg.solve(matrix, weighted @ y)
-                x, left = amounts @ span, y - sum(map(np.multiply, amounts, images))
-            gradient = whole.transposed_times(weights * left) - x
-            if (size := np.linalg.norm(gradient)) < _SETTLED * max(float(np.linalg.norm(x)), 1) or step == _MOST_STEPS:
-                break
-            span.append(gradient / size)
-            images.append(whole.times(span[-1]))
+                normal_matrix = weighted @ np.transpose(images) + np.array(basis) @ np.transpose(basis)
+                amounts = np.linalg.solve(normal_matrix, weighted @ y)
+                x = amounts @ basis
+                remainder = y - sum(map(np.multiply, amounts, images))
+            descent = v.transposed_times(weights * remainder) - x
+            size = np.linalg.norm(descent)
+            if size < _SETTLED * max(float(np.linalg.norm(x)), 1) or len(basis) == _MOST_STEPS:
+                return _Least(remainder, descent, weights)
+            basis.append(descent / size)
+            images.append(v.times(basis[-1]))
             advance(1)
-    return left, gradient, variance
+
+
+def _gain(
+    whole: PatchOperator, low: PatchOperator, weights: np.ndarray, modes: Modes, split: Split, seed: int
+) -> np.ndarray:
+    """The gain in each bin, with which the stand-ins constrain one trial x as much as they and all higher bins do.
+
+    The trial is the x that best matches a random map whose spectrum is the slope of C in the leading parameter.
+    """
+    low_modes, low_bins = low.counts.sum(), low.counts.size
+    signs = np.random.default_rng([seed, 1]).choice([-1.0, 1.0], low_modes)
+    amplitudes = np.sqrt(np.repeat(abs(split.slope), modes.sizes))
+    trial = low.transposed_times(signs * (amplitudes * weights)[:low_modes])
+    first_bin = max(low_bins - int(_STAND_INS * split.lmax), modes.dense.size)
+    first_mode = low.counts[:first_bin].sum()
+
+    def constraint(v: PatchOperator) -> float:
+        """|V x|²/C from the first stand-in upwards."""
+        return v.times(trial)[first_mode:] ** 2 @ weights[first_mode : v.counts.sum()]
+
+    needed, given = constraint(whole), constraint(low)
+    gain = np.zeros(modes.sizes.size)
+    gain[:first_bin] = 1
+    gain[first_bin:low_bins] = np.sqrt(needed / given) if given else 1
+    return gain
 
 
 def folded(y: np.ndarray, whole: PatchOperator, low: PatchOperator, modes: Modes, split: Split, seed: int) -> Folded:
-    """`y` is in the weighted modes. The gain is measured on a seeded δβ that mimics the leading parameter."""
-    left, gradient, variance = _best_shift(y, whole, modes, split)
-    weights, count, bins = np.repeat(1 / variance, modes.sizes), low.counts.sum(), low.counts.size
-    signs = np.random.default_rng([seed, 1]).choice([-1.0, 1.0], count)
-    mimic = low.transposed_times(signs * (np.sqrt(np.repeat(abs(split.slope), modes.sizes)) * weights)[:count])
-    first = max(bins - int(_STAND_INS * split.lmax), modes.dense.size)
-    start = low.counts[:first].sum()
-    needed, given = (x.times(mimic)[start:] ** 2 @ weights[start : x.counts.sum()] for x in (whole, low))
-    gain = np.repeat([1, np.sqrt(needed / given) if given else 1, 0], [first, bins - first, variance.size - bins])
-    low = low.with_gain(gain)
-    change = left - y
-    change[:count] += low.times(low.transposed_times((weights * left)[:count]) - gradient)
+    """The three steps, for a `y` in the weighted modes. `whole` is V in all the `modes`, and `low` up to the split."""
+    least = _least(y, whole, modes, split)
+    gain = _gain(whole, low, least.weights, modes, split, seed)
+    low, low_modes = low.with_gain(gain), low.counts.sum()
+    # For y = remainder + V x, this x leaves the low multipoles the same gradient that all of them had.
+    x = low.transposed_times((least.weights * least.remainder)[:low_modes]) - least.descent
+    change = least.remainder - y
+    change[:low_modes] += low.times(x)
     return Folded(change, gain)

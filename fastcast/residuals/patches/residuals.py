@@ -1,6 +1,10 @@
-"""Step II for a fit in patches: what the likelihood wants, from the modes of each patch."""
+"""Step II for a fit in patches: the residual's spectra, and whatever else the chosen likelihood needs.
 
-from dataclasses import replace
+The diagonal likelihood needs no more. The exact one needs V = Y L, where L Lᵗ = Σ: as sums of G = Vᵗ V over bins or,
+for very many parameters, as an operator. Either may stop at a `Split`. Each of those five cases has a function.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -10,17 +14,16 @@ from ...cut_sky.modes import DenseModes, DenseValues, Modes
 from ...descriptions.options import Options
 from ...fit.spectral import SpectralFit
 from ...observation.window import Window
-from ...sphere.transforms import spectrum_of
+from ...sphere.transforms import mode_count, spectrum_of
 from .. import memory
-from ..spectra import Mean, Residuals, ResidualSpectra, Wanted
-from .by_draws import beyond
-from .by_multipole import by_multipole
-from .gram_sums import GramSums
+from ..spectra import Mean, Residuals, ResidualSpectra, Split, Wanted
+from .by_draws import continued_by_draws
+from .by_multipole import GramSums, by_multipole_with_sums
 from .high_multipoles import folded
 from .modes import Patches
-from .operator import DenseDerivatives, PatchOperator, mean_modes
+from .operator import DenseYOperator, PatchOperator, mean_modes
 from .power_variance import PowerVariance
-from .stat_spectra import spectra_alone
+from .stat_spectra import patch_spectra
 
 
 class InPatches(Protocol):
@@ -30,134 +33,190 @@ class InPatches(Protocol):
     def fit(self) -> SpectralFit: ...
 
     def patch_modes(self, window: Window, lmax: int, iterations: int) -> Patches:
-        """The B modes of w × y and of each parameter's own Y."""
+        """y and each parameter's column of Y, under a window."""
         ...
 
     def dense_terms(self, dense: DenseModes) -> list[tuple[np.ndarray, Patches]]:
-        """The same in a cut sky's dense modes, as `DenseDerivatives` takes them."""
+        """The same in a cut sky's dense modes, as the `terms` of a `DenseYOperator`."""
         ...
 
 
-def dense_derivatives(sky: InPatches, dense: DenseModes) -> DenseDerivatives:
-    """y and each parameter's Y in the dense modes, if there are any."""
-    return DenseDerivatives(dense, sky.dense_terms(dense) if dense.size else [])
+def _dense_operator(sky: InPatches, dense: DenseModes) -> DenseYOperator:
+    return DenseYOperator(dense, sky.dense_terms(dense) if dense.size else [])
 
 
 def _dense_v(sky: InPatches, dense: DenseModes) -> np.ndarray:
-    derivatives = dense_derivatives(sky, dense).matrix(sky.fit.layout.size)
-    return sky.fit.covariance.times_root_transposed(derivatives.T)
-
-
-def _dense_values(sky: InPatches, derivatives: DenseDerivatives) -> DenseValues:
-    dense = derivatives.dense
-    if not dense.size:
-        return DenseValues.of(np.empty((len(sky.fit.shifts), 0)), np.empty((sky.fit.layout.size, 0)))
-    means = np.array([derivatives.times(shifts, mean=1.0) for shifts in sky.fit.shifts])
-    return DenseValues(means, partial(_dense_v, sky, dense))
+    """Vᵗ in the dense modes, as [parameter, mode]."""
+    y_matrix = _dense_operator(sky, dense).matrix(sky.fit.layout.size)
+    return sky.fit.covariance.times_root_transposed(y_matrix.T)
 
 
 def v_modes(sky: InPatches, modes: Modes, iterations: int) -> np.ndarray:
-    """The columns of Y L, for L Lᵗ = Σ, as [parameter, real mode]."""
-    if not sky.fit.layout.size:
-        return np.empty((0, np.sum(2 * modes.ell + 1)))
+    """Vᵗ in the real modes of every multipole, as [parameter, mode]."""
     lmin, lmax = int(modes.ell[0]), int(modes.ell[-1])
-    derivatives, place = sky.patch_modes(modes.window, lmax, iterations).derivatives(lmin, lmax)
-    return sky.fit.covariance.times_root_transposed(derivatives.T[place])
+    if not sky.fit.layout.size:
+        return np.empty((0, mode_count(lmin, lmax)))
+    columns, place = sky.patch_modes(modes.window, lmax, iterations).columns(lmin, lmax)
+    return sky.fit.covariance.times_root_transposed(columns.T[place])
 
 
-def _with_sums(
-    patches: Patches,
-    y: np.ndarray,
-    fit: SpectralFit,
-    modes: Modes,
-    dense: DenseValues,
-    weights: np.ndarray,
-    gain: np.ndarray,
-) -> tuple[ResidualSpectra, np.ndarray, np.ndarray]:
-    """The spectra of the first row of `y`, Vᵗ y of the others as [mean, parameter, bin], and the sums of G.
+@dataclass(frozen=True, eq=False)
+class _Fields:
+    """Y and the mean residuals in the likelihood's `modes`. There is a mean for each of the fit's `shifts`."""
 
-    `weights[bin, sum]` may go on beyond these modes, whose Vᵗ y is then 0. `gain` multiplies V in each bin.
-    """
-    memory.require_for_exact(patches.size, weights.shape[1])
-    budget = memory.mode_budget(memory.gram_bytes(patches.size, weights.shape[1]))
-    fraction = np.broadcast_to(modes.fraction, modes.ell.shape)
-    of_dense, above, beyond = np.split(modes.covariance_scale * weights, [modes.dense.size, modes.counts.size])
-    by_ell = (
-        np.pad(above * gain[modes.dense.size :, None] ** 2, ((modes.dense_multipoles, 0), (0, 0))) * fraction[:, None]
-    )
-    sums = GramSums(patches.size, weights.shape[1])
-    spectra, vy = by_multipole(
-        patches, modes.ell, y, fit.covariance, lambda places, v, unit: sums.add(v, unit, by_ell[places]), budget
-    )
-    dense_v = dense.v()
-    sums.add_modes(dense_v, of_dense)
-    vy = modes.joined((dense_v * dense.means[:, None]).T, (fraction * vy[1:]).T).T * gain
-    return (
-        spectra,
-        np.pad(np.sqrt(modes.covariance_scale) * vy, ((0, 0), (0, 0), (0, len(beyond)))).copy(),
-        sums.packed(),
-    )
+    fit: SpectralFit
+    modes: Modes
+    patches: Patches  # Y in the real modes
+    dense_operator: DenseYOperator  # Y in any dense modes
+    y: np.ndarray  # the means in the real modes, as [mean, mode]
+    dense: DenseValues  # the means and V in any dense modes
+
+    @classmethod
+    def of(cls, sky: InPatches, modes: Modes, options: Options) -> "_Fields":
+        fit, lmin, lmax = sky.fit, int(modes.ell[0]), int(modes.ell[-1])
+        patches = sky.patch_modes(modes.window, lmax, options.sht_iterations)
+        dense_operator = _dense_operator(sky, modes.dense)
+        dense_y = np.array([dense_operator.times(shifts, mean=1.0) for shifts in fit.shifts])
+        if modes.dense.size:
+            dense = DenseValues(dense_y, partial(_dense_v, sky, modes.dense))
+        else:
+            dense = DenseValues.of(dense_y, np.empty((fit.layout.size, 0)))
+        return cls(fit, modes, patches, dense_operator, mean_modes(patches, fit.shifts, lmin, lmax), dense)
+
+    def operator(self, single: bool = False) -> PatchOperator:
+        """V in the likelihood's weighted modes."""
+        return PatchOperator(self.patches, self.fit.covariance, self.modes, self.dense_operator, single)
+
+    def weighted_y(self) -> np.ndarray:
+        """The means in the likelihood's weighted modes, as [mean, mode]."""
+        return self.modes.weighted(self.dense.means, self.y)
+
+    def bias(self) -> np.ndarray:
+        """The power of the means, ⊗(y, y) of Eq. 23, as [mean, bin]."""
+        return self.modes.joined(self.dense.means.T**2, spectrum_of(self.y, self.modes.ell).T).T
+
+    def up_to(self, lmax: int) -> "_Fields":
+        """The same without the multipoles beyond `lmax`."""
+        ell = self.modes.ell
+        low = self.modes.first(int(np.sum(ell <= lmax)))
+        return replace(self, modes=low, y=self.y[:, : mode_count(ell[0], lmax)])
+
+    def coarsened(self, lmax: int) -> "_Fields":
+        """The same with Y in larger pixels, down to an Nside of `lmax`."""
+        return replace(self, patches=self.patches.coarsened(lmax), dense_operator=self.dense_operator.coarsened(lmax))
+
+    def plus(self, change: np.ndarray) -> "_Fields":
+        """The same with a map, given in the weighted modes, added to every mean."""
+        above = self.modes.unweighted(change)
+        y = self.y + np.pad(above, (self.y.shape[1] - above.size, 0))
+        return replace(self, y=y, dense=replace(self.dense, means=self.dense.means + change[: self.modes.dense.size]))
 
 
-def _means(modes: Modes, dense: DenseValues, y: np.ndarray) -> list[Mean]:
-    return [Mean(bias) for bias in modes.joined(dense.means.T**2, spectrum_of(y, modes.ell).T).T]
-
-
-def _diagonal(sky: InPatches, modes: Modes, exact: int, options: Options) -> Residuals:
+def _diagonal(sky: InPatches, modes: Modes, options: Options, exact_lmax: int) -> Residuals:
+    """For the diagonal likelihood, whose reported spectra may have a window of their own."""
     fit, lmin, lmax = sky.fit, int(modes.ell[0]), int(modes.ell[-1])
-    patches = sky.patch_modes(modes.window, lmax, options.sht_iterations)
-    below = dense_derivatives(sky, modes.dense)
-    y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, below)
-    power_variance = PowerVariance.of(patches, below, fit.covariance, modes, modes.weighted(dense.means[0], y[0]))
-    means = _means(modes, dense, y)
+    fields = _Fields.of(sky, modes, options)
+    means, dense = [Mean(bias) for bias in fields.bias()], fields.dense
+    patches, y = fields.patches, fields.y[0]
+    power_variance = PowerVariance.of(
+        patches, fields.dense_operator, fit.covariance, modes, modes.weighted(dense.means[0], y)
+    )
     if modes.stat_window is not None:
-        del patches
+        del fields, patches  # before the next maps take their memory
         patches = sky.patch_modes(modes.stat_window, lmax, options.sht_iterations)
-        y = mean_modes(patches, fit.shifts[:1], lmin, lmax)
-    spectra = spectra_alone(patches, modes.ell, exact, y[0], fit, options)
+        (y,) = mean_modes(patches, fit.shifts[:1], lmin, lmax)
+    spectra = patch_spectra(patches, modes.ell, y, fit, options, exact_lmax)
     return Residuals(spectra, modes.in_bins(spectra.stat), means, dense=dense, power_variance=power_variance)
 
 
-def _correlated(sky: InPatches, modes: Modes, exact: int, wanted: Wanted, options: Options) -> Residuals:
-    fit, ell, lmin, lmax = sky.fit, modes.ell, int(modes.ell[0]), int(modes.ell[-1])
-    patches = summed = sky.patch_modes(modes.window, lmax, options.sht_iterations)
-    below = dense_derivatives(sky, modes.dense)
-    y, dense = mean_modes(patches, fit.shifts, lmin, lmax), _dense_values(sky, below)
-    true_y, low = y[0].copy(), modes
-    gain = np.ones(modes.counts.size)
-    if wanted.split:
-        low = modes.first(exact)
-        if wanted.as_operator:
-            summed, below = patches.coarsened(wanted.split.lmax), below.coarsened(wanted.split.lmax)
-        whole = PatchOperator(patches, fit.covariance, modes, below, single=True)
-        part = PatchOperator(summed, fit.covariance, low, below)
-        fold = folded(modes.weighted(dense.means[0], true_y), whole, part, modes, wanted.split, options.seed)
-        gain = fold.gain
-        dense = replace(dense, means=dense.means + fold.change[: modes.dense.size])
-        y[:, y.shape[1] - modes.root_fraction.size :] += modes.unweighted(fold.change)
-    means, low_y = _means(modes, dense, y), np.vstack([true_y, y])[:, : np.sum(2 * low.ell + 1)]
-    gram = operator = None
-    if wanted.as_operator:
-        spectra = spectra_alone(patches, ell, exact, true_y, fit, options)
-        operator = PatchOperator(summed, fit.covariance, low, below).with_gain(gain)
-        means = [
-            replace(mean, modes=own) for mean, own in zip(means, low.weighted(dense.means, low_y[1:]), strict=True)
-        ]
-    else:
-        weights = np.eye(modes.counts.size) if wanted.gram_weights is None else wanted.gram_weights
-        spectra, vy, gram = _with_sums(patches, low_y, fit, low, dense, weights, gain[: low.counts.size])
-        spectra = beyond(spectra, patches, ell, true_y, fit, options.seed)
-        means = [replace(mean, vy=own) for mean, own in zip(means, vy, strict=True)]
-    stat = modes.in_bins(spectra.stat)
-    as_noise = (gain == 0) * modes.covariance_scale * stat if wanted.split else None
-    return Residuals(spectra, stat, means, gram, operator, dense, as_noise=as_noise)
+def _gram_sums(
+    fields: _Fields, true_y: np.ndarray, weights: np.ndarray
+) -> tuple[ResidualSpectra, np.ndarray, np.ndarray]:
+    """One pass over the modes of Y.
+
+    Returns:
+        The spectra for a mean residual with the real modes `true_y`; Vᵗ y as [mean, parameter, bin]; and the lower
+        triangles of Σ_bins `weights[bin, sum]` × G, as [sum, entry].
+    """
+    modes, parameters, sum_count = fields.modes, fields.patches.size, weights.shape[1]
+    memory.require_for_exact(parameters, sum_count)
+    budget = memory.mode_budget(reserved=memory.gram_bytes(parameters, sum_count))
+    fraction = np.broadcast_to(modes.fraction, modes.ell.shape)
+    dense_weights, above = np.split(modes.covariance_scale * weights, [modes.dense.size])
+    # The multipoles that the dense modes stand for enter through those modes alone.
+    ell_weights = np.pad(above, ((modes.dense_multipoles, 0), (0, 0))) * fraction[:, None]
+
+    sums = GramSums(parameters, sum_count)
+    y = np.vstack([true_y, fields.y])
+    spectra, vy = by_multipole_with_sums(fields.patches, modes.ell, y, fields.fit.covariance, budget, sums, ell_weights)
+    dense_v = fields.dense.v()
+    sums.add_modes(dense_v, dense_weights)
+
+    dense_vy = dense_v * fields.dense.means[:, None]
+    in_bins = modes.joined(dense_vy.T, (fraction * vy[1:]).T).T
+    return spectra, np.ascontiguousarray(np.sqrt(modes.covariance_scale) * in_bins), sums.packed()
+
+
+def _summed(fields: _Fields, weights: np.ndarray) -> Residuals:
+    """With sums of G over every bin."""
+    spectra, vy, gram = _gram_sums(fields, fields.y[0], weights)
+    means = [Mean(bias, vy=products) for bias, products in zip(fields.bias(), vy, strict=True)]
+    return Residuals(spectra, fields.modes.in_bins(spectra.stat), means, gram=gram, dense=fields.dense)
+
+
+def _as_operator(fields: _Fields, options: Options) -> Residuals:
+    """With V as an operator on every bin."""
+    modes = fields.modes
+    spectra = patch_spectra(fields.patches, modes.ell, fields.y[0], fields.fit, options, int(modes.ell[-1]))
+    means = [Mean(bias, modes=y) for bias, y in zip(fields.bias(), fields.weighted_y(), strict=True)]
+    return Residuals(spectra, modes.in_bins(spectra.stat), means, operator=fields.operator(), dense=fields.dense)
+
+
+def _fold(fields: _Fields, low: PatchOperator, split: Split, seed: int) -> tuple[_Fields, np.ndarray]:
+    """The means that a likelihood takes if it has only the `low` part of V, and the gain on V in each bin."""
+    y = fields.modes.weighted(fields.dense.means[0], fields.y[0])
+    change, gain = folded(y, fields.operator(single=True), low, fields.modes, split, seed)
+    return fields.plus(change), gain
+
+
+def _with_stat_beyond_as_noise(residuals: Residuals, modes: Modes, gain: np.ndarray) -> Residuals:
+    """In the bins that V lacks, the statistical residual counts as one more noise."""
+    return replace(residuals, as_noise=(gain == 0) * modes.covariance_scale * residuals.stat)
+
+
+def _summed_to_split(true: _Fields, weights: np.ndarray, split: Split, seed: int) -> Residuals:
+    """With sums of G over the bins up to a split."""
+    modes, true_low = true.modes, true.up_to(split.lmax)
+    fields, gain = _fold(true, true_low.operator(), split, seed)
+    bins = true_low.modes.counts.size
+    low_weights = weights[:bins] * gain[:bins, None] ** 2
+    low_spectra, low_vy, gram = _gram_sums(fields.up_to(split.lmax), true_low.y[0], low_weights)
+    spectra = continued_by_draws(low_spectra, true.patches, modes.ell, true.y[0], true.fit, seed)
+    vy = np.pad(low_vy * gain[:bins], ((0, 0), (0, 0), (0, gain.size - bins)))
+    means = [Mean(bias, vy=products) for bias, products in zip(fields.bias(), vy, strict=True)]
+    residuals = Residuals(spectra, modes.in_bins(spectra.stat), means, gram=gram, dense=fields.dense)
+    return _with_stat_beyond_as_noise(residuals, modes, gain)
+
+
+def _as_operator_to_split(true: _Fields, split: Split, options: Options) -> Residuals:
+    """With V as an operator on the bins up to a split, in pixels no finer than those need."""
+    modes = true.modes
+    low = true.up_to(split.lmax).coarsened(split.lmax).operator()
+    fields, gain = _fold(true, low, split, options.seed)
+    spectra = patch_spectra(true.patches, modes.ell, true.y[0], true.fit, options, split.lmax)
+    low_y = fields.up_to(split.lmax).weighted_y()
+    means = [Mean(bias, modes=y) for bias, y in zip(fields.bias(), low_y, strict=True)]
+    residuals = Residuals(spectra, modes.in_bins(spectra.stat), means, operator=low.with_gain(gain), dense=fields.dense)
+    return _with_stat_beyond_as_noise(residuals, modes, gain)
 
 
 def patch_residuals(sky: InPatches, modes: Modes, wanted: Wanted, options: Options) -> Residuals:
-    """The spectra, with sums of G, or products with V Vᵗ, or neither."""
-    exact = modes.ell.size if wanted.split is None else int(np.count_nonzero(modes.ell <= wanted.split.lmax))
-    return (
-        _correlated(sky, modes, exact, wanted, options)
-        if wanted.off_diagonal
-        else _diagonal(sky, modes, exact, options)
-    )
+    """Step II, in the form that the likelihood has `wanted`."""
+    split = wanted.split
+    if not wanted.off_diagonal:
+        return _diagonal(sky, modes, options, split.lmax if split else int(modes.ell[-1]))
+    fields = _Fields.of(sky, modes, options)
+    if wanted.as_operator:
+        return _as_operator_to_split(fields, split, options) if split else _as_operator(fields, options)
+    weights = np.eye(modes.counts.size) if wanted.gram_weights is None else wanted.gram_weights
+    return _summed_to_split(fields, weights, split, options.seed) if split else _summed(fields, weights)

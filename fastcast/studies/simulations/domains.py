@@ -21,8 +21,7 @@ from ...observation.survey import Survey
 from ...observation.window import Window
 from ...residuals.cleanings.choice import choose_cleaning
 from ...residuals.cleanings.multipoles import ChannelWeights, InMultipoles
-from ...residuals.field_modes import field_alm
-from ...residuals.fields import Cleaner, as_fields, whole_maps
+from ...residuals.fields import Cleaner, as_fields, field_alm, whole_maps
 from ...sphere import transforms
 
 _MOST_LOG_NOISE = 200.0  # a multipole this noisy tells nothing, and its modes must not overflow

@@ -17,7 +17,7 @@ from ...observation.signal import cmb_in_maps
 from ...observation.window import Window
 from ...residuals.cleanings.multipoles import InMultipoles
 from ...residuals.cleanings.pixels import FromPixels
-from ...residuals.field_modes import projections
+from ...residuals.fields import projections
 from ...residuals.patches.residuals import v_modes
 from ...sphere import transforms
 from ...summary.steps import Steps
