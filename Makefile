@@ -3,7 +3,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: forecast test test-slow lint bench
+.PHONY: forecast test test-slow lint docs bench
 
 forecast: $(VENV)/.base
 	$(BIN)/fastcast run $(ARGS)
@@ -20,6 +20,10 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# The site, in build/site. A dead link or anchor fails it.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict $(ARGS)
+
 bench: $(VENV)/.dev
 	$(BIN)/pytest bench $(ARGS)
 
@@ -32,4 +36,8 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.base
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.base

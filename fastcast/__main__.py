@@ -2,4 +2,5 @@
 
 from .cli import as_program
 
-raise SystemExit(as_program())
+if __name__ == "__main__":  # the API reference imports every module
+    raise SystemExit(as_program())

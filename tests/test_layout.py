@@ -26,19 +26,19 @@ from fastcast.residuals.spectra import global_residuals
 from tests import naive
 from tests.helpers import DEPTH, FREQUENCY, ROOT, assert_same, example, in_patches, small
 
-POINTERS = re.findall(r"`((?:eqn|eq):\w+)`[^\n]*?`([\w/]+)\.py`: `([\w.]+)`", (ROOT / "docs" / "method.md").read_text())
+METHOD = (ROOT / "docs" / "method.md").read_text()
+POINTERS = re.findall(r"^\| ([\w, ]+) \| .* \| `([\w/]+)\.py`: `([\w.]+)` \|$", METHOD, re.MULTILINE)
 
 
-def test_the_method_page_points_to_functions_that_name_their_equations():
-    assert len(POINTERS) >= 12
-    for equation, module, name in POINTERS:
-        if module.startswith(("likelihood/", "kernels/")):  # these cite printed numbers, and the page has labels
-            continue
+def test_the_method_page_points_to_code_that_cites_its_equations():
+    assert len(POINTERS) == METHOD.count(".py`") >= 12
+    for numbers, module, name in POINTERS:
         package = "fastcast_" if module.startswith("kernels/") else "fastcast."
         found = importlib.import_module(package + module.replace("/", "."))
         for part in name.split("."):
             found = getattr(found, part)
-        assert equation in found.__doc__, (equation, name)
+        citations = re.findall(r"Eqs?\.\s+([A-C]?\d+(?:(?:,|\s+and)\s+[A-C]?\d+)*)", found.__doc__)
+        assert set(numbers.split(", ")) <= set(re.findall(r"\w+", " ".join(citations))), (numbers, name)
 
 
 @pytest.mark.parametrize("name", [name for name in fastcast.__all__ if not name.endswith(("Error", "__"))])

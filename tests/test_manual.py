@@ -3,6 +3,7 @@
 Blocks marked `console` or `slurm` install or submit things, and are left out. Large counts and maps are cut down.
 """
 
+import ast
 import re
 import shlex
 import tomllib
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import fastcast
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,6 +58,30 @@ def test_a_page_runs(page, cli, request, capsys):
             capsys.readouterr()
         elif language == "toml":
             tomllib.loads(block)
-    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
-        assert (page.parent / target).exists(), target
-    assert "shared" not in re.findall(r"\.\./(\w+)", text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_work_in_the_repository(page):
+    """`make docs` checks them in the site, with their anchors."""
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+        path = (page.parent / target).resolve()
+        assert path.exists() and path.is_relative_to(ROOT.resolve()), target
+
+
+def test_every_figure_is_shown():
+    shown = {name for page in PAGES for name in re.findall(r"figures/([\w.-]+)\)", page.read_text())}
+    assert shown == {path.name for path in (ROOT / "docs" / "figures").iterdir()}
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r"^::: fastcast\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert set(listed) == set(fastcast.__all__) - {"__version__"}
+
+
+def test_troubleshooting_quotes_messages_that_exist():
+    sources = [*(ROOT / "fastcast").rglob("*.py"), *(ROOT / "kernels").rglob("*.py")]
+    nodes = (node for path in sources for node in ast.walk(ast.parse(path.read_text())))
+    strings = "\n".join(node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str))
+    first_cells = re.findall(r"^\| (.*?) \|", (ROOT / "docs" / "troubleshooting.md").read_text(), re.MULTILINE)
+    quoted = [part for quote in re.findall(r"`(.*?)`", " ".join(first_cells)) for part in quote.split(" ... ")]
+    assert len(quoted) > 20 and [part for part in quoted if part not in strings] == []
