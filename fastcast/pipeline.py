@@ -1,5 +1,7 @@
 """The method of Stompor, Errard & Poletti 2016, from a set-up to its result."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +10,6 @@ import numpy as np
 from fastcast_kernels.first_run import share_compiling
 
 from .cut_sky.rules import SkyRule, choose_rule
-from .descriptions.result import Result
 from .descriptions.setup import Setup
 from .lensing.prediction import predict
 from .likelihood.any_size import FOR_RESULTS, Precision
@@ -21,42 +22,32 @@ from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
 from .residuals.cleanings.choice import choose_cleaning
 from .residuals.cmb_signal import cleaned_signal
+from .summary.cleaned_map import CleanedMapFindings
+from .summary.findings import BestFit, Findings
 from .summary.response import require_explained_bias
-from .summary.results import summarise
-from .summary.steps import BestFit, Steps
-from .support.cache import SkyCache, sharing
+from .summary.steps import Steps
 from .support.cores import one_blas_thread
 from .support.errors import InputError, NumericalError
 from .support.progress import Stopwatch
 
 
-def forecast(setup: Setup, *, cache: SkyCache | None = None) -> Result:
-    """Forecast the bias and error on the cosmological parameters.
+def analyse(setup: Setup, near: BestFit | None = None) -> Findings:
+    """Observe a set-up's sky, and analyse it as its options say.
 
-    Args:
-        setup: A `Setup`, such as `load` returns.
-        cache: A `SkyCache`, in which forecasts share the work whose inputs are the same.
-
-    Raises:
-        InputError: The set-up cannot be used, or would not fit in memory.
-        NumericalError: It is valid, but has no trustworthy answer.
+    The fits start from `near`, if a set-up that is almost the same has given it.
     """
-    with sharing(cache):
-        return summarise(setup, run_steps(setup), later=partial(_variance, setup))
+    return CleanedMapFindings(setup, run_steps(setup, near), partial(_variance, setup))
 
 
 def _variance(setup: Setup) -> np.ndarray:
-    """From the start again, so that a result need hold no map."""
     steps = run_steps(setup)
     with one_blas_thread():
         return steps.residuals.spectra.made_variance()
 
 
-def run_steps(setup: Setup, near: BestFit | None = None, precision: Precision = FOR_RESULTS) -> Steps:
-    """Everything that the steps make, of which studies need more or less than a result holds.
-
-    The fits start from `near`, if a set-up that is almost the same has given it.
-    """
+@contextmanager
+def _observing(setup: Setup) -> Iterator[tuple[Observation, SkyRule, Stopwatch]]:
+    """What every analysis starts from. If the inputs are the likely cause of a failure within, its message says so."""
     if not isinstance(setup, Setup):
         raise InputError(f"A Setup is needed, such as fastcast.load() returns, not {type(setup).__name__}")
     clock = Stopwatch()
@@ -65,13 +56,21 @@ def run_steps(setup: Setup, near: BestFit | None = None, precision: Precision = 
     share_compiling()
     try:
         with one_blas_thread():  # the work is spread over threads already, and BLAS's own spin on a busy machine
-            return _steps(setup, observation, rule, clock, near, precision)
+            yield observation, rule, clock
     except NumericalError as error:
-        if causes := [note for note in observation.map_notes if IMPLAUSIBLE in note]:
+        causes = [note for note in observation.map_notes if IMPLAUSIBLE in note]
+        if causes:
             raise NumericalError(f"{causes[0]} That is the likely cause of this failure: {error}") from None
-        if fault := rule.weighting_fault():  # the error's own advice, which follows its first sentence, would not help
+        fault = rule.weighting_fault()
+        if fault:  # the error's own advice, which follows its first sentence, would not help
             raise NumericalError(f"{str(error).partition('. ')[0]}. {fault}") from None
         raise
+
+
+def run_steps(setup: Setup, near: BestFit | None = None, precision: Precision = FOR_RESULTS) -> Steps:
+    """Fit the sky, clean it, and fit the cleaned map's B modes. Studies of the cleaned map itself call this."""
+    with _observing(setup) as (observation, rule, clock):
+        return _steps(setup, observation, rule, clock, near, precision)
 
 
 def _steps(
@@ -79,7 +78,7 @@ def _steps(
 ) -> Steps:
     options = setup.options
     cleaning = choose_cleaning(observation, options, rule.weights)
-    notes = observation.map_notes  # which refuses a sky that is not finite
+    observation.check_maps()
     clock.lap("sky")
 
     # I. The spectral parameters that best fit the noiseless sky, and their covariance.
@@ -106,20 +105,19 @@ def _steps(
     surface = method.averaged(residuals, mode_correlations(signal, modes, residuals))
     peak = Peak.of(surface.over_fitted, surface.exact, None if near is None or signal.model else near.cosmology)
     steps = Steps(
-        observation,
-        rule,
-        cleaning,
-        fit,
-        cleaned,
-        delensed,
-        signal,
-        modes,
-        method,
-        residuals,
-        surface,
-        peak,
-        notes,
-        clock,
+        observation=observation,
+        rule=rule,
+        cleaning=cleaning,
+        fit=fit,
+        cleaned=cleaned,
+        delensed=delensed,
+        signal=signal,
+        modes=modes,
+        method=method,
+        residuals=residuals,
+        surface=surface,
+        peak=peak,
+        clock=clock,
     )
     require_explained_bias(steps)
     return steps

@@ -101,14 +101,12 @@ def _where(arguments: Namespace) -> dict[str, Any]:
 
 def run(arguments: Namespace) -> None:
     """`fastcast run`."""
-    from ..pipeline import forecast, run_steps
-    from ..summary.results import summarise
+    from ..pipeline import analyse
 
     setup = _setup(arguments)
     if isinstance(setup.sky, SpectraSky) and (arguments.fits or arguments.plot_maps):
         raise InputError("--fits and --plot-maps need a sky of maps or templates, not of spectra alone")
-    is_saved = arguments.json or arguments.fits  # and so needs the variance spectrum at once
-    result = summarise(setup, run_steps(setup)) if is_saved else forecast(setup)
+    result = analyse(setup).result(at_once=bool(arguments.json or arguments.fits))
     _write(arguments.json, lambda path: write_json(result.to_dict(), path))
     _show(arguments, reports.forecast_text(result), result.warnings)
     _write(arguments.fits, lambda path: write_fits(result, path))

@@ -47,6 +47,10 @@ class Observation:
             raise InputError("This needs a sky of maps or templates, not of spectra alone")
         return self.sky
 
+    def check_maps(self) -> None:
+        """Refuse a sky whose maps are not finite. The pass that looks for warnings does that."""
+        _ = self.map_notes
+
     @cached_property
     def map_notes(self) -> tuple[str, ...]:
         """Warnings about the sky's maps, if it has any."""

@@ -18,9 +18,8 @@ from ..descriptions.sky.sky import follows_bandpasses
 from ..io.setups.loading import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
-from ..pipeline import run_steps
-from ..summary.results import summarise
-from ..summary.steps import BestFit
+from ..pipeline import analyse
+from ..summary.findings import BestFit
 from ..support import limits, progress
 from ..support.cache import SkyCache, sharing
 from ..support.errors import InputError, NumericalError, integer, number
@@ -138,8 +137,8 @@ class _Search:
             return np.inf
         try:
             with sharing(self.cache):
-                steps = run_steps(replace(self.setup, systematics=systematics), self.near)
-            return steps.peak.estimate("r")[0] - self.r
+                findings = analyse(replace(self.setup, systematics=systematics), self.near)
+            return findings.estimate("r")[0] - self.r
         except NumericalError:
             return np.inf
 
@@ -227,8 +226,8 @@ def tolerances(
     seed = integer("seed", seed, 0, limits.SEED)
     if "r" not in fitted_names(setup.cosmology):
         raise InputError("Tolerances are set by the shift in r, so cosmology.fit must include r")
-    steps = run_steps(setup)
-    result = summarise(setup, steps)
+    findings = analyse(setup)
+    result = findings.result()
     r = result.cosmology["r"]
     if budget < _SMALLEST_BUDGET * r.sigma:
         raise InputError(f"budget is {budget:g}, but r is found only to about {_SMALLEST_BUDGET * r.sigma:.1g}")
@@ -244,7 +243,7 @@ def tolerances(
     frequency = setup.instrument.frequency
     unit_offsets = np.random.default_rng(seed).standard_normal((draws, frequency.size))
     with Runner(workers, scheduler, executor) as runner:
-        alone, together = _find_all(_Search(setup, r.value, budget, steps.best_fit), keys, unit_offsets, runner)
+        alone, together = _find_all(_Search(setup, r.value, budget, findings.best_fit), keys, unit_offsets, runner)
     return Tolerances(
         budget, r.value, r.sigma, frequency, alone, together, draws, seed, result.synthetic, tuple(warnings)
     )

@@ -23,8 +23,8 @@ from ..io.setups.loading import Overrider, Source, load
 from ..observation.channels import channels_of
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
-from ..pipeline import forecast, run_steps
-from ..summary.steps import BestFit
+from ..pipeline import analyse
+from ..summary.findings import BestFit
 from ..support import progress
 from ..support.cache import SkyCache, sharing
 from ..support.cores import one_blas_thread
@@ -32,6 +32,7 @@ from ..support.errors import FastcastError, InputError, NumericalError
 from ..support.progress import Advance
 from ..version import __version__
 from .family import Family, over_skies
+from .forecasting import forecast
 
 _DIFFERENCE_STEP = 1e-4  # in each variable, all of which are of order 1
 _FAILED = 50.0  # ln(objective/that of the given design), for a design that has no forecast
@@ -202,10 +203,10 @@ def _forecast_r(cache: Shared, job: tuple[Setup | Failure, BestFit | None]) -> _
         return setup
     try:
         with sharing(cache.value):
-            steps = run_steps(setup, near)
+            findings = analyse(setup, near)
     except FastcastError as error:
         return Failure(str(error))
-    return _Forecast(*steps.peak.estimate("r"), steps.best_fit)
+    return _Forecast(*findings.estimate("r"), findings.best_fit)
 
 
 def _with_instrument(setup: Setup, instrument: Instrument) -> Setup | Failure:

@@ -4,10 +4,10 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from .. import pipeline
 from ..descriptions.result import Result
 from ..descriptions.setup import Setup
-from ..support.cache import SkyCache
+from ..pipeline import analyse
+from ..support.cache import SkyCache, sharing
 
 
 def forecast(setup: Setup | Mapping[str, Any] | str | os.PathLike[str], *, cache: SkyCache | None = None) -> Result:
@@ -41,4 +41,5 @@ def forecast(setup: Setup | Mapping[str, Any] | str | os.PathLike[str], *, cache
         from ..io.setups.loading import load  # a set-up that was built in Python is spared the readers' imports
 
         setup = load(setup)
-    return pipeline.forecast(setup, cache=cache)
+    with sharing(cache):
+        return analyse(setup).result()

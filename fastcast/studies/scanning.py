@@ -9,14 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..descriptions.cosmology import fitted_names
 from ..descriptions.setup import Setup
 from ..io.results.scan_file import Identity, Rows, ScanFile
 from ..io.setups.loading import Source, load
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
-from ..pipeline import run_steps
-from ..summary.cautions import warnings_of
-from ..summary.steps import Steps
+from ..pipeline import analyse
+from ..summary.findings import Findings
 from ..support import progress
 from ..support.cache import SkyCache, sharing
 from ..support.cores import one_blas_thread, require_compiler
@@ -25,18 +25,17 @@ from .points import Grid, Listed, Points, ResumableList
 from .scan_table import ScanTable
 
 
-def _row(steps: Steps) -> dict[str, Any]:
-    """The numbers of one forecast, by column. A spectral parameter in patches is given by its mean over them."""
-    layout = steps.fit.layout
-    means = layout.mean_over_patches(steps.fit.values)
-    row: dict[str, Any] = {free.label: mean for free, mean in zip(layout.free_parameters, means, strict=True)}
-    for i, name in enumerate(steps.signal.fit):
-        limit = steps.peak.upper_95(i)  # for every parameter, so that a row fails wherever a forecast would
-        row[name], row[f"sigma_{name}"] = steps.peak.estimate(name)
+def _row(setup: Setup, findings: Findings) -> dict[str, Any]:
+    """The numbers of one forecast, by column."""
+    row: dict[str, Any] = findings.spectral_means()
+    for name in fitted_names(setup.cosmology):
+        limit = findings.upper_95(name)  # for every parameter, so that a row fails wherever a forecast would
+        row[name], row[f"sigma_{name}"] = findings.estimate(name)
         if name == "r":
             row["upper_95"] = limit
-    if steps.delensed is not None:
-        row["lensing_left"] = steps.delensed.left[steps.signal.ell].mean()
+    lensing_left = findings.lensing_left()
+    if lensing_left is not None:
+        row["lensing_left"] = lensing_left.mean()
     return row
 
 
@@ -46,8 +45,8 @@ def _forecast_row(cache: Shared, setup: Setup | Failure) -> tuple[dict[str, Any]
         return setup
     try:
         with sharing(cache.value):
-            steps = run_steps(setup)
-            return _row(steps), warnings_of(setup, steps)
+            findings = analyse(setup)
+            return _row(setup, findings), findings.warnings()
     except FastcastError as error:
         return Failure(str(error))
     except MemoryError as error:  # a resumed scan looks for this name, which NumPy's own subclass lacks

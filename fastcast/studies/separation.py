@@ -28,7 +28,7 @@ from ..residuals import memory
 from ..residuals.cleanings.needlets import FromNeedlets
 from ..residuals.fields import Cleaner, whole_maps
 from ..sphere.maps import UNSEEN
-from ..summary.results import places_of, spectral_estimates
+from ..summary.cleaned_map import places_of, spectral_estimates
 from ..summary.steps import degrees_of_freedom
 from ..support import limits
 from ..support.cores import require_compiler

@@ -10,9 +10,9 @@ from fastcast_kernels import threads
 from ..descriptions.result import Result
 from ..descriptions.setup import Setup, maps_of
 from ..descriptions.sky.sky import SpectraSky
-from ..pipeline import forecast, run_steps
+from ..pipeline import analyse, run_steps
 from ..residuals import memory
-from ..summary.results import summarise
+from ..summary.cleaned_map import summarise
 from ..summary.steps import Steps
 from ..support import limits, progress
 from ..support.cores import limited
@@ -47,9 +47,9 @@ def _estimated_bytes(setup: Setup, steps: Steps) -> float:
 def _fastest_timings(setup: Setup) -> dict[str, float]:
     """The seconds of each step, in the fastest of some repeated forecasts."""
     start = time.perf_counter()
-    repeats = [forecast(setup).timings]
+    repeats = [analyse(setup).result().timings]
     while time.perf_counter() - start < _REPEAT_FOR:
-        repeats.append(forecast(setup).timings)
+        repeats.append(analyse(setup).result().timings)
     return dict(min(repeats, key=lambda timings: timings["total"]))
 
 

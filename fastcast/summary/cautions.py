@@ -1,6 +1,7 @@
 """The warnings of a forecast: what may make its numbers misleading."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from ..fit.prior_pull import ALL_PRIORS
 from ..fit.spectral import DRIFT
 from ..likelihood.ranges import range_notes
 from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes
+from ..observation.records import Observation
 from ..support.display import to_digits
-from .response import scatter_over_sigma
+from .response import scatter_over_sigma, shift_by_fraction
 from .steps import Steps
 
 _OBVIOUS = 5.0  # a misfit, in sigmas
@@ -31,7 +33,7 @@ _FAINT_BIAS = 0.02  # of noise + stat
 
 def _leading(steps: Steps) -> tuple[str, int, float]:
     """The cosmological parameter that matters most, its place among the fitted ones, and its σ."""
-    name = list(steps.signal.truth)[steps.signal.leading]
+    name = steps.leading
     return name, steps.signal.fit.index(name), steps.peak.estimate(name)[1]
 
 
@@ -163,27 +165,37 @@ def estimate_notes(steps: Steps, draws: int) -> list[str]:
     ]
 
 
-def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
-    """All of them, in the order of the steps."""
+def input_notes(setup: Setup, observation: Observation) -> list[str]:
+    """Warnings about the instrument, the maps and the tables, which hold for any analysis."""
     origin = setup.instrument.origin
-    notes = [
+    f_sky_of_depths = setup.instrument.depth_f_sky or observation.sky.coverage.f_sky
+    return [
         *origin.notes,
         *instrument_notes(setup.instrument, setup.delensing),
-        *steps.notes,
-        *steps.cleaning.notes(steps.shift_by),
-        *fit_notes(setup, steps),
+        *observation.map_notes,
+        *degeneracy_notes(observation.channels, observation.mixing),
+        *table_notes(setup.cosmology),
+        *preset_notes(origin.preset, f_sky_of_depths, setup.cosmology.lmin),
     ]
-    notes += degeneracy_notes(steps.observation.channels, steps.observation.mixing)
-    notes += table_notes(setup.cosmology)
-    f_sky = (
-        setup.instrument.depth_f_sky or steps.observation.sky.coverage.f_sky
-    )  # the fraction at which the depths hold
-    notes += preset_notes(origin.preset, f_sky, setup.cosmology.lmin)
-    if (misfit := steps.misfit) > _OBVIOUS:
-        notes.append(
-            f"The model misfits the sky by {misfit:,.0f}σ. Real data would show that at once, and nobody would quote "
-            "this r. Free more parameters, use smaller patches or moments, or mask more of the Galaxy."
-        )
+
+
+def misfit_notes(misfit: float, remedy: str) -> list[str]:
+    """A warning if a χ² test of real data would reject the model, by `misfit` sigmas."""
+    if misfit <= _OBVIOUS:
+        return []
+    return [
+        f"The model misfits the sky by {misfit:,.0f}σ. Real data would show that at once, and nobody would quote "
+        f"this r. {remedy}"
+    ]
+
+
+def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
+    """All those of a forecast that cleans a map, in the order of its steps."""
+    notes = input_notes(setup, steps.observation)
+    notes += steps.cleaning.notes(partial(shift_by_fraction, steps)) + fit_notes(setup, steps)
+    notes += misfit_notes(
+        steps.misfit, "Free more parameters, use smaller patches or moments, or mask more of the Galaxy."
+    )
     notes += prior_notes(steps) + expansion_notes(steps) + low_multipole_notes(steps)
     notes += bound_notes(steps, setup.cosmology.bounds or {})
     notes += scatter_notes(steps)

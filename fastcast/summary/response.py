@@ -45,29 +45,31 @@ def scatter_over_sigma(steps: Steps, name: str) -> float:
     return float(np.sqrt(variance / curvature)) if curvature > 0 else 1.0
 
 
-def _weights_by_multipole(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-    """Each multipole's share of what is known of the leading parameter, and the fitted variance C there."""
-    signal = steps.signal
-    rows = signal.rows(signal.with_fitted(steps.peak.point[None])[0])
-    fitted = rows[0] + np.minimum(steps.modes.noise_spectrum, NO_INFORMATION) + steps.residuals.spectra.stat
-    information = (2 * signal.ell + 1) * (rows[1 + signal.leading] / fitted) ** 2
-    return information / information.sum(), fitted
+def _variance_at_peak(steps: Steps) -> np.ndarray:
+    """The fitted variance C at each multipole."""
+    noise = np.minimum(steps.modes.noise_spectrum, NO_INFORMATION)
+    return steps.rows_at_peak[0] + noise + steps.residuals.spectra.stat
 
 
 def change_in_sigma(steps: Steps, change: np.ndarray) -> float:
     """The fraction by which the leading parameter's σ grows, if the noise grows by `change` at each multipole."""
-    shares, fitted = _weights_by_multipole(steps)
-    return float((shares @ (1 + change / fitted) ** -2.0) ** -0.5 - 1)
+    variance = _variance_at_peak(steps)
+    slope = steps.rows_at_peak[1 + steps.signal.leading]
+    information = (2 * steps.signal.ell + 1) * (slope / variance) ** 2
+    kept = np.average((1 + change / variance) ** -2.0, weights=information)
+    return float(kept**-0.5 - 1)
 
 
 def shift_in_sigmas(steps: Steps, change: np.ndarray) -> float:
-    """The shift in the leading parameter, in σ, if the bias spectrum grows by `change` at each multipole."""
-    _, fitted = _weights_by_multipole(steps)
-    signal = steps.signal
-    slope = signal.rows(signal.with_fitted(steps.peak.point[None])[0])[1 + signal.leading]
-    weights = (2 * signal.ell + 1) * slope / fitted**2
-    sigma = steps.peak.estimate(list(signal.truth)[signal.leading])[1]
-    return float(weights @ change / (weights @ slope) / sigma)
+    """The shift in the leading parameter, in σ, if the map's power grows by `change` at each multipole."""
+    slope = steps.rows_at_peak[1 + steps.signal.leading]
+    weights = (2 * steps.signal.ell + 1) * slope / _variance_at_peak(steps) ** 2
+    return float(weights @ change / (weights @ slope) / steps.peak.estimate(steps.leading)[1])
+
+
+def shift_by_fraction(steps: Steps, fraction: np.ndarray) -> float:
+    """The same, if the power grows by a `fraction` of itself."""
+    return shift_in_sigmas(steps, fraction * _variance_at_peak(steps))
 
 
 def require_explained_bias(steps: Steps) -> None:
@@ -77,7 +79,7 @@ def require_explained_bias(steps: Steps) -> None:
     Σ (2ℓ+1) δC (δC - b)/C² is 0, so the sum with δC² cannot be far above the sum with |δC b|.
     """
     signal, modes, spectra = steps.signal, steps.modes, steps.residuals.spectra
-    fitted = signal.rows(signal.with_fitted(steps.peak.point[None])[0])[0]
+    fitted = steps.rows_at_peak[0]
     excess = fitted - signal.true_rows[0]
     cause = spectra.bias + abs(signal.actual - signal.true_rows[0])
     total = np.maximum(fitted, signal.true_rows[0]) + np.minimum(modes.noise_spectrum, NO_INFORMATION) + spectra.stat

@@ -1,4 +1,4 @@
-"""Everything that one forecast makes."""
+"""Everything that the three steps make, in a forecast that cleans a map."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,15 +27,7 @@ def degrees_of_freedom(samples: float, layout: Layout) -> float:
     return float(samples - sum(patches.size for free, patches in counts if not free.parameter.prior))
 
 
-@dataclass(frozen=True, eq=False)
-class BestFit:
-    """The values of all the fitted parameters."""
-
-    spectral: np.ndarray
-    cosmology: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Steps:
     """What `pipeline.run_steps` made, in order."""
 
@@ -51,27 +43,23 @@ class Steps:
     residuals: Residuals
     surface: AveragedLikelihood
     peak: Peak
-    notes: tuple[str, ...]  # on the sky's maps
     clock: Stopwatch
 
     @property
-    def best_fit(self) -> BestFit:
-        """From which the fits of a neighbouring set-up can start."""
-        return BestFit(self.fit.values, self.peak.point)
+    def leading(self) -> str:
+        """The name of the fitted cosmological parameter that matters most: r, or else the first."""
+        return list(self.signal.truth)[self.signal.leading]
+
+    @cached_property
+    def rows_at_peak(self) -> np.ndarray:
+        """The best-fitting CMB spectrum and then its derivative in each cosmological parameter, as [row, ℓ]."""
+        return self.signal.rows(self.signal.with_fitted(self.peak.point[None])[0])
 
     @cached_property
     def moves(self) -> dict[str, np.ndarray]:
         """The change in the fitted cosmology that each of the spectral fit's shifts would bring, by its name."""
         names = self.fit.shift_names
         return dict(zip(names, peak_moves(self.surface, self.peak, self.signal), strict=True)) if names else {}
-
-    def shift_by(self, change: np.ndarray) -> float:
-        """The shift in the leading parameter, in σ, if the power at each multipole changed by these fractions."""
-        signal = self.signal
-        rows = signal.rows(signal.with_fitted(self.peak.point[None])[0])
-        slope = rows[1 + signal.leading] / (rows[0] + self.modes.noise_spectrum)
-        weights = (2 * signal.ell + 1) * slope
-        return float(weights @ change / (weights @ slope) / self.peak.estimate(list(signal.truth)[signal.leading])[1])
 
     @property
     def dof(self) -> float:

@@ -81,7 +81,7 @@ def test_bad_grids(grid, message):
 
 
 def test_an_interrupted_scan_resumes_and_another_is_refused(tmp_path, monkeypatch):
-    path, calls, forecast = tmp_path / "s.csv", [], scanning.run_steps
+    path, calls, forecast = tmp_path / "s.csv", [], scanning.analyse
     fastcast.scan(small(), DEPTHS, csv=tmp_path / "whole.csv")
 
     def interrupted(setup):
@@ -90,7 +90,7 @@ def test_an_interrupted_scan_resumes_and_another_is_refused(tmp_path, monkeypatc
             raise KeyboardInterrupt
         return forecast(setup)
 
-    monkeypatch.setattr(scanning, "run_steps", interrupted)
+    monkeypatch.setattr(scanning, "analyse", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fastcast.scan(small(), DEPTHS, csv=path)
     path.write_bytes(kept := path.read_bytes() + b"1.18,0.0")
@@ -161,7 +161,7 @@ def test_draws_follow_their_laws(law, distribution):
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_points(monkeypatch):
-    held, calls, forecast = [], itertools.count(), scanning.run_steps
+    held, calls, forecast = [], itertools.count(), scanning.analyse
 
     def watched(setup):
         if next(calls) in (199, 799):
@@ -169,7 +169,7 @@ def test_memory_does_not_grow_with_the_points(monkeypatch):
             held.append(tracemalloc.get_traced_memory()[0])
         return forecast(setup)
 
-    monkeypatch.setattr(scanning, "run_steps", watched)
+    monkeypatch.setattr(scanning, "analyse", watched)
     tracemalloc.start()
     try:
         fastcast.scan(small(), {"cosmology.r": np.linspace(0, 1, 20), "cosmology.a_lens": np.linspace(0, 1, 40)})

@@ -19,8 +19,8 @@ from ...lensing.prediction import lensing_noise
 from ...observation.window import Window
 from ...parallel.runner import Runner
 from ...pipeline import run_steps
+from ...summary.cleaned_map import summarise
 from ...summary.response import scatter_over_sigma
-from ...summary.results import summarise
 from ...summary.steps import Steps
 from ...support import limits
 from ...support.display import counted, html_table, with_error

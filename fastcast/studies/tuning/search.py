@@ -21,12 +21,12 @@ from ...io.setups.loading import Overrider, Source, load
 from ...likelihood.any_size import FOR_SEARCHES
 from ...observation.records import observe
 from ...parallel.runner import Runner
-from ...pipeline import forecast
 from ...support import limits, progress
 from ...support.errors import FastcastError, InputError, NumericalError, choice, integer
 from ...support.progress import Advance
 from ...version import __version__
 from ..family import Family
+from ..forecasting import forecast
 from ..simulations.validation import simulated_spectra_notes
 from .layouts import Choice, much_finer, neighbours, with_patches
 from .trials import Scorer, Trial

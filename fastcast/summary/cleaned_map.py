@@ -1,10 +1,11 @@
-"""Gather what the steps made into the `Result` that a user gets.
+"""The findings of a forecast that cleans a map, and the `Result` that a user gets of them.
 
 A cache may hold the steps' arrays, and a user may write to a result's, so each is copied.
 """
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -26,6 +27,7 @@ from ..residuals.cleanings.choice import choose_cleaning
 from ..sphere.maps import UNSEEN
 from ..support.cores import one_blas_thread
 from .cautions import warnings_of
+from .findings import BestFit
 from .steps import Steps
 
 _COVARIANCE_SAVED = 256  # parameters up to which the result holds all of Σ
@@ -88,7 +90,10 @@ def _spectra(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None)
     return Spectra(**{name: copy(each) for name, each in arrays.items()})
 
 
-def _reconstruction(delensed: Delensed) -> Reconstruction:
+def reconstruction_of(delensed: Delensed | None) -> Reconstruction | None:
+    """The noise of the lensing potential, if it was reconstructed."""
+    if delensed is None:
+        return None
     noise = delensed.reconstruction_noise[2:].copy()
     return Reconstruction(np.arange(2, noise.size + 2), noise)
 
@@ -116,9 +121,43 @@ def summarise(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None
         setup=describe.resolved(setup),
         warnings=warnings_of(setup, steps),
         timings=steps.clock.laps,
-        reconstruction=None if steps.delensed is None else _reconstruction(steps.delensed),
+        reconstruction=reconstruction_of(steps.delensed),
         bands=steps.cleaned.bands,
         effective_f_sky=steps.modes.window.modes_fraction,
         _likelihood=Likelihood(truth, steps.surface.evaluate, steps.surface.over_fitted),
         _maps=None if isinstance(setup.sky, SpectraSky) else partial(_maps, setup, fit.values, fit.expansion),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class CleanedMapFindings:
+    """The `Findings` of the three steps."""
+
+    setup: Setup
+    steps: Steps
+    remade_variance: Callable[[], np.ndarray]  # of the residual's spectrum, from the start, so that no map is kept
+
+    @property
+    def best_fit(self) -> BestFit:
+        return BestFit(self.steps.fit.values, self.steps.peak.point)
+
+    def estimate(self, name: str) -> tuple[float, float]:
+        return self.steps.peak.estimate(name)
+
+    def upper_95(self, name: str) -> float:
+        return self.steps.peak.upper_95(self.steps.signal.fit.index(name))
+
+    def spectral_means(self) -> dict[str, float]:
+        layout = self.steps.fit.layout
+        means = layout.mean_over_patches(self.steps.fit.values)
+        return {free.label: mean for free, mean in zip(layout.free_parameters, means, strict=True)}
+
+    def lensing_left(self) -> np.ndarray | None:
+        delensed = self.steps.delensed
+        return None if delensed is None else delensed.left[self.steps.signal.ell]
+
+    def warnings(self) -> tuple[str, ...]:
+        return warnings_of(self.setup, self.steps)
+
+    def result(self, at_once: bool = False) -> Result:
+        return summarise(self.setup, self.steps, None if at_once else self.remade_variance)
