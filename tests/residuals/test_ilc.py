@@ -70,7 +70,8 @@ def test_the_warning_on_the_ilc_bias_is_that_of_real_ilcs(nside, warned):
     fit = found.forecast.cosmology["r"]
     shift = (found.cosmology["r"].mean - fit.value) / fit.sigma
     said = [float(note.split(" by ")[1].split("σ")[0]) for note in found.warnings if "ILC bias" in note]
-    assert bool(said) == warned and shift == pytest.approx(sum(said), abs=0.4, rel=0.25)
+    # The modes that the weights cancel come back as noise, which `validate` measures and removes.
+    assert bool(said) == warned and (2 * said[0] < shift < said[0] if warned else abs(shift) < 0.4)
 
 
 def test_systematics_delensing_curves_and_the_plot():
@@ -106,7 +107,7 @@ def test_cells_with_too_few_modes_are_named():
         ({"options.ilc_nside": 16}, "ilc_nside is 16"),
         ({"options.ilc_nside": 3}, "power of 2"),
         ({"cosmology.fit": ["r", "a_dust"]}, "recovers none"),
-        (UNIFORM | {"instrument.depth_scale": 1e-9}, "singular.*ilc_nside"),
+        (UNIFORM | {"instrument.depth_scale": 1e-9}, "singular.*Widen options.bands"),
     ],
 )
 def test_what_cannot_work_is_refused(keys, words):
