@@ -1,12 +1,19 @@
-"""The one engine behind global, patch and per-pixel fits.
+"""The data of step I, reduced to the form that serves global, patch and per-pixel fits alike.
 
-A *cell* is a set of pixels with one mixing matrix and one set of noise ratios. Large cells are reduced
-once to a factor of Σ d dᵗ. If channels have their own hit maps, or groups are tiny, each pixel is a cell.
+A *group* is the pixels that share one value of every spectral parameter, and so one mixing matrix A. A *cell* is those
+of a group that also share the ratios of their channels' noise, and so one P (Eq. 8) up to a factor. Its χ² (Eq. 7),
+
+    Σ_pixels dᵗ P d = tr[P Σ_pixels d dᵗ]
+
+needs only its *moments* Σ d dᵗ, where d is Q or U in every channel. A large cell is therefore reduced once, to a few
+*vectors* with the same moments, which then stand in for its pixels. If channels have their own hit maps, or groups are
+tiny, each pixel is a cell, and its vectors are its Q and U.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,34 +30,36 @@ from ..observation.survey import ONES, Survey
 from ..support import progress
 from ..support.errors import InputError
 
-SMALL_GROUP = 4  # mean pixels to a group at which moments stop paying
+# Chosen values.
+SMALL_GROUP = 4  # the mean pixels to a group, up to which moments save no time
 KEPT_BYTES = 2e9  # a per-pixel fit keeps the sky between iterations up to this size, and else remakes it
-_CELL_BLOCK = 512
+_CELLS_IN_A_CHUNK = 512
+_BLOCKS_AT_ONCE = 256  # of pixels, between two reports of progress
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Some cells in ascending order of group. `data()` gives their vectors and the column of each."""
+    """The cells that one thread takes at a time, in ascending order of group."""
 
-    groups: np.ndarray
-    pixels: np.ndarray
-    data: Callable[[], tuple[np.ndarray, np.ndarray]]
+    groups: np.ndarray  # of each cell
+    pixels: np.ndarray  # each cell's column of `Noise.root_hits` and of `Cells.samples`
+    data: Callable[[], tuple[np.ndarray, np.ndarray]]  # gives [channel and vector, column], and each cell's column
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """N^(-1/2) of a channel is `root_weight[k]`, times `root_hits[hit_row[k], pixel]` if that is given."""
+    """The cells' noise. N^(-1/2) of channel k is `root_weight[k]`, times any `root_hits[hit_row[k], pixel]`."""
 
     root_weight: np.ndarray
     hit_row: np.ndarray
     root_hits: np.ndarray = field(default_factory=lambda: ONES)
 
     def arguments(self, mixing: Mixing, table: np.ndarray) -> tuple[object, ...]:
-        """The first arguments of both cell kernels."""
+        """The first arguments of the kernels `spectral_terms` and `clean`, for a `table` from `Mixing.table`."""
         return (table, mixing.owner, mixing.second, mixing.components, self.root_weight, self.root_hits, self.hit_row)
 
     def cmb_variance(self, mixing: Mixing, table: np.ndarray, pixels: np.ndarray, groups: np.ndarray) -> np.ndarray:
-        """M₀₀ (eqn:cmbVar) of cells with the noise of these pixels and the mixing matrices of these groups."""
+        """The cleaned CMB's variance (Eq. 30) in cells with the noise of these pixels and the A of these groups."""
         out, nothing = np.empty((1, groups.size)), np.empty((0, 0))
         cell_kernels.clean(*self.arguments(mixing, table), pixels, groups, nothing, groups, nothing, nothing, out)
         return out[0]
@@ -58,31 +67,32 @@ class Noise:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The data of step I."""
+    """All the data of one fit.
+
+    Attributes:
+        chunks: The cells and their vectors.
+        noise: What weights them.
+        samples: How many values of Q and U each cell stands for, as [0, cell]. One column serves every cell.
+        for_variance: If the noise is not as its weights suppose, other cells that give J, the covariance of ½ ∂χ².
+    """
 
     chunks: list[Chunk]
     noise: Noise
-    samples: np.ndarray  # [0, cell]: how many Q and U values each stands for; or one number for all
-    for_variance: "Cells | None" = None  # the cells from which J is taken, if the noise is not as their weights suppose
+    samples: np.ndarray
+    for_variance: "Cells | None" = None
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The groups and the noise's columns of evenly spaced cells, up to about this many."""
-        step = -(-sum(chunk.groups.size for chunk in self.chunks) // count)
+        """The `groups` and `pixels` of up to about `count` evenly spaced cells."""
+        step = math.ceil(sum(chunk.groups.size for chunk in self.chunks) / count)
         groups = np.concatenate([chunk.groups[::step] for chunk in self.chunks])
         return groups, np.concatenate([chunk.pixels[::step] for chunk in self.chunks])
 
     def terms(self, mixing: Mixing, table: np.ndarray) -> np.ndarray:
-        """The rows of `spectral_terms`, with a column per group."""
-        terms = self._terms(mixing, table)
-        if self.for_variance is not None:
-            last = slice(len(terms) - mixing.owner.size * (mixing.owner.size + 1), None)
-            terms[last] = self.for_variance.terms(mixing, table)[last]
-        return terms
-
-    def _terms(self, mixing: Mixing, table: np.ndarray) -> np.ndarray:
+        """Each group's χ², its derivatives and its J, as [row, group]. `objective.GroupTerms` names the rows."""
         derivatives = mixing.owner.size
+        pairs = derivatives * (derivatives + 1) // 2
+        rows = 2 + derivatives + 4 * pairs
         shared = self.noise.arguments(mixing, table)
-        rows = 2 + derivatives + 2 * derivatives * (derivatives + 1)
 
         def evaluate(chunk: Chunk) -> np.ndarray:
             out = np.zeros((rows, chunk.groups[-1] - chunk.groups[0] + 1))
@@ -90,20 +100,32 @@ class Cells:
             return out
 
         if len(self.chunks) == 1:
-            return evaluate(self.chunks[0])
-        total = np.zeros((rows, table.shape[1]))
-        for chunk, part in zip(self.chunks, threads.run(evaluate, self.chunks), strict=True):
-            total[:, chunk.groups[0] : chunk.groups[-1] + 1] += part
-        return total
+            terms = evaluate(self.chunks[0])
+        else:
+            terms = np.zeros((rows, table.shape[1]))
+            for chunk, part in zip(self.chunks, threads.run(evaluate, self.chunks), strict=True):
+                terms[:, chunk.groups[0] : chunk.groups[-1] + 1] += part
+        if self.for_variance is not None:
+            rows_of_j = slice(rows - 2 * pairs, None)
+            terms[rows_of_j] = self.for_variance.terms(mixing, table)[rows_of_j]
+        return terms
 
 
-def constant(data: np.ndarray, columns: np.ndarray) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
-    """Data that are kept, and not made again for each iteration."""
+def _kept(data: np.ndarray, columns: np.ndarray) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+    """A `Chunk.data` that holds its arrays, and does not make them again for each iteration."""
     return lambda: (data, columns)
 
 
+def chunks_of(vectors: np.ndarray, groups: np.ndarray, pixels: np.ndarray) -> list[Chunk]:
+    """Divide cells among chunks, given `vectors[channel, vector, cell]` and each cell's group and pixel."""
+    data = np.ascontiguousarray(vectors).reshape(-1, groups.size)
+    columns = np.arange(groups.size)
+    spans = threads.spans(groups.size, _CELLS_IN_A_CHUNK)
+    return [Chunk(groups[span], pixels[span], _kept(data, columns[span])) for span in spans]
+
+
 def factor_moments(moments: np.ndarray) -> np.ndarray:
-    """`vectors[channel, vector, cell]` whose Σ d dᵗ is `moments[cell]`."""
+    """From moments as [cell, channel, channel] to the fewest vectors that have them, as [channel, vector, cell]."""
     if not np.isfinite(moments).all():
         raise InputError("The sky overflows in some observed pixels. Check the values and units of its parameter maps.")
     cells, channels, _ = moments.shape
@@ -113,20 +135,19 @@ def factor_moments(moments: np.ndarray) -> np.ndarray:
 
 
 def cells_from_vectors(vectors: np.ndarray, samples: np.ndarray, root_weight: np.ndarray) -> Cells:
-    """A cell for each group, from `vectors[channel, vector, group]` that stand for `samples` Q and U values."""
-    data = np.ascontiguousarray(vectors).reshape(-1, samples.size)
+    """A cell for each group, from `vectors[channel, vector, group]` that stand for `samples` values of Q and U."""
     groups = np.arange(samples.size)
-    chunks = [Chunk(groups[s], groups[s], constant(data, groups[s])) for s in threads.spans(groups.size, _CELL_BLOCK)]
-    return Cells(chunks, Noise(root_weight, np.zeros(root_weight.size, np.int64)), samples[None].astype(float))
+    noise = Noise(root_weight, np.zeros(root_weight.size, np.int64))
+    return Cells(chunks_of(vectors, groups, groups), noise, samples[None].astype(float))
 
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    """A survey divided into cells, ready for any sky."""
+    """A survey divided into cells, ready to reduce any sky that it observes."""
 
     survey: Survey
     layout: Layout
-    root_weight: np.ndarray
+    root_weight: np.ndarray  # each channel's N^(-1/2) in a pixel that has the mean hits
 
     @cached_property
     def per_pixel(self) -> bool:
@@ -135,23 +156,24 @@ class Engine:
 
     @cached_property
     def noise(self) -> Noise:
-        """A single hit map enters the moments of large cells, and so not their noise."""
+        """The cells' noise. In large cells a hit map weights the moments instead."""
         return Noise(self.root_weight, self.survey.hit_row, np.sqrt(self.survey.hits) if self.per_pixel else ONES)
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """Pixels in each group."""
+        """How many pixels each group has."""
         return np.array([self.survey.pixels.size]) if self.layout.group is None else np.bincount(self.layout.group)
 
     @cached_property
     def _blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Blocks of observed pixels, sorted by group, with their groups."""
+        """The observed pixels, sorted by group and cut into blocks, each as its pixels and their groups."""
         pixels, group = self.survey.pixels, self.layout.group
         spans = threads.spans(pixels.size, BLOCK)
         if group is None:
             zeros = np.zeros(BLOCK, np.int64)
             return [(pixels[span], zeros[: span.stop - span.start]) for span in spans]
-        order = np.argsort(group.astype(np.min_scalar_type(self.layout.groups)), kind="stable")
+        narrow = group.astype(np.min_scalar_type(self.layout.groups))  # short integers are sorted in linear time
+        order = np.argsort(narrow, kind="stable")
         return [(pixels[order[span]], group[order[span]]) for span in spans]
 
     def moments(self, emission: Emission) -> np.ndarray:
@@ -166,7 +188,7 @@ class Engine:
             return out
 
         with progress.track("Reading the sky", len(self._blocks)) as advance:
-            for span in threads.spans(len(self._blocks), 256):
+            for span in threads.spans(len(self._blocks), _BLOCKS_AT_ONCE):
                 blocks = self._blocks[span]
                 for (_, groups), part in zip(blocks, threads.run(reduce, blocks), strict=True):
                     total[groups[0] : groups[-1] + 1] += part
@@ -174,19 +196,20 @@ class Engine:
         return total
 
     def cells(self, emission: Emission) -> Cells:
-        """One sky as cells."""
+        """Reduce one sky to the data of a fit."""
         if not self.per_pixel:
             return cells_from_vectors(factor_moments(self.moments(emission)), 2 * self.counts, self.root_weight)
-        keep = 16 * emission.channels * self.survey.pixels.size <= KEPT_BYTES
+        sky_bytes = 8 * 2 * emission.channels * self.survey.pixels.size  # Q and U, in double precision
 
         def chunk(block: tuple[np.ndarray, np.ndarray]) -> Chunk:
             pixels, groups = block
-            return Chunk(groups, pixels, constant(*emission.block(pixels)) if keep else lambda: emission.block(pixels))
+            make = partial(emission.block, pixels)
+            return Chunk(groups, pixels, _kept(*make()) if sky_bytes <= KEPT_BYTES else make)
 
-        return Cells(threads.run(chunk, self._blocks), self.noise, np.full((1, 1), 2.0))
+        return Cells(threads.run(chunk, self._blocks), self.noise, samples=np.full((1, 1), 2.0))
 
 
 def engine_for(sky: MappedSky, mixing: Mixing, depth: np.ndarray) -> Engine:
-    """Divide a sky among the parameters of a model, for channels of these depths in µK_CMB·arcmin."""
+    """Divide a sky's observed pixels into the cells of a model, for channels of these depths in µK_CMB·arcmin."""
     survey = sky.region.survey
     return Engine(survey, layout_of(sky, mixing), root_weights(depth, survey.coverage.pixel_area))

@@ -16,7 +16,7 @@ from ..descriptions.setup import Setup, check_separable
 from ..descriptions.sky.sky import MapSky, Sky, matched
 from ..fit.cells import engine_for
 from ..fit.covariance import Covariance
-from ..fit.errors import errors_of
+from ..fit.errors import measured_errors
 from ..fit.minimum import minimum
 from ..fit.objective import Objective, Point
 from ..observation.channels import channels_of
@@ -137,9 +137,8 @@ def separate(
         raise InputError('separate takes options.domain = "pixel" or "needlet", and instrument.noise needs the second')
 
     objective, component_maps, region, samples = problem
-    notes: list[str] = []
-    point = minimum(objective, options.solver, None, notes)
-    errors = errors_of(objective, point, options.beta_covariance, noisy=True)
+    point, notes = minimum(objective, options.solver)
+    errors = measured_errors(objective, point, options.beta_covariance)
     return Separation(
         spectral=spectral_estimates(objective.layout, point.values, errors.sigma),
         components=dict(zip(objective.mixing.names, component_maps(point), strict=True)),

@@ -9,8 +9,7 @@ from ..cut_sky.modes import NO_INFORMATION
 from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup
 from ..descriptions.shapes import table_notes
-from ..fit.prior_pull import ALL_PRIORS
-from ..fit.spectral import DRIFT
+from ..fit.spectral import ALL_PRIORS, DRIFT
 from ..likelihood.ranges import range_notes
 from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes
 from ..observation.records import Observation

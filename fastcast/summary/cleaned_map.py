@@ -17,7 +17,7 @@ from ..descriptions.result import Estimate, Maps, Reconstruction, Result, Spectr
 from ..descriptions.setup import Setup, maps_of
 from ..descriptions.sky.sky import SpectraSky, is_synthetic, sky_frame
 from ..fit.expansion import Expansion
-from ..fit.prior_pull import ALL_PRIORS
+from ..fit.spectral import ALL_PRIORS
 from ..lensing.iteration import Delensed
 from ..likelihood.function import Likelihood
 from ..observation.layout import Layout, layout_of
