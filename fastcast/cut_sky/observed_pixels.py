@@ -1,7 +1,8 @@
-"""The likelihood of the observed pixels, S = tr[C⁻¹ E] + ln det C, in two ranges of ℓ.
+"""The likelihood of the observed pixels, S = tr[C⁻¹ E] + ln det C (Eq. 35), in two ranges of ℓ.
 
-Up to `DENSE_LMAX` the modes are dense: see `low_multipoles`. Above it the maps are weighted by their noise, and each
-multipole keeps the fraction of its modes that the weights, the edge and the removal of lower multipoles leave.
+Up to `DENSE_LMAX` the mask's mixing of E and B modes is treated exactly, by the *dense modes* of `low_multipoles`.
+Above it the maps are weighted by their noise, and each multipole keeps the fraction of its modes that the weights, the
+edge and the removal of lower multipoles leave. N_p is the cleaned map's noise level in pixel p.
 """
 
 from dataclasses import replace
@@ -21,12 +22,21 @@ from ..support import limits, progress
 from ..support.cache import cached
 from ..support.errors import InputError
 from .edge_loss import EdgeLoss, edge_loss
-from .low_multipoles import COUPLED_LMAX, Filter, filter_for, independent_modes, variances_of
+from .low_multipoles import (
+    COUPLED_LMAX,
+    Filter,
+    Variances,
+    exact_variances,
+    filter_for,
+    forecast_variances,
+    independent_modes,
+)
 from .modes import NO_DENSE_MODES, NO_INFORMATION, DenseModes, Modes
 
+# Chosen values.
 DENSE_LMAX = 20
 MOST_DENSE = 64  # the ℓmax up to which every mode of a simulation is dense, which then takes 2 GB
-_DENSE_BYTES = 28  # for each entry of the matrix among all E and B modes
+_DENSE_BYTES = 28  # allowed for each entry of the matrix among all E and B modes, with its copies
 _TAPER_NSIDE = 128  # the taper is smooth, and at this resolution ignores the holes of point sources
 
 
@@ -36,23 +46,27 @@ def _is_binary(region: Region) -> bool:
 
 
 def _as_row(values: np.ndarray, region: Region) -> np.ndarray:
+    """A map that is at hand, in the form that `Region.window` asks for."""
     return values.astype(float)[None]
 
 
 @cached
 def _taper(region: Region, degrees: float) -> np.ndarray:
-    """At the survey's pixels, rising from the edge of the mask."""
+    """A taper at the survey's pixels, which rises from 0 at the edge of the mask to 1 at `degrees` inside it."""
     survey, nside = region.survey, region.nside
     observed = region.mask.whole_map(survey)
-    if nside <= _TAPER_NSIDE or nside & (nside - 1):
+    if nside <= _TAPER_NSIDE or int(nside).bit_count() > 1:  # only the pixels of a power of 2 nest
         return edge_taper(observed > 0, nside, degrees)[survey.pixels]
     coarse = parents(nside, _TAPER_NSIDE, survey.pixels)
-    share = np.bincount(coarse, observed[survey.pixels], 12 * _TAPER_NSIDE**2) * (_TAPER_NSIDE / nside) ** 2
-    return edge_taper(share >= share.max() / 2, _TAPER_NSIDE, degrees)[coarse]
+    counts = np.bincount(coarse, observed[survey.pixels], 12 * _TAPER_NSIDE**2)  # of observed pixels in each
+    return edge_taper(counts >= counts.max() / 2, _TAPER_NSIDE, degrees)[coarse]
 
 
 def _tapered(weights: Window, degrees: float, region: Region) -> np.ndarray:
-    """For the residuals' spectra. A bright edge would leak power that the true likelihood does not see."""
+    """The weights times a taper, for the residuals' spectra.
+
+    A bright residual at a sharp edge would leak power into them that the true likelihood does not see.
+    """
     whole = weights.whole_map(region.survey)
     whole[region.survey.pixels] *= _taper(region, degrees)
     return whole[None]
@@ -82,7 +96,10 @@ class ObservedPixels:
         self._first_signal = signal  # before any delensing, which needs weights itself
 
     def _window(self, values: np.ndarray, mask: Window) -> Window:
-        """Values within a mask. Single precision lets weights that differ only by rounding be known as the same."""
+        """A mask times `values` at the observed pixels, scaled to a peak of 1.
+
+        Single precision lets the cache know weights that differ only by rounding for the same.
+        """
         whole = mask.whole_map(self.region.survey)
         whole[self.region.survey.pixels] *= values
         return self.region.window(partial(_as_row, (whole / whole.max()).astype(np.float32)))
@@ -91,7 +108,7 @@ class ObservedPixels:
         return self._weights(noise, mask, self._first_signal)
 
     def _weights(self, noise: PixelNoise, mask: Window, signal: Signal) -> Window:
-        """u_p = 1/(N_p + C^BB), at the peak of the tensors."""
+        """Each pixel's inverse variance u_p = 1/(N_p + C^BB), at the multipole where the tensors' spectrum peaks."""
         if not _is_binary(self.region):
             raise InputError(
                 'partial_sky = "coupled" finds its own weights, so sky.mask must hold only 0 and 1. Say which pixels '
@@ -104,21 +121,32 @@ class ObservedPixels:
         cmb = max(signal.true_rows[0][peak - signal.ell[0]], 0.0)
         return self._window(1 / (np.asarray(noise.level) * colour + cmb), mask)
 
-    def _dense_modes(self, noise: PixelNoise, signal: Signal, dense_lmax: int, exact: bool = False) -> DenseModes:
-        """For the B modes up to `dense_lmax`. If `exact`, the sky has no uncoupled modes, and nothing is rounded."""
-        resolved = 3 * self.region.nside - 1
-        lmax = max(min(COUPLED_LMAX, resolved), min(dense_lmax, int(signal.ell[-1])))
-        ee = scalar_spectrum(self.cosmology, "ee", 2, lmax, "The last multipole that a cut sky couples")[: lmax + 1]
-        leaks = self.region.coverage.f_sky < 1 and lmax < resolved and not exact
-        variances = variances_of(signal, dense_lmax, ee, noise, leaks, rounded=not exact)
+    def _coupled_ee(self, signal_ell: np.ndarray) -> np.ndarray:
+        """C_ℓ^EE from ℓ = 0, up to the last multipole that is coupled to the B modes of `signal_ell`."""
+        lmax = max(min(COUPLED_LMAX, 3 * self.region.nside - 1), int(signal_ell[-1]))
+        return scalar_spectrum(self.cosmology, "ee", 2, lmax, "The last multipole that a cut sky couples")[: lmax + 1]
+
+    def _dense_modes(self, noise: PixelNoise, signal: Signal, variances: Variances) -> DenseModes:
+        """The dense modes of a map that is weighted by its inverse noise."""
         window = self.region.mask
         if not noise.is_even:
             window = self._window(1 / (np.asarray(noise.level) + variances.added_level), window)
-        found = _filter(self.region, window, variances.signal_ell, variances.assumed)
-        return independent_modes(found, variances, window, signal)
+        filtered = _filter(self.region, window, variances.signal_ell, variances.assumed)
+        return independent_modes(filtered, variances, window, signal)
+
+    def _forecast_dense_modes(self, noise: PixelNoise, signal: Signal) -> DenseModes:
+        """The dense modes up to `DENSE_LMAX`. Higher E modes leak in if the sky has an edge, and the map holds any."""
+        signal_ell = signal.ell[signal.ell <= DENSE_LMAX]
+        ee = self._coupled_ee(signal_ell)
+        leaks = self.region.coverage.f_sky < 1 and ee.size < 3 * self.region.nside
+        return self._dense_modes(noise, signal, forecast_variances(signal, signal_ell, ee, noise, leaks))
 
     def _fraction(self, noise: PixelNoise, weights: Window, signal: Signal, spectrum: np.ndarray) -> np.ndarray:
-        """f_ℓ = C_ℓ² ⟨1/T²⟩, less the edge's loss. T is a pixel's B modes plus noise, and C_ℓ = ⟨u² T⟩/⟨u²⟩."""
+        """f_ℓ, the share of each multipole's modes that counts, given the weighted map's noise `spectrum`.
+
+        A pixel whose B modes plus noise have the spectrum T gives Fisher information in proportion to 1/T². The
+        likelihood has f_ℓ/C_ℓ², with C_ℓ = ⟨u² T⟩/⟨u²⟩. So f_ℓ is C_ℓ² ⟨1/T²⟩, times the share that the edge leaves.
+        """
         ell, f_sky = signal.ell, self.region.coverage.f_sky
         fraction = np.full(ell.size, f_sky)
         if not noise.is_even:
@@ -134,7 +162,8 @@ class ObservedPixels:
         window = weights = self._weights(noise, self.region.mask, signal)
         spectrum = noise.spectrum(weights, ell)
         if self.region.coverage.f_sky < 1:
-            window = self.region.window(partial(_tapered, weights, 90 / max(DENSE_LMAX + 1, int(ell[0]))))
+            quarter_wavelength = 90 / max(DENSE_LMAX + 1, int(ell[0]))  # in degrees, of the first ℓ that is not dense
+            window = self.region.window(partial(_tapered, weights, quarter_wavelength))
         has_dense = ell[0] <= DENSE_LMAX and (spectrum[ell <= DENSE_LMAX] < NO_INFORMATION).all()
         return Modes(
             ell,
@@ -143,12 +172,12 @@ class ObservedPixels:
             covariance_scale=1.0,
             likelihood_scale=1.0,
             fraction=self._fraction(noise, weights, signal, spectrum),
-            dense=self._dense_modes(noise, signal, DENSE_LMAX) if has_dense else NO_DENSE_MODES,
+            dense=self._forecast_dense_modes(noise, signal) if has_dense else NO_DENSE_MODES,
             stat_window=None if window is self.region.mask else self.region.mask,
         )
 
     def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal, may_extend: bool) -> Modes:
-        """The dense modes are then exact, since a simulation shows them no CMB that they do not couple."""
+        """Make the dense modes exact, as a simulation has no E modes that leak, and extend them if ℓmax allows."""
         lmax = int(signal.ell[-1])
         all_are_dense = may_extend and lmax <= MOST_DENSE
         if not all_are_dense and not modes.dense.size:
@@ -160,7 +189,9 @@ class ObservedPixels:
             f"Validate with a cosmology.lmax of {COUPLED_LMAX} or less, or above {MOST_DENSE}.",
         )
         with progress.track("Preparing the exact likelihood", None):
-            return replace(modes, dense=self._dense_modes(noise, signal, dense_lmax, exact=True))
+            signal_ell = signal.ell[signal.ell <= dense_lmax]
+            variances = exact_variances(signal, signal_ell, self._coupled_ee(signal_ell), noise)
+            return replace(modes, dense=self._dense_modes(noise, signal, variances))
 
     def weighting_fault(self) -> str:
         return ""

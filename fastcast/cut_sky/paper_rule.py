@@ -1,4 +1,4 @@
-"""The paper's rule for a partial sky: scale the likelihood of the full sky."""
+"""The paper's rule for a partial sky: scale the likelihood of the full sky. And warnings where that misleads."""
 
 from functools import cached_property
 
@@ -16,13 +16,20 @@ from ..support.display import times
 from .edge_loss import edge_loss
 from .modes import Modes
 
+# Chosen values.
 _WARNED = 1.2  # the ratio of errors beyond which the rule is said to mislead
 _NSIDE = 32  # at which the edge is judged
 _SWAMPED = 10.0  # a mean noise power, over that of the pixels that matter, at which a few pixels rule it
+_KEPT_IN_A_TINY_FIELD = 0.5  # of the information, where a field is too small for its edge to be judged
+_TAPERED = 0.999  # ⟨w²⟩/f_sky, below which a mask is not of 0 and 1
+
+# Measured, as a fit to the coupled likelihood: the share that an edge leaves is raised to the power 1 + (3.5/ℓ)^2.7.
+_COMPOUNDING_ELL, _COMPOUNDING_SLOPE = 3.5, 2.7
 
 
 @cached
 def _noise_inflation(region: Region) -> float:
+    """The mean of 1/hits under the mask, over that of the pixels which hold the information, in the worst channel."""
     survey = region.survey
     typical = np.array([typical_level(1 / hits[hits > 0]) for hits in survey.hits[:, survey.observed]])
     return float(np.max(region.channel_variance(region.mask) / typical[survey.hit_row]))
@@ -30,23 +37,22 @@ def _noise_inflation(region: Region) -> float:
 
 @cached
 def _surviving(region: Region, ell: np.ndarray) -> np.ndarray:
-    """Roughly the share of each multipole's information that is left once B modes are told from E modes.
-
-    The edge's loss is compounded at the lowest multipoles, by a power that is a fit to the coupled likelihood.
-    """
+    """Roughly the share of each multipole's information that is left once B modes are told from E modes."""
     nside = min(region.nside, _NSIDE)
-    samples = centres(region.nside, nside)
-    observed = region.survey.observed
-    seen = observed[np.minimum(np.searchsorted(observed, samples), observed.size - 1)] == samples
-    if not seen.any():  # a field of a few square degrees, which is all edge
-        return np.full(ell.size, 0.5)
-    return edge_loss(seen.astype(float), nside).kept(ell) ** (1 + (3.5 / ell) ** 2.7)
+    samples = centres(region.nside, nside)  # a fine pixel for each coarse one
+    observed = region.survey.observed  # ascending
+    is_observed = observed[np.minimum(np.searchsorted(observed, samples), observed.size - 1)] == samples
+    if not is_observed.any():
+        return np.full(ell.size, _KEPT_IN_A_TINY_FIELD)
+    kept = edge_loss(is_observed.astype(float), nside).kept(ell)
+    return kept ** (1 + (_COMPOUNDING_ELL / ell) ** _COMPOUNDING_SLOPE)
 
 
 class PaperRule:
-    """Every mode of every multipole counts, and S is scaled by f = ⟨w²⟩²/⟨w⁴⟩.
+    """Every mode of every multipole counts, and S = -2 ln L is scaled by f = ⟨w²⟩²/⟨w⁴⟩ for the mask w.
 
-    V is then that of a full sky: L Lᵗ is Σ times the fraction of the modes that the spectral fit counted.
+    That f is the paper's f_sky if w is 0 or 1. The statistical residual must then be that of a full sky too, so Σ is
+    multiplied by the fraction of the modes that the spectral fit counted.
     """
 
     def __init__(self, sky: MappedSky | ForegroundSpectra, region: Region) -> None:
@@ -56,23 +62,21 @@ class PaperRule:
         return mask
 
     def modes(self, noise: PixelNoise, signal: Signal, fitted_fraction: float) -> Modes:
-        spectrum = noise.spectrum(self.sky.mask, signal.ell)
-        return Modes(
-            signal.ell, self.sky.mask, spectrum, fitted_fraction, likelihood_scale=self.sky.mask.modes_fraction
-        )
+        mask = self.sky.mask
+        spectrum = noise.spectrum(mask, signal.ell)
+        return Modes(signal.ell, mask, spectrum, covariance_scale=fitted_fraction, likelihood_scale=mask.modes_fraction)
 
     def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal, may_extend: bool) -> Modes:
         return modes
 
     @cached_property
     def _noise_inflation(self) -> float:
-        """The mean of 1/hits under the mask, over that of the pixels which hold the information, in the worst map."""
         return _noise_inflation(self.region) if self.region.given.hits else 1.0
 
     @property
     def _remedy(self) -> str:
         remedy = 'Set options.partial_sky = "coupled" for the likelihood of the observed pixels'
-        if self.sky.mask.w2 < 0.999 * self.sky.coverage.f_sky:
+        if self.sky.mask.w2 < _TAPERED * self.sky.coverage.f_sky:
             return f"{remedy}, with a mask of 0 and 1: give it a threshold, and no sky.apodise."
         return f"{remedy}."
 
@@ -90,16 +94,18 @@ class PaperRule:
         Each is from Fisher's sum, Σ modes × (∂C/C)², at the best fit. If the noise is swamped that fit means nothing,
         and the observed pixels' sum is taken at the truth.
         """
-        fitted, f_sky = signal.rows(best), self.sky.coverage.f_sky
-        weights = modes.counts * fitted[1 + signal.leading] ** 2
+        f_sky = self.sky.coverage.f_sky
+        rows = signal.rows(best)
+        fitted, slope = rows[0], rows[1 + signal.leading]
+        weights = modes.counts * slope**2
         with np.errstate(over="ignore"):
-            counted = available = weights / (fitted[0] + modes.noise) ** 2
+            by_rule = by_pixels = weights / (fitted + modes.noise) ** 2  # the information at each ℓ, for a full sky
         if not noise.is_even:
-            spectrum = signal.true_rows[0] if self.weighting_fault() else fitted[0]
-            available = weights * noise.mean_inverse_square(spectrum, signal.ell)
+            spectrum = signal.true_rows[0] if self.weighting_fault() else fitted
+            by_pixels = weights * noise.mean_inverse_square(spectrum, signal.ell)
         if f_sky < 1:
-            available = available * _surviving(self.region, signal.ell)
-        return float(np.sqrt(modes.likelihood_scale * counted.sum() / max(f_sky * available.sum(), 1e-300)))
+            by_pixels = by_pixels * _surviving(self.region, signal.ell)
+        return float(np.sqrt(modes.likelihood_scale * by_rule.sum() / max(f_sky * by_pixels.sum(), 1e-300)))
 
     def notes(self, noise: PixelNoise, signal: Signal, modes: Modes, best: np.ndarray) -> list[str]:
         ratio = self._error_ratio(noise, signal, modes, best)

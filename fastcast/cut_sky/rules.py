@@ -18,7 +18,7 @@ class SkyRule(Protocol):
     """How the mask and uneven noise enter the likelihood."""
 
     def weights(self, noise: PixelNoise, mask: Window) -> Window:
-        """The weight of each pixel of a mask, in any mean over the sky."""
+        """The weight of each pixel within a `mask`, in any mean over the sky, given the cleaned map's `noise`."""
         ...
 
     def modes(self, noise: PixelNoise, signal: Signal, fitted_fraction: float) -> Modes:
@@ -42,7 +42,7 @@ class SkyRule(Protocol):
 
 
 def choose_rule(observation: Observation, options: Options) -> SkyRule:
-    """By `options.partial_sky`."""
+    """Choose the rule that `options.partial_sky` names."""
     if options.partial_sky == "coupled":
         return ObservedPixels(observation.region, observation.signal, observation.cosmology)
     return PaperRule(observation.sky, observation.region)
