@@ -92,6 +92,34 @@ def test_the_drift_where_pixels_are_noisier_than_their_foreground(random):
     assert abs(fit.expansion.drift[0, 0] - (fits.mean() + 3.1)) < 3 * fits.std() / 200
 
 
+@pytest.mark.parametrize("free", [[2], [0, 2]], ids=["one index", "two indices"])
+def test_the_rise_in_noise_is_its_mean_over_the_scatter_of_the_parameters(free, random):
+    truth = [1.6, 19.0, -3.1]
+    keys = {f"model.{KINDS[i]}": {"start": true} if i in free else true for i, true in enumerate(truth)}
+    fit = run_steps(small(ONLY_THE_INDEX | keys | {"instrument.depth_scale": 30})).fit
+    offsets = random.multivariate_normal(np.zeros(len(free)), fit.covariance.dense, 5000)
+    draws = np.tile(truth, (1 + 2 * len(offsets), 1))
+    draws[1:, free] += fit.expansion.drift[:, 0] + np.vstack([offsets, -offsets])
+    variance = naive.weights(naive.mixing(FREQUENCY, 0, *draws.T), np.array(DEPTH) ** -2.0)[2][:, 0, 0]
+    assert fit.nonlinearity.noise_excess == pytest.approx(variance[1:].mean() / variance[0] - 1, rel=0.1)
+
+
+def test_an_index_in_every_pixel_converges_where_its_component_is_below_the_noise(random):
+    """The Gauss-Newton curvature is then far too small, and its steps go to and fro unless they are damped."""
+    keys = {"model.dust.beta": 1.6, "model.synchrotron.beta": {"start": -3.0, "bounds": [-7, -0.5], "nside": 8}}
+    setup = small(ONLY_THE_INDEX | keys | {"sky.f_sky": 1.0, "sky.components.synchrotron.terms": [{"weight": 0.003}]})
+    level = np.array(DEPTH) * naive.ARCMIN / hp.nside2resol(8)
+    maps = setup.sky.observe(setup.instrument) + level[:, None, None] * random.normal(size=(8, 2, 768))
+    found = fastcast.separate(maps, setup.instrument, setup.model, options=setup.options)
+    fitted = found.parameter_maps("synchrotron.beta")[0]
+
+    def chi2(beta):
+        return naive.chi2(naive.mixing(FREQUENCY, 0, 1.6, 19.0, beta), level**-2, np.moveaxis(maps, 2, 0))
+
+    for step in (-0.01, 0.01):
+        assert (chi2(np.clip(fitted + step, -7, -0.5)) >= chi2(fitted) - 1e-7).all()
+
+
 @pytest.mark.parametrize("ends", [(-np.inf, np.inf), (-1, 0.5), (0.2, np.inf), (-np.inf, -3), (1e-3, 2e-3)])
 def test_the_moments_of_a_clipped_gaussian(ends):
     values = np.clip(0.3 + 2 * stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000), *ends)
