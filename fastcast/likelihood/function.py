@@ -42,6 +42,7 @@ class LikelihoodSlice:
         start: Where a search for the peak begins.
         lower: Each parameter's lower bound.
         upper: Each parameter's upper bound.
+        tolerance: The error in S, if it is interpolated.
     """
 
     names: tuple[str, ...]
@@ -50,6 +51,7 @@ class LikelihoodSlice:
     start: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    tolerance: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

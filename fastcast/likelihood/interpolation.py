@@ -173,7 +173,7 @@ def interpolated(
                 low = np.maximum(np.where(is_cut_below, low - width, low), cheap.lower)
                 high = np.minimum(np.where(is_cut_above, high + width, high), cheap.upper)
             elif is_refining:
-                return likelihood
+                return replace(likelihood, tolerance=tolerance)
             else:
                 is_refining = True
                 margin = _MARGIN * (last - first)

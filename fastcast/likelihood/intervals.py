@@ -294,7 +294,9 @@ class Peak:
         return np.sum(weights * np.exp(-rise / 2), axis=1)
 
     def _check_single_peak(self, i: int, profile: np.ndarray) -> None:
-        if not (profile.min() > _BELOW_THE_PEAK and profile.max() < np.inf):
+        """Raise if the profile is undefined somewhere, or lies below the peak by more than its errors allow."""
+        least_rise = min(_BELOW_THE_PEAK, -2 * self.likelihood.tolerance)  # a rise is the difference of two values
+        if not (profile.min() > least_rise and profile.max() < np.inf):
             raise NumericalError(
                 f"The likelihood of {self.likelihood.names[i]} has gaps or several peaks. Narrow its bounds."
             )

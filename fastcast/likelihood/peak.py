@@ -22,6 +22,7 @@ _CONVERGED = 1e-12  # Newton decrement
 _NEAR = 1e-4  # decrement below which a step is taken on trust, as its change in S could be lost in rounding
 _ROUNDING = 1e-7  # a rise in S that does not count as one
 _LEAST_CURVATURE = 1e-14
+_ONTO_BOUND = 1 + 1e-12  # multiplies a step to a bound, so that rounding does not leave it short
 _BACKTRACK = 0.3  # multiplies a step that raised S
 _MOST_STEPS, _MOST_BACKTRACKS, _MOST_STEPS_ON_A_LINE = 200, 60, 12
 
@@ -106,12 +107,42 @@ def _taylor_terms(
     return out[0, :, 0], slopes[0], (curvature + curvature.swapaxes(1, 2)) / 2
 
 
+def _newton_step(slope: np.ndarray, curvature: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Newton step as [point, free], and its decrement, for the parameters that `moves` marks at each point.
+
+    The curvature's eigenvalues are taken by their size, so that a step leads downhill at a saddle too.
+    """
+    both_move = moves[:, None] & moves[:, :, None]
+    eigenvalues, axes = np.linalg.eigh(np.where(both_move, curvature, np.eye(moves.shape[1])))
+    slope_on_axes = np.einsum("pi,pik->pk", np.where(moves, slope, 0), axes)
+    distance_on_axes = slope_on_axes / np.maximum(abs(eigenvalues), _LEAST_CURVATURE)
+    step = np.where(moves, -np.einsum("pik,pk->pi", axes, distance_on_axes), 0)
+    return step, np.sum(slope_on_axes * distance_on_axes, axis=1)
+
+
+def _step_within(
+    step: np.ndarray, slope: np.ndarray, curvature: np.ndarray, moves: np.ndarray, room: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """Fit a `_newton_step` into the `room` to the lower and upper bounds.
+
+    Clipping one parameter alone would take the others out of a narrow valley, and uphill. So the step is found again
+    without any parameter that it would push out from a bound, and is then shortened whole to the first bound it meets.
+    """
+    while True:
+        ahead = np.where(step < 0, *room)
+        is_blocked = (ahead == 0) & (step != 0)
+        if not is_blocked.any():
+            break
+        moves = moves & ~is_blocked
+        step, _ = _newton_step(slope, curvature, moves)
+    fractions = np.divide(ahead * _ONTO_BOUND, step, out=np.ones(step.shape), where=abs(step) > abs(ahead))
+    return step * fractions.min(axis=1, keepdims=True)
+
+
 def descend(
     likelihood: LikelihoodSlice, points: np.ndarray, free: list[int], unit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Minimise S from many points at once, by a projected Newton method with backtracking.
-
-    The curvature's eigenvalues are taken by their size, so that a step leads downhill at a saddle too.
+    """Minimise S from many points at once, by an active-set Newton method with backtracking.
 
     Args:
         likelihood: S.
@@ -129,16 +160,14 @@ def descend(
         x = points[:, free]
         is_held = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
         moves = ~is_held & np.isfinite(curvature).all(axis=(1, 2))[:, None]  # [point, free]
-        both_move = moves[:, None] & moves[:, :, None]
-        scaled_curvature = np.where(both_move, curvature * free_unit * free_unit[:, None], np.eye(len(free)))
-        eigenvalues, axes = np.linalg.eigh(scaled_curvature)
-        slope_on_axes = np.einsum("pi,pik->pk", np.where(moves, slope * free_unit, 0), axes)
-        distance_on_axes = slope_on_axes / np.maximum(abs(eigenvalues), _LEAST_CURVATURE)
-        decrement = np.sum(slope_on_axes * distance_on_axes, axis=1)
+        in_units = slope * free_unit, curvature * free_unit * free_unit[:, None]
+        step, decrement = _newton_step(*in_units, moves)
         if (decrement < _CONVERGED).all():
             return points, value, curvature
 
-        step = np.where(moves, -free_unit * np.einsum("pik,pk->pi", axes, distance_on_axes), 0)
+        if len(free) > 1:
+            step = _step_within(step, *in_units, moves, ((lower - x) / free_unit, (upper - x) / free_unit))
+        step *= free_unit
         for _ in range(_MOST_BACKTRACKS):
             trial = points.copy()
             trial[:, free] = np.minimum(np.maximum(x + step, lower), upper)

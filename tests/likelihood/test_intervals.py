@@ -150,3 +150,19 @@ def test_a_ridge_that_ends_on_a_bound_of_an_interpolated_likelihood():
     end = result.cosmology["a_lens"].interval_68[1]
     lowest = optimize.minimize_scalar(lambda x: result.likelihood(x, end), bounds=(0.05, 0.1), options={"xatol": 1e-8})
     assert lowest.fun - result.likelihood(result.cosmology["r"].value, 0.0) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_narrow_valley_that_ends_on_a_bound_is_followed_to_its_peak():
+    """So few multipoles hardly tell r from a_lens. The valley is flatter than the error of the interpolated S."""
+    keys = {"options.partial_sky": "coupled", "options.likelihood": "diagonal", "sky.f_sky": 0.35}
+    keys["cosmology"] = {"r": 0.0, "fit": ["r", "a_lens"], "lmin": 8, "lmax": 16}
+    keys |= {"instrument.depth_scale": 0.3, "systematics.angle": list(0.02 * np.cos(np.arange(8.0) ** 2))}
+    result = run(UNIFORM | keys)
+    r, a_lens = result.cosmology["r"], result.cosmology["a_lens"]
+
+    def profile(value):
+        found = optimize.minimize_scalar(lambda x: result.likelihood(r=value, a_lens=x), bounds=(0, 3))
+        return found.fun - result.likelihood(r=r.value, a_lens=a_lens.value)
+
+    assert min(profile(value) for value in (0, 1e-4, 1e-3, 1e-2)) > -1e-6
+    assert profile(r.interval_68[1]) == pytest.approx(1, abs=0.02)
