@@ -2,6 +2,8 @@
 from .descriptions.cosmology import BModeModel as BModeModel
 from .descriptions.cosmology import CMBSpectra as CMBSpectra
 from .descriptions.cosmology import Cosmology as Cosmology
+from .descriptions.cross_spectra import Calibration as Calibration
+from .descriptions.cross_spectra import CrossSpectra as CrossSpectra
 from .descriptions.instrument.bandpasses import Bandpass as Bandpass
 from .descriptions.instrument.delensing import Delensing as Delensing
 from .descriptions.instrument.instrument import Instrument as Instrument

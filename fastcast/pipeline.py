@@ -1,6 +1,6 @@
 """The method of Stompor, Errard & Poletti 2016, from a set-up to its result."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,8 +9,17 @@ import numpy as np
 
 from fastcast_kernels.first_run import share_compiling
 
+from .cross_spectra.band_powers import Bins
+from .cross_spectra.expected import cmb_ee, expected_data
+from .cross_spectra.likelihood import BandPowerLikelihood
+from .cross_spectra.model import BandPowerModel
+from .cross_spectra.parameters import parameters_of
+from .cross_spectra.peak import find_peak
 from .cut_sky.rules import SkyRule, choose_rule
+from .descriptions.cross_spectra import Calibration, CrossSpectra
+from .descriptions.options import fits_cross_spectra
 from .descriptions.setup import Setup
+from .lensing.iteration import Delensed
 from .lensing.prediction import predict
 from .likelihood.any_size import FOR_RESULTS, Precision
 from .likelihood.binned import bin_variances
@@ -20,14 +29,17 @@ from .likelihood.mode_correlations import are_correlated, mode_correlations
 from .likelihood.ranges import within_positive_box
 from .observation.plausibility import IMPLAUSIBLE
 from .observation.records import Observation, observe
+from .observation.signal import with_bounds, with_lensing_left
 from .residuals.cleanings.choice import choose_cleaning
+from .residuals.cleanings.harmonics import FromHarmonics
 from .residuals.cmb_signal import cleaned_signal
 from .summary.cleaned_map import CleanedMapFindings
+from .summary.cross_spectra import CrossSpectraFindings
 from .summary.findings import BestFit, Findings
 from .summary.response import require_explained_bias
 from .summary.steps import Steps
 from .support.cores import one_blas_thread
-from .support.errors import InputError, NumericalError
+from .support.errors import NumericalError
 from .support.progress import Stopwatch
 
 
@@ -36,6 +48,8 @@ def analyse(setup: Setup, near: BestFit | None = None) -> Findings:
 
     The fits start from `near`, if a set-up that is almost the same has given it.
     """
+    if fits_cross_spectra(setup.options):
+        return fit_cross_spectra(setup, near)
     return CleanedMapFindings(setup, run_steps(setup, near), partial(_variance, setup))
 
 
@@ -48,8 +62,6 @@ def _variance(setup: Setup) -> np.ndarray:
 @contextmanager
 def _observing(setup: Setup) -> Iterator[tuple[Observation, SkyRule, Stopwatch]]:
     """What every analysis starts from. If the inputs are the likely cause of a failure within, its message says so."""
-    if not isinstance(setup, Setup):
-        raise InputError(f"A Setup is needed, such as fastcast.load() returns, not {type(setup).__name__}")
     clock = Stopwatch()
     observation = observe(setup)
     rule = choose_rule(observation, setup.options)
@@ -65,6 +77,11 @@ def _observing(setup: Setup) -> Iterator[tuple[Observation, SkyRule, Stopwatch]]
         if fault:  # the error's own advice, which follows its first sentence, would not help
             raise NumericalError(f"{str(error).partition('. ')[0]}. {fault}") from None
         raise
+
+
+def _delensed(setup: Setup, own_noise: Callable[[np.ndarray], np.ndarray]) -> Delensed | None:
+    """What any delensing leaves. `own_noise` gives the N_ℓ of this instrument's cleaned map."""
+    return None if setup.delensing is None else predict(setup.delensing, setup.cosmology, own_noise)
 
 
 def run_steps(setup: Setup, near: BestFit | None = None, precision: Precision = FOR_RESULTS) -> Steps:
@@ -88,10 +105,7 @@ def _steps(
     # II. The noise and the foreground residuals in the cleaned map, summed as the likelihood needs them.
     cleaned = cleaning.cleaned(fit)
     weights = rule.weights(cleaned.noise, observation.sky.mask)
-    delensed = None
-    if setup.delensing is not None:
-        own_noise = partial(cleaned.noise.spectrum, weights)
-        delensed = predict(setup.delensing, setup.cosmology, own_noise)
+    delensed = _delensed(setup, partial(cleaned.noise.spectrum, weights))
     signal = cleaned_signal(observation, cleaned, weights, None if delensed is None else delensed.left)
     modes = rule.modes(cleaned.noise, signal, cleaning.fitted_fraction)
     variances = bin_variances(signal, modes)
@@ -121,3 +135,45 @@ def _steps(
     )
     require_explained_bias(steps)
     return steps
+
+
+def _harmonic_noise(harmonic: FromHarmonics, ell: np.ndarray) -> np.ndarray:
+    """Lensing is measured in a cleaned map, whatever analysis gives r."""
+    return harmonic.cleaned(harmonic.fit(None)).noise.spectrum(harmonic.window, ell)
+
+
+def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectraFindings:
+    """Fit the foregrounds and the cosmology at once, to the expected spectra of every pair of channels."""
+    table, calibration = setup.cross_spectra or CrossSpectra(), setup.calibration or Calibration()
+    with _observing(setup) as (observation, rule, clock):
+        harmonic = FromHarmonics(observation, setup.options, rule.weights)
+        observation.check_maps()
+        clock.lap("sky")
+
+        delensed = _delensed(setup, partial(_harmonic_noise, harmonic))
+        signal = observation.signal if delensed is None else with_lensing_left(observation.signal, delensed.left)
+        signal = with_bounds(signal, setup.cosmology.bounds or {})
+        noise = harmonic.pixel_noise(observation.mixing.at_start, harmonic.window)
+        modes = rule.modes(noise, signal, harmonic.fitted_fraction)
+        bins = Bins(signal.ell, table.bin_width)
+        parameters = parameters_of(setup.cosmology, signal, setup.model, observation.mixing, table, calibration)
+        data = expected_data(harmonic, signal, modes, bins, parameters.with_e)
+        clock.lap("band_powers")
+
+        ee = cmb_ee(observation, bins, parameters.with_e)
+        model = BandPowerModel(parameters, setup.model, observation.channels, signal, ee, bins)
+        likelihood = BandPowerLikelihood(model, data)
+        peak = find_peak(likelihood, None if near is None else np.concatenate([near.cosmology, near.spectral]))
+        clock.lap("spectral_fit")
+    return CrossSpectraFindings(
+        setup=setup,
+        rule=rule,
+        harmonic=harmonic,
+        noise=noise,
+        delensed=delensed,
+        signal=signal,
+        modes=modes,
+        likelihood=likelihood,
+        peak=peak,
+        clock=clock,
+    )

@@ -12,7 +12,9 @@ multi_resolution uneven_noise""".split()
 REALISM = """tapered_field coupled_null coupled_biased coupled_patches coupled_field harmonic_field harmonic_space
 dust_marginalised systematics delensed_internal delensed_external per_pixel""".split()
 NOISY = ["priors", "multiresolution", "fine_temperature", "noisy_pixels", "ground_patches", "ground_ilc"]
-NAMES = {"cases": CASES, "realism": REALISM, "noisy": NOISY}
+CROSS_SPECTRA = """bbpower matched wide field wide_decorrelation wide_moments satellite calibration
+birefringence""".split()
+NAMES = {"cases": CASES, "realism": REALISM, "noisy": NOISY, "cross-spectra": CROSS_SPECTRA}
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import plots
+from ..descriptions.options import fits_cross_spectra
 from ..descriptions.setup import Setup
 from ..descriptions.sky.sky import SpectraSky
 from ..io.disk import check_writable, write_text
@@ -106,6 +107,8 @@ def run(arguments: Namespace) -> None:
     setup = _setup(arguments)
     if isinstance(setup.sky, SpectraSky) and (arguments.fits or arguments.plot_maps):
         raise InputError("--fits and --plot-maps need a sky of maps or templates, not of spectra alone")
+    if fits_cross_spectra(setup.options) and (arguments.fits or arguments.plot_maps):
+        raise InputError("--fits and --plot-maps need a cleaned map, and a fit of cross-spectra makes none")
     result = analyse(setup).result(at_once=bool(arguments.json or arguments.fits))
     _write(arguments.json, lambda path: write_json(result.to_dict(), path))
     _show(arguments, reports.forecast_text(result), result.warnings)

@@ -10,8 +10,10 @@ import numpy as np
 from ..descriptions.instrument.systematics import OFFSETS
 from ..descriptions.options import DOMAINS
 from ..descriptions.result import (
+    CrossBandPowers,
     Estimate,
     Result,
+    Spectra,
     fits_a_model,
     has_upper_limit,
     heading,
@@ -31,7 +33,8 @@ if TYPE_CHECKING:
     from ..studies.timing import Timing
     from ..studies.tuning.search import Tuning
 
-_UNITS = {"temp": " K", "pivot": " GHz"}
+_UNITS = {"temp": " K", "pivot": " GHz", "amplitude": " µK²", "amplitude_ee": " µK²"}
+_NOTICED = 2.0  # a misfit, in sigmas, at which half of all experiments would reject the model at 98% confidence
 _ROWS_SHOWN = 20
 
 
@@ -45,6 +48,8 @@ def _table(rows: Iterable[Sequence[Any]]) -> list[str]:
 def _method_words(options: Mapping[str, Any]) -> str:
     fit = DOMAINS[options.get("domain", "pixel")].words
     modes = "those of the observed pixels" if options.get("partial_sky") == "coupled" else "the full sky's, times f_sky"
+    if options.get("cleaning") == "cross_spectra":
+        return f"Foregrounds and CMB are fitted together to the spectra between channels. The modes are {modes}."
     residual = "as noise, in a diagonal likelihood" if options["likelihood"] == "diagonal" else "with its correlations"
     if "cleaning" in options:
         return f"Foregrounds are removed {fit}, by an ILC from the expected covariance. The modes are {modes}."
@@ -69,21 +74,45 @@ def _estimate_lines(name: str, fit: Estimate) -> list[str]:
     return [f"{headline(name, fit)}   (true value {fit.true:g})", *_table(rows), ""]
 
 
+def _misfit_words(result: Result) -> str:
+    verdict = "would notice it" if result.misfit_sigma > _NOTICED else "would not notice it"
+    return f"χ² = {result.chi2:.1f} above the noise: {result.misfit_sigma:.1f}σ, so a goodness-of-fit test {verdict}"
+
+
+def _cleaned_map_lines(spectra: Spectra) -> list[str]:
+    """Its spectra at the first multipole, and at the one nearest to the peak of the tensors."""
+    picks = sorted({0, int(np.argmin(abs(spectra.ell - 80)))})
+    columns = {"CMB": spectra.cmb, "noise": spectra.noise, "statistical": spectra.stat, "systematic": spectra.bias}
+    columns |= {} if spectra.leakage is None else {"leakage": spectra.leakage}
+    levels = [[f"ℓ = {spectra.ell[i]}", *(f"{x[i]:.3g}" for x in columns.values())] for i in picks]
+    return ["B-mode C_ℓ in µK_CMB²", *_table([["", *columns], *levels])]
+
+
+def _band_power_lines(result: Result, band_powers: CrossBandPowers) -> list[str]:
+    maps, bins = band_powers.noise.shape
+    kinds = "B" if maps == len(result.setup["instrument"]["frequency"]) else "B and E"
+    return [
+        f"The data are {counted(maps * (maps + 1) // 2, 'spectrum', 'spectra')} of {kinds} modes in "
+        f"{counted(bins, 'bin')}, which leave {result.dof:,.0f} degrees of freedom."
+    ]
+
+
+def _unit(name: str) -> str:
+    """That of a spectral parameter, after a space."""
+    first, _, last = name.partition(".")
+    return " deg" if first == "angle" and last.isdecimal() else _UNITS.get(last, "")
+
+
 def forecast_text(result: Result) -> str:
     """What `fastcast run` shows."""
     lines = [heading(result), ""]
     for name, fit in result.cosmology.items():
         lines += _estimate_lines(name, fit)
-    rows = [[name, spectral_words(x, _UNITS.get(name.partition(".")[2], ""))] for name, x in result.spectral.items()]
+    rows = [[name, spectral_words(each, _unit(name))] for name, each in result.spectral.items()]
     if fits_a_model(result):
-        misfit = f"χ² = {result.chi2:.1f} above the noise: {result.misfit_sigma:.1f}σ in a goodness-of-fit test"
-        lines += ["Spectral parameters", *_table([*rows, ["misfit", misfit]]), ""]
+        lines += ["Spectral parameters", *_table([*rows, ["misfit", _misfit_words(result)]]), ""]
     spectra = result.spectra
-    picks = sorted({0, int(np.argmin(abs(spectra.ell - 80)))})
-    columns = {"CMB": spectra.cmb, "noise": spectra.noise, "statistical": spectra.stat, "systematic": spectra.bias}
-    columns |= {} if spectra.leakage is None else {"leakage": spectra.leakage}
-    levels = [[f"ℓ = {spectra.ell[i]}", *(f"{x[i]:.3g}" for x in columns.values())] for i in picks]
-    lines += ["B-mode C_ℓ in µK_CMB²", *_table([["", *columns], *levels])]
+    lines += _band_power_lines(result, result.band_powers) if result.band_powers else _cleaned_map_lines(spectra)
     if result.bands is not None:
         lines += ["", f"The needlet bands peak at ℓ = {', '.join(map(str, result.bands.peaks))}."]
     if spectra.lensing_left is not None:
@@ -249,7 +278,7 @@ def timing_text(timing: "Timing") -> str:
     """What `fastcast bench` shows."""
     counts = list(timing.seconds)
     rows = [["step", *(f"{counted(n, 'thread')}, ms" for n in counts), "gain"]]
-    for step in ("sky", "spectral_fit", "residuals", "likelihood", "total"):
+    for step in sorted(timing.result.timings, key=lambda name: name == "total"):
         times = [timing.seconds[n][step] for n in counts]
         rows.append([step.replace("_", " "), *(f"{1e3 * x:,.2f}" for x in times), f"{times[0] / times[-1]:.2f}×"])
     memory = (

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..descriptions.cosmology import Cosmology, scalar_spectrum
+from ..descriptions.options import DENSE_LMAX
 from ..observation.noise import PixelNoise
 from ..observation.region import Region
 from ..observation.signal import TENSOR_PEAK, Signal
@@ -34,7 +35,6 @@ from .low_multipoles import (
 from .modes import NO_DENSE_MODES, NO_INFORMATION, DenseModes, Modes
 
 # Chosen values.
-DENSE_LMAX = 20
 MOST_DENSE = 64  # the ℓmax up to which every mode of a simulation is dense, which then takes 2 GB
 _DENSE_BYTES = 28  # allowed for each entry of the matrix among all E and B modes, with its copies
 _TAPER_NSIDE = 128  # the taper is smooth, and at this resolution ignores the holes of point sources

@@ -139,6 +139,13 @@ def _check_derivatives(model: BModeModel, ell: np.ndarray) -> None:
             raise InputError(f"The B-mode model's derivative in {name} does not match differences of its C_ℓ")
 
 
+def _rotation(key: str, given: Any) -> float:
+    degrees = number(key, given)
+    if abs(degrees) >= 45:
+        raise InputError(f"{key} must be in degrees, of size below 45, not {degrees:g}")
+    return degrees
+
+
 @setup_table(
     lensing=Key("A file that replaces the lensing spectrum alone.", type=Any),
     tensor=Key("A file that replaces the tensor spectrum alone.", type=Any),
@@ -164,7 +171,7 @@ class Cosmology:
     fit: Sequence[str] | None = setup_key(
         None,
         'The names of the fitted parameters. The default is r, or all those of `model`. "a_dust" adds the spectrum '
-        "of the recovered dust as a template, and likewise for any component.",
+        'of the recovered dust as a template, and likewise for any component. Cross-spectra can fit "birefringence".',
         type=list[str] | str,
     )
     spectra: CMBSpectra | None = setup_key(None, "`CMBSpectra` in place of the built-in ones.", type=Any)
@@ -173,6 +180,12 @@ class Cosmology:
         None,
         "(low, high) for any fitted parameter, in place of its bound at 0 or those of `model`.",
         type=dict[str, tuple[float, float]],
+    )
+    birefringence: float = setup_key(
+        0.0,
+        "The true rotation of the CMB's polarisation: E + iB is multiplied by exp(2i × birefringence).",
+        unit="deg",
+        check=_rotation,
     )
 
     def __post_init__(self) -> None:
@@ -197,7 +210,7 @@ class Cosmology:
             for name in names:
                 is_template = isinstance(name, str) and name.startswith("a_") and name != "a_lens"  # `Setup` checks it
                 if not is_template:
-                    choice("cosmology.fit", name, [*truth_of(self), "a_dust", "a_synchrotron"])
+                    choice("cosmology.fit", name, [*truth_of(self), "a_dust", "a_synchrotron", "birefringence"])
             settle(self, fit=names)
         fitted = fitted_names(self)
         if not fitted or len(set(fitted)) < len(fitted):
@@ -208,7 +221,7 @@ class Cosmology:
         if name not in fitted_names(self):
             raise InputError(f"{key}: {name} is not fitted. cosmology.fit has {', '.join(fitted_names(self))}.")
         ends = np.array(in_unit(pair, "", key), float)
-        true = truth_of(self).get(name, 0.0)
+        true = true_value(self, name)
         if ends.shape != (2,) or not (ends[0] <= true <= ends[1] and ends[0] < ends[1]):
             raise InputError(f"{key} must be [low, high] around the true value, {true:g}, not {ends.tolist()}")
         return float(ends[0]), float(ends[1])
@@ -248,6 +261,16 @@ def truth_of(cosmology: Cosmology) -> Mapping[str, float]:
     return cosmology.model.truth if cosmology.model else {"r": cosmology.r, "a_lens": cosmology.a_lens}
 
 
+def fits_birefringence(cosmology: Cosmology) -> bool:
+    """Whether the CMB's rotation is fitted. A `BModeModel` may use that name for a parameter of its own."""
+    return "birefringence" in fitted_names(cosmology) and "birefringence" not in truth_of(cosmology)
+
+
+def true_value(cosmology: Cosmology, name: str) -> float:
+    """That of any parameter that can be fitted. A foreground template's is 0."""
+    return {"birefringence": cosmology.birefringence, **truth_of(cosmology)}.get(name, 0.0)
+
+
 def fitted_names(cosmology: Cosmology) -> tuple[str, ...]:
     """`fit`, or its default."""
     if cosmology.fit is not None:
@@ -263,4 +286,4 @@ def scalar_spectrum(cosmology: Cosmology, key: str, lmin: int, lmax: int, why: s
 
 def template_names(cosmology: Cosmology) -> list[str]:
     """The fitted amplitudes of foreground templates."""
-    return [name for name in fitted_names(cosmology) if name not in truth_of(cosmology)]
+    return [name for name in fitted_names(cosmology) if name not in (*truth_of(cosmology), "birefringence")]

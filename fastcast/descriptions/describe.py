@@ -14,6 +14,7 @@ import numpy as np
 
 from ..sphere.maps import SkyMap
 from .cosmology import BModeModel, CMBSpectra, Cosmology, fitted_names
+from .cross_spectra import CrossSpectra
 from .instrument.bandpasses import Bandpass
 from .instrument.instrument import REPLACED_BY_CURVES, Instrument
 from .instrument.noise_curves import NoiseCurves
@@ -113,6 +114,7 @@ _DESCRIBERS: dict[type, Callable[[Any], dict[str, Any]]] = {
     Model: lambda model: _as_in_a_table(model.components),
     Component: lambda component: _saved_keys(component) | _as_in_a_table(component.parameters),
     Cosmology: _cosmology,
+    CrossSpectra: lambda table: _saved_keys(table) | _as_in_a_table(table.parameters),
 }
 
 

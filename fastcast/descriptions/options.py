@@ -11,6 +11,8 @@ from ..support import limits
 from ..support.errors import InputError, integer
 from .keys import checked_keys, random_seed, settle, setup_key, setup_table
 
+DENSE_LMAX = 20  # up to which partial_sky = "coupled" treats a cut sky mode by mode
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -100,8 +102,9 @@ class Options:
     cleaning: str = setup_key(
         "parametric",
         '"parametric" fits the model. In needlet bands, "ilc" takes the weights of least variance, and '
-        '"constrained_ilc" does so while it nulls the model\'s components.',
-        choices=("parametric", "ilc", "constrained_ilc"),
+        '"constrained_ilc" does so while it nulls the model\'s components. "cross_spectra" cleans no map: it fits '
+        "the spectra of every pair of channels, in multipoles whatever the domain.",
+        choices=("parametric", "ilc", "constrained_ilc", "cross_spectra"),
     )
     ilc_nside: int = setup_key(
         0,
@@ -113,7 +116,7 @@ class Options:
         settle(self, **checked_keys(self, "options"))
         if self.bands is not None and self.domain != "needlet":
             raise InputError('options.bands needs options.domain = "needlet"')
-        if self.cleaning != "parametric" and self.domain != "needlet":
+        if self.cleaning in ("ilc", "constrained_ilc") and self.domain != "needlet":
             raise InputError(f'options.cleaning = "{self.cleaning}" needs options.domain = "needlet"')
         if self.ilc_nside & (self.ilc_nside - 1):
             raise InputError(f"options.ilc_nside must be 0 or a power of 2, not {self.ilc_nside}")
@@ -121,6 +124,11 @@ class Options:
             raise InputError("options.stat_draws needs at least 2 draws")
 
 
+def fits_cross_spectra(options: Options) -> bool:
+    """Whether the spectra between channels are fitted, so that no map is cleaned."""
+    return options.cleaning == "cross_spectra"
+
+
 def domain_of(options: Options) -> Domain:
-    """The domain that `options.domain` names."""
-    return DOMAINS[options.domain]
+    """The domain in which the sky is fitted."""
+    return DOMAINS["harmonic" if fits_cross_spectra(options) else options.domain]

@@ -103,6 +103,9 @@ class _WhenAsked:
 class Spectra:
     """The B-mode spectra of the cleaned map, as C_ℓ in µK_CMB². Equations are those of arXiv:1609.03807.
 
+    A fit of cross-spectra cleans no map, so its `stat`, `bias` and `variance` are None. Its `noise` is for comparison:
+    that of a map cleaned multipole by multipole, with the fitted SEDs.
+
     Attributes:
         ell: The multipoles of the likelihood.
         noise: What the cleaning leaves of the instrument's noise (Eqs. 31 and 32).
@@ -119,8 +122,8 @@ class Spectra:
 
     ell: np.ndarray
     noise: np.ndarray
-    stat: np.ndarray
-    bias: np.ndarray
+    stat: Any
+    bias: Any
     variance: _WhenAsked = _WhenAsked()
     cmb: np.ndarray  # type: ignore[misc]
     tensor: np.ndarray | None = None
@@ -144,6 +147,37 @@ class NeedletBands:
 
     peaks: np.ndarray
     weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class CrossBandPowers:
+    """What a fit of cross-spectra saw. A band power is the mean of ℓ(ℓ+1) C_ℓ/2π over a bin, in µK_CMB².
+
+    The maps are each channel's B modes and then, if a rotation was fitted, each channel's E modes.
+
+    Attributes:
+        ranges: The first and last ℓ of each bin, as [bin, 2].
+        modes: How many independent modes each bin has.
+        expected: The band powers of the true sky through the true instrument, without noise, as [map, map, bin].
+        best_fit: Those of the fitted model.
+        noise: That of each map, with its beam divided out, as [map, bin].
+    """
+
+    ranges: np.ndarray
+    modes: np.ndarray
+    expected: np.ndarray = field(repr=False)
+    best_fit: np.ndarray = field(repr=False)
+    noise: np.ndarray = field(repr=False)
+
+    def with_noise(self) -> np.ndarray:
+        """Returns `expected` with `noise` on its diagonal."""
+        return self.expected + np.eye(len(self.noise))[:, :, None] * self.noise
+
+    def errors(self) -> np.ndarray:
+        """Returns Knox's error on each band power, √[(C_kk C_jj + C_kj²)/modes] with noise in C, as [map, map, bin]."""
+        total = self.with_noise()
+        root = np.sqrt(np.einsum("kkb->kb", total))
+        return np.hypot(root[:, None] * root, total) / np.sqrt(self.modes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +217,7 @@ class Result:
         reconstruction: With delensing, the `noise` N^φ_L of the lensing potential at each `ell`.
         bands: In the needlet domain, the bands' `peaks`, and the mean `weights` of the channels in each.
         effective_f_sky: ⟨w²⟩²/⟨w⁴⟩ of the weights w over the sky: the share of the modes that counts.
+        band_powers: For cross-spectra, those `expected` between the maps, their `errors()` and the `best_fit`.
 
     Examples:
         >>> result = fastcast.forecast(fastcast.load())
@@ -208,6 +243,7 @@ class Result:
     reconstruction: Reconstruction | None = field(default=None, repr=False, kw_only=True)
     bands: NeedletBands | None = field(default=None, repr=False, kw_only=True)
     effective_f_sky: float | None = field(default=None, kw_only=True)
+    band_powers: CrossBandPowers | None = field(default=None, repr=False, kw_only=True)
     _likelihood: Any = field(default=None, repr=False)
     _maps: Callable[[], Maps] | Maps | None = field(default=None, repr=False)
 
@@ -248,17 +284,20 @@ class Result:
             return {key: tuple(each) if key == "interval_68" else _array(each) for key, each in entry.items()}
 
         try:
+            band_powers = CrossBandPowers(**arrays(data["band_powers"])) if "band_powers" in data else None
+            no_residuals: dict[str, Any] = dict.fromkeys(("stat", "bias", "variance") if band_powers else ())
             same = ("f_sky", "chi2", "dof", "misfit_sigma", "synthetic", "setup", "timings", "version")
             return cls(
                 **{key: data[key] for key in same},
                 spectral={name: SpectralEstimate(**arrays(each)) for name, each in data["spectral"].items()},
                 spectral_covariance=_array(data.get("spectral_covariance")),
                 cosmology={name: Estimate(**arrays(each)) for name, each in data["cosmology"].items()},
-                spectra=Spectra(**arrays(data["spectra"])),
+                spectra=Spectra(**no_residuals | arrays(data["spectra"])),
                 warnings=tuple(data["warnings"]),
                 reconstruction=Reconstruction(**arrays(data["reconstruction"])) if "reconstruction" in data else None,
                 bands=NeedletBands(**arrays(data["bands"])) if "bands" in data else None,
                 effective_f_sky=data.get("effective_f_sky"),
+                band_powers=band_powers,
             )
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"The result is incomplete or damaged: {error!r}") from None
@@ -281,7 +320,8 @@ class Result:
     @cached_property
     def _held_maps(self) -> Maps:
         if self._maps is None:
-            raise InputError("This result has no maps: its sky was spectra alone, or it was saved as JSON and not FITS")
+            why = "its sky was spectra alone, or it was saved as JSON and not FITS"
+            raise InputError(f"This result has no maps: {'cross-spectra clean none' if self.band_powers else why}")
         return self._maps if isinstance(self._maps, Maps) else self._maps()
 
     def parameter_maps(self, name: str) -> np.ndarray:
@@ -323,8 +363,8 @@ def is_limit(estimate: Estimate) -> bool:
 
 
 def has_upper_limit(name: str, estimate: Estimate) -> bool:
-    """Whether to show a parameter's upper limit. Lensing is known to exist, so a measured `a_lens` needs none."""
-    return name != "a_lens" or is_limit(estimate)
+    """Whether to show a parameter's upper limit. A measured `a_lens` needs none, nor does an angle of either sign."""
+    return name not in ("a_lens", "birefringence") or is_limit(estimate)
 
 
 def fits_a_model(result: Result) -> bool:
@@ -336,7 +376,7 @@ def headline(name: str, estimate: Estimate) -> str:
     """The one statement to quote of a cosmological parameter."""
     if is_limit(estimate):
         return f"{name} < {to_digits(estimate.upper_95, estimate.upper_95)} at 95% confidence"
-    return f"{name} = {with_error(estimate.value, estimate.sigma)}"
+    return f"{name} = {with_error(estimate.value, estimate.sigma)}" + " deg" * (name == "birefringence")
 
 
 def spectral_words(estimate: SpectralEstimate, unit: str = "") -> str:

@@ -9,8 +9,9 @@ from typing import Any, get_args
 from ..sphere.maps import SkyMap
 from ..sphere.resampling import check_together
 from ..support.display import counted, html_table
-from ..support.errors import InputError, choice, listing
-from .cosmology import Cosmology, fitted_names, template_names, truth_of
+from ..support.errors import InputError, UnknownKeyError, choice, listing, suggestion
+from .cosmology import Cosmology, fits_birefringence, fitted_names, template_names, truth_of
+from .cross_spectra import Calibration, CrossSpectra
 from .instrument.delensing import Delensing, check_delensing, is_internal
 from .instrument.instrument import Instrument, as_instrument, bandpass_of_each
 from .instrument.noise_curves import check_curves_cover
@@ -18,7 +19,7 @@ from .instrument.systematics import Systematics
 from .keys import keys_of, per_channel_keys, settle
 from .model.model import Model, column_names, free_parameters, label_maps_of, start_of
 from .model.patches import finest_nside
-from .options import Options, domain_of
+from .options import DENSE_LMAX, Options, domain_of, fits_cross_spectra
 from .sky.sky import (
     Sky,
     SpectraSky,
@@ -71,6 +72,8 @@ class Setup:
         options: Choices of method, as `Options`.
         systematics: How the true instrument differs from `instrument`, as `Systematics`.
         delensing: The maps from which lensing is measured and removed, as `Delensing`.
+        cross_spectra: The bins and the foregrounds' spectra of a fit to cross-spectra, as `CrossSpectra`.
+        calibration: The errors of calibration that such a fit allows for, as `Calibration`.
         studies: The [scan], [family] and [optimize] tables that `load` read.
 
     Examples:
@@ -88,6 +91,8 @@ class Setup:
     options: Options = field(default=Options())
     systematics: Systematics | None = field(default=None, kw_only=True)
     delensing: Delensing | None = field(default=None, kw_only=True)
+    cross_spectra: CrossSpectra | None = field(default=None, kw_only=True)
+    calibration: Calibration | None = field(default=None, kw_only=True)
     studies: Studies = field(default=Studies(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -99,6 +104,7 @@ class Setup:
             if given is not None:
                 _check_channel_counts(name, given, self.instrument.frequency.size)
         settle(self, sky=matched(self.sky, self.instrument))
+        (_check_cross_spectra if fits_cross_spectra(self.options) else _check_cleaned_map)(self)
         check_separable(self.instrument, self.sky, model_in_use(self))
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")
         _check_templates(self.cosmology, model_in_use(self))
@@ -154,15 +160,26 @@ def _outline(setup: Setup) -> list[tuple[str, str]]:
 
 
 def model_in_use(setup: Setup) -> Model:
-    """An ILC fits nothing. The constrained one nulls the components at their start, and the plain one knows none."""
+    """The components that are columns of the mixing matrix.
+
+    An ILC fits nothing: the constrained one nulls the components at their start, and the plain one knows none. In a
+    fit of cross-spectra, moments are terms of the spectra and no columns.
+    """
     if setup.options.cleaning == "parametric":
         return setup.model
+    if fits_cross_spectra(setup.options):
+        return _without_moments(setup.model)
     return _held_at_start(setup.model if setup.options.cleaning == "constrained_ilc" else _NO_MODEL)
 
 
 @lru_cache(maxsize=8)
 def _held_at_start(model: Model) -> Model:
     return Model({name: replace(each, parameters=start_of(each)) for name, each in model.components.items()})
+
+
+@lru_cache(maxsize=8)
+def _without_moments(model: Model) -> Model:
+    return Model({name: replace(each, moments=()) for name, each in model.components.items()})
 
 
 def without_studies(setup: Setup) -> Setup:
@@ -195,6 +212,39 @@ def _check_templates(cosmology: Cosmology, model: Model) -> None:
         if not amplitudes:
             raise InputError(f"cosmology.fit: {name} needs a recovered foreground, and this cleaning recovers none")
         choice("cosmology.fit", name, [*truth_of(cosmology), *amplitudes])
+
+
+def _check_cleaned_map(setup: Setup) -> None:
+    """Refuse what only a fit of cross-spectra can do."""
+    remedy = 'needs options.cleaning = "cross_spectra"'
+    if setup.calibration is not None:
+        raise InputError(f"[calibration] {remedy}: no other analysis fits it. Errors go in [systematics].")
+    if fits_birefringence(setup.cosmology):
+        raise InputError(f"Fitting birefringence {remedy}. Any other analysis sees it only as leakage.")
+
+
+def _check_cross_spectra(setup: Setup) -> None:
+    """Refuse what a fit of cross-spectra cannot do."""
+    components = setup.model.components
+    patched = [free.label for free in free_parameters(setup.model) if not free.is_global]
+    if patched:
+        raise InputError(
+            f"Cross-spectra are taken over the whole field, but {listing(patched)} is in patches. Make it global, and "
+            'allow for its variation with moments = ["beta"] or a free decorrelation.'
+        )
+    for name in template_names(setup.cosmology):
+        raise InputError(f"Remove {name} from cosmology.fit: cross-spectra fit each component's amplitude already")
+    for name, component in components.items():
+        if set(component.moments) - {"beta"}:
+            raise InputError(f'model.{name}.moments: cross-spectra have moments of beta alone. Set moments = ["beta"].')
+    if setup.options.partial_sky == "coupled" and setup.cosmology.lmin <= DENSE_LMAX:
+        raise InputError(
+            f'Cross-spectra under "coupled" need a cosmology.lmin above {DENSE_LMAX}, since band powers cannot hold '
+            'the lowest modes of a cut sky. Raise it, or set options.partial_sky = "f_sky".'
+        )
+    for name in setup.cross_spectra.parameters if setup.cross_spectra else ():
+        if name not in components:
+            raise UnknownKeyError(f"cross_spectra.{name} is no component of [model]. {suggestion(name, components)}")
 
 
 def fit_range_of(setup: Setup) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """Bands as the nodes and weights that turn a Rayleigh-Jeans SED into µK_CMB."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,3 +60,14 @@ def bandpasses_of(each: tuple[AnyBandpass | Shifted, ...]) -> Bandpasses:
     numbers = {bandpass: i for i, bandpass in enumerate(dict.fromkeys(each))}
     edges = np.cumsum([0] + [part.shape[1] for part in parts])
     return Bandpasses(each, np.concatenate(parts, axis=1), edges, np.array([numbers[bandpass] for bandpass in each]))
+
+
+def shifted(bandpasses: Bandpasses, factors: np.ndarray) -> Bandpasses:
+    """With each one's frequencies multiplied by its factor, and still calibrated on the CMB.
+
+    It is for the many trial shifts of a fit. Its `each` is that before the shifts, so it is no cache's key.
+    """
+    sizes = np.diff(bandpasses.edges)
+    nu = bandpasses.nodes[0] * np.repeat(factors, sizes)
+    weights = bandpasses.nodes[2] / np.repeat(bandpasses.integrate(rj_per_cmb(nu)), sizes)
+    return replace(bandpasses, nodes=np.array([nu, np.log(nu), weights]))

@@ -58,6 +58,10 @@ class ForegroundSpectra:
                 raise InputError("sky.correlation is impossible: the components' covariance is not positive")
         return spectra
 
+    def b_with_e(self, ell: np.ndarray) -> np.ndarray:
+        """The spectra of one component's B modes with another's E modes, as [ℓ, B of, E of]. The sky has none."""
+        return np.zeros((ell.size, len(self.spectra), len(self.spectra)))
+
 
 def foreground_spectra(
     sky: SpectraSky, region: Region, bandpasses: Bandpasses, columns: int, lmax_used: int, ends: FitRange

@@ -29,6 +29,13 @@ def response_of(systematics: Systematics, channels: int) -> np.ndarray:
     return np.broadcast_to((1 + systematics.gain) * np.exp(2j * np.radians(systematics.angle)), channels)
 
 
+def with_birefringence(response: np.ndarray | None, degrees: float, channels: int) -> np.ndarray | None:
+    """The channels' response to a CMB that is turned by this angle before it reaches them. None stands for 1."""
+    if not degrees:
+        return response
+    return np.exp(2j * np.radians(degrees)) * (np.ones(channels) if response is None else response)
+
+
 class Multiplied:
     """Each channel is Q + iU of one of another emission's, times a complex factor."""
 
@@ -98,6 +105,11 @@ class _WithTurned(ForegroundSpectra):
     def at(self, ell: np.ndarray) -> np.ndarray:
         own = super().at(ell)
         return np.block([[own, 0 * own], [0 * own, own[::-1]]])
+
+    def b_with_e(self, ell: np.ndarray) -> np.ndarray:
+        """E + iB of a turned component is iE - B."""
+        ee, bb = super().at(ell)
+        return np.block([[0 * bb, -bb], [ee, 0 * ee]])
 
 
 def miscalibrated_spectra(sky: ForegroundSpectra, response: np.ndarray) -> ForegroundSpectra:

@@ -7,12 +7,13 @@ import numpy as np
 from fastcast_kernels import seds as sed_kernels
 
 from ..descriptions.model.model import Component, start_of
-from ..descriptions.model.seds import law_of
+from ..descriptions.model.seds import SED, law_of
 from ..support.units import rj_per_cmb
 from .bandpasses import Bandpasses
 
 _STENCIL = ((-2, 1 / 12), (-1, -2 / 3), (1, 2 / 3), (2, -1 / 12))  # steps and weights of a fourth-order difference
 _KERNEL_QUANTITIES = 10  # a value, three first derivatives and six second ones
+_VALUE_ALONE = np.array([0] + [-1] * (_KERNEL_QUANTITIES - 1))  # the rows to which it writes each
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,19 @@ class TableRows:
     value: int
     first: np.ndarray
     second: np.ndarray
+
+
+def sed_in_bandpasses(sed: SED, nu0: float, bandpasses: Bandpasses, values: np.ndarray) -> np.ndarray:
+    """In µK_CMB for 1 µK_CMB at `nu0`, as [channel, case], from all the SED's `values[parameter, case]`."""
+    if sed.law is None:
+        law = sed(np.append(bandpasses.nodes[0], nu0), nu0, dict(zip(sed.defaults, values, strict=False)))
+        with np.errstate(all="ignore"):
+            return rj_per_cmb(nu0) * bandpasses.integrate(law[:-1]) / law[-1]
+    three = np.ones((3, values.shape[1]))  # as many as the kernel takes
+    three[: len(values)] = values
+    out = np.empty((len(bandpasses.each), values.shape[1]))
+    sed_kernels.mixing_column(sed.law, nu0, bandpasses.nodes, bandpasses.edges, three, _VALUE_ALONE, out)
+    return rj_per_cmb(nu0) * out
 
 
 class Column:
@@ -66,9 +80,7 @@ class Column:
         )
 
     def _users_law(self, own: np.ndarray) -> np.ndarray:
-        law = self.sed(np.append(self.nodes[0], self.nu0), self.nu0, dict(zip(self.sed.defaults, own, strict=False)))
-        with np.errstate(all="ignore"):
-            return rj_per_cmb(self.nu0) * self.bandpasses.integrate(law[:-1]) / law[-1]
+        return sed_in_bandpasses(self.sed, self.nu0, self.bandpasses, own)
 
     def _value(self, own: np.ndarray) -> np.ndarray:
         """[channel, group], from the values of all the SED's parameters."""

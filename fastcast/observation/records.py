@@ -17,7 +17,7 @@ from .channels import Channels, channels_of
 from .foreground_spectra import ForegroundSpectra, foreground_spectra
 from .foregrounds import Foregrounds, foregrounds_of
 from .mapped_sky import MappedSky, map_notes
-from .miscalibration import Miscalibrated, miscalibrated_spectra, response_of, true_bandpasses
+from .miscalibration import Miscalibrated, miscalibrated_spectra, response_of, true_bandpasses, with_birefringence
 from .mixing import Mixing, mixing_of
 from .region import Region
 from .signal import Signal, signal_of
@@ -38,7 +38,7 @@ class Observation:
     cosmology: Cosmology  # for the spectra that only some options need
     fit_ell: np.ndarray  # the multipoles of the spectral fit. A fit in pixels uses all from the first of these.
     parities: int  # of those: 1 for B modes alone, or 2 with E modes
-    response: np.ndarray | None = None  # what multiplies Q + iU in each channel, if there are systematics
+    response: np.ndarray | None = None  # what multiplies the CMB's Q + iU in each channel, unless that is 1
 
     @property
     def maps(self) -> MappedSky:
@@ -103,4 +103,5 @@ def observe(setup: Setup) -> Observation:
     lmin = ends[0] or 2
     fit_ell = np.arange(lmin, (ends[1] or lmin) + 1)
     signal, parities = signal_of(setup.cosmology), len(setup.sky.fit_modes)
-    return Observation(channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, response)
+    cmb_response = with_birefringence(response, setup.cosmology.birefringence, channels.size)
+    return Observation(channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, cmb_response)

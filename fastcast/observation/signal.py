@@ -9,6 +9,7 @@ import numpy as np
 from ..descriptions.cosmology import (
     Cosmology,
     cmb_table,
+    fits_birefringence,
     fitted_names,
     model_rows,
     multipoles_of,
@@ -75,7 +76,7 @@ class Signal:
         return self.true_rows[0] if self.leakage is None else self.true_rows[0] + self.leakage
 
 
-def delensed(signal: Signal, left: np.ndarray) -> Signal:
+def with_lensing_left(signal: Signal, left: np.ndarray) -> Signal:
     """With its lensing spectrum multiplied by `left`, which runs from ℓ = 0."""
     tensor, lensing = signal.templates
     return replace(signal, templates=np.array([tensor, lensing * left[signal.ell]]))
@@ -98,13 +99,19 @@ def with_bounds(signal: Signal, given: Mapping[str, Sequence[float]]) -> Signal:
     return replace(signal, bounds=np.transpose(pairs))
 
 
+def _fitted(cosmology: Cosmology) -> tuple[str, ...]:
+    """Birefringence is no parameter of the B-mode spectrum."""
+    names = fitted_names(cosmology)
+    return tuple(name for name in names if name != "birefringence") if fits_birefringence(cosmology) else names
+
+
 @lru_cache(maxsize=8)
 def _tabulated(cosmology: Cosmology) -> Signal:
     """r and a_lens are amplitudes, and are bounded below by 0."""
     ell, table = multipoles_of(cosmology), cmb_table(cosmology)
     bounds = np.array([[0.0, 0.0], [np.inf, np.inf]])
     templates = np.array([table.tensor[ell], table.lensing[ell]])
-    return Signal(ell, truth_of(cosmology), fitted_names(cosmology), bounds, templates)
+    return Signal(ell, truth_of(cosmology), _fitted(cosmology), bounds, templates)
 
 
 def signal_of(cosmology: Cosmology) -> Signal:
@@ -114,7 +121,7 @@ def signal_of(cosmology: Cosmology) -> Signal:
     ell, truth = multipoles_of(cosmology), truth_of(cosmology)
     bounds = np.array([model.bounds.get(name, (-np.inf, np.inf)) for name in truth], float).T
     no_templates = np.empty((0, ell.size))
-    return Signal(ell, truth, fitted_names(cosmology), bounds, no_templates, partial(model_rows, model, ell))
+    return Signal(ell, truth, _fitted(cosmology), bounds, no_templates, partial(model_rows, model, ell))
 
 
 def cmb_in_maps(cosmology: Cosmology, lmin: int, lmax: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..descriptions.cosmology import scalar_spectrum, template_names
 from ..observation.records import Observation
-from ..observation.signal import Signal, delensed, with_bounds, with_templates
+from ..observation.signal import Signal, with_bounds, with_lensing_left, with_templates
 from ..observation.window import Window
 from .cleanings.protocols import CleanedSky
 
@@ -21,7 +21,7 @@ def cleaned_signal(observation: Observation, cleaned: CleanedSky, weights: Windo
         left: The fraction of the lensing power that delensing leaves, from ℓ = 0; or None for all of it.
     """
     cosmology = observation.cosmology
-    signal = observation.signal if left is None else delensed(observation.signal, left)
+    signal = observation.signal if left is None else with_lensing_left(observation.signal, left)
     ell = signal.ell
     fitted_templates = template_names(cosmology)
     if fitted_templates:

@@ -45,6 +45,10 @@ class ReducedSky(Protocol):
         """The spectra of the B modes and, with two `parities`, of the E modes, as [parity, ℓ, basis, basis]."""
         ...
 
+    def joint_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
+        """⊗_ℓ among the basis's B modes followed by its E modes, as [ℓ, 2 × basis, 2 × basis]."""
+        ...
+
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
         """`GlobalFields.in_dense_modes` for the fields that `weights[ℓ from 0, field, basis]` make."""
         ...
@@ -61,6 +65,12 @@ def _spectra(basis: MappedSky, window: Window, lmax: int, iterations: int, with_
     """The cross-spectra of the basis, as [B and any E, ℓ from 0, basis, basis]."""
     alm = channel_alm(basis, window, lmax, iterations, with_e)
     return np.array(threads.run(lambda parity: transforms.cross_spectra(parity, lmax), list(alm)))
+
+
+@cached
+def _joint_spectra(basis: MappedSky, window: Window, lmax: int, iterations: int) -> np.ndarray:
+    b, minus_e = channel_alm(basis, window, lmax, iterations, with_e=True)
+    return transforms.cross_spectra(np.concatenate([b, -minus_e]), lmax)
 
 
 @cached
@@ -89,6 +99,9 @@ class ReducedMaps:
 
     def power(self, window: Window, ell: np.ndarray, parities: int) -> np.ndarray:
         return self._spectra(window, with_e=parities == 2)[:parities, ell[0] : ell[-1] + 1]
+
+    def joint_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
+        return _joint_spectra(self.basis, window, self.lmax, self.iterations)[ell[0] : ell[-1] + 1]
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
         """The last multipole's weights act in pixels. How the others differ from them is a sky of low multipoles."""
@@ -121,6 +134,11 @@ class ReducedSpectra:
     def power(self, window: Window, ell: np.ndarray, parities: int) -> np.ndarray:
         bb_and_ee = self.sky.at(ell)[::-1]
         return bb_and_ee[:parities]
+
+    def joint_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
+        ee, bb = self.sky.at(ell)
+        be = self.sky.b_with_e(ell)
+        return np.block([[bb, be], [be.swapaxes(1, 2), ee]])
 
     def in_dense_modes(self, dense: DenseModes, weights: np.ndarray) -> np.ndarray:
         """The fields' mean products over all skies with these spectra, which stay level beyond their range."""

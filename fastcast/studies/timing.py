@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 from fastcast_kernels import threads
 
+from ..descriptions.options import fits_cross_spectra
 from ..descriptions.result import Result
 from ..descriptions.setup import Setup, maps_of
 from ..descriptions.sky.sky import SpectraSky
+from ..observation.records import observe
 from ..pipeline import analyse, run_steps
 from ..residuals import memory
-from ..summary.cleaned_map import summarise
-from ..summary.steps import Steps
 from ..support import limits, progress
 from ..support.cores import limited
 
@@ -31,17 +31,20 @@ class Timing:
     available_bytes: float
 
 
-def _estimated_bytes(setup: Setup, steps: Steps) -> float:
-    """The memory that a forecast's arrays should need at most: the set-up's own maps, and what the steps make."""
-    region, ell = steps.observation.region, steps.signal.ell
+def _estimated_bytes(setup: Setup) -> float:
+    """The memory that a forecast's arrays should need at most: the set-up's own maps, and what its steps make."""
     if isinstance(setup.sky, SpectraSky):
         return 0.0
     maps = maps_of(setup.instrument, setup.sky, setup.model)
     given_bytes = sum(each.values.nbytes for each in maps if each.values is not None)
-    sizes = memory.sizes_of(region, steps.observation.mixing, ell[-1], setup.options.sht_iterations)
+    observation, cosmology = observe(setup), setup.cosmology
+    sizes = memory.sizes_of(observation.region, observation.mixing, cosmology.lmax, setup.options.sht_iterations)
+    if fits_cross_spectra(setup.options):
+        return given_bytes + memory.transform_bytes(sizes, observation.maps.basis.foregrounds.size)
+    steps = run_steps(setup)
     sizes = replace(sizes, groups=steps.fit.layout.groups)
     gram_matrices = 0 if steps.residuals.gram is None else len(steps.residuals.gram)
-    return given_bytes + memory.peak_bytes(sizes, steps.fit.layout.size, ell[0], gram_matrices)
+    return given_bytes + memory.peak_bytes(sizes, steps.fit.layout.size, cosmology.lmin, gram_matrices)
 
 
 def _fastest_timings(setup: Setup) -> dict[str, float]:
@@ -62,10 +65,8 @@ def _peak_bytes() -> float:
 def measure(setup: Setup) -> Timing:
     """Time a set-up on one thread, on all of them, and on the powers of 4 between."""
     available_bytes = limits.available_memory()
-    steps = run_steps(setup)  # this first forecast also loads the kernels, so it is not timed
-    result = summarise(setup, steps)
-    estimated_bytes = _estimated_bytes(setup, steps)
-    del steps  # or its arrays would add to the peak
+    result = analyse(setup).result()  # this first forecast also loads the kernels, so it is not timed
+    estimated_bytes = _estimated_bytes(setup)
 
     all_threads = threads.count()
     thread_counts = sorted({all_threads} | {count for count in (1, 4, 16, 64, 256) if count < all_threads})

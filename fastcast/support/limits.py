@@ -14,6 +14,7 @@ CHANNELS = 256
 COMPONENTS = 16  # with CHANNELS and the next two, this keeps the kernels' tables within a thread's stack
 SED_PARAMETERS = 6
 DERIVATIVES = 24
+MAPS = 128  # whose cross-spectra are fitted together, for the same reason
 BANDS = 64
 CLUSTERS = 100_000
 PARAMETERS = 5_000_000

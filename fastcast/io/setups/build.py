@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from ...descriptions.cosmology import BModeModel, Cosmology
+from ...descriptions.cross_spectra import CrossSpectra
 from ...descriptions.instrument.instrument import REPLACED_BY_CURVES, Instrument
 from ...descriptions.keys import DECLARED, keys_of, random_seed
 from ...descriptions.model.model import Component, Model, Parameter
@@ -205,8 +206,7 @@ def _build_model(table: Mapping[str, Any], files: Files) -> Model:
             raise UnknownKeyError(f"model.{name} must be a table for one component, such as [model.dust]")
         keys = _read(Component, each, f"model.{name}", files)
         for key, value in keys["parameters"].items():
-            if isinstance(value, Mapping):
-                keys["parameters"][key] = Parameter(**_read(Parameter, value, f"model.{name}.{key}", files))
+            keys["parameters"][key] = _fixed_or_free(value, f"model.{name}.{key}", files)
         components[name] = Component(**keys)
     return Model(components)
 
@@ -219,8 +219,29 @@ def _build_cosmology(table: Mapping[str, Any], files: Files) -> Cosmology:
     return Cosmology(**keys, spectra=spectra)
 
 
+def _fixed_or_free(value: Any, where: str, files: Files) -> Any:
+    """A table frees a parameter. Anything else is left for its description to check."""
+    return Parameter(**_read(Parameter, value, where, files)) if isinstance(value, Mapping) else value
+
+
+def _build_cross_spectra(table: Mapping[str, Any], files: Files) -> CrossSpectra:
+    keys = _read(CrossSpectra, table, "cross_spectra", files)
+    keys["correlation"] = _fixed_or_free(keys.get("correlation"), "cross_spectra.correlation", files)
+    for name, given in keys["parameters"].items():
+        if isinstance(given, Mapping):
+            where = f"cross_spectra.{name}"
+            keys["parameters"][name] = {key: _fixed_or_free(x, f"{where}.{key}", files) for key, x in given.items()}
+    return CrossSpectra(**keys)
+
+
 # For the tables that are more than their description's keys.
-_BUILDERS = {"instrument": _build_instrument, "sky": _build_sky, "model": _build_model, "cosmology": _build_cosmology}
+_BUILDERS = {
+    "instrument": _build_instrument,
+    "sky": _build_sky,
+    "model": _build_model,
+    "cosmology": _build_cosmology,
+    "cross_spectra": _build_cross_spectra,
+}
 
 
 def build(name: str, table: Mapping[str, Any], files: Files) -> Any:

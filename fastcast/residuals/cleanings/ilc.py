@@ -179,7 +179,7 @@ class Ilc(InBands):
         if abs(shift) > _STRONG_BIAS:
             notes.append(
                 f"This forecast has no ILC bias. An ILC of real maps would lose {lost.mean():.1%} of their power, "
-                f"which would move r by {shift:+.1f}σ unless it is corrected, and by up to twice that if its noise bias "
-                f"came from simulations through the same weights. {self._remedy}"
+                f"which would move r by {shift:+.1f}σ unless it is corrected, and by up to twice that if its noise "
+                f"bias came from simulations through the same weights. {self._remedy}"
             )
         return notes

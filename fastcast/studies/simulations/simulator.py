@@ -101,7 +101,7 @@ class Simulator:
     @property
     def cleaning_touches_cmb(self) -> bool:
         """Whether the CMB moves the weights, or the weights change the CMB."""
-        return self._is_blind or self.setup.systematics is not None
+        return self._is_blind or self.observation.response is not None
 
     def _minimum(self, random: np.random.Generator, objective: Objective) -> Point:
         """The best fit. Except under "scatter", the centre of each prior is drawn from that prior."""

@@ -13,7 +13,7 @@ from ...descriptions import describe
 from ...descriptions.cosmology import fitted_names
 from ...descriptions.model.model import free_parameters
 from ...descriptions.model.patches import Division
-from ...descriptions.options import domain_of
+from ...descriptions.options import domain_of, fits_cross_spectra
 from ...descriptions.result import Result, to_json
 from ...descriptions.setup import Setup, model_in_use, without_studies
 from ...descriptions.sky.sky import Sky, SpectraSky, is_synthetic
@@ -153,6 +153,8 @@ def _given_patches(setup: Setup, fixed: Iterable[str]) -> Choice:
         raise InputError(
             "There is no free parameter whose patches could be tuned. Free one in [model], and do not fix it."
         )
+    if fits_cross_spectra(setup.options):
+        raise InputError('Cross-spectra have no patches to tune. Set options.cleaning = "parametric".')
     if not domain_of(setup.options).has_patches:
         raise InputError(f'options.domain = "{setup.options.domain}" has no patches to tune. Use "needlet".')
     if isinstance(setup.sky, SpectraSky) or (setup.sky.nside or 0).bit_count() != 1:

@@ -1,0 +1,152 @@
+"""The model of the band powers between maps, without their noise.
+
+For channels k and j, and components c and d whose SEDs are f:
+
+    C^kj = C^cmb + Σ_c f_c^k f_c^j Δ_c^kj C^c + Σ_c<d ε_cd (f_c^k f_d^j + f_d^k f_c^j) √(C^c C^d)
+    D_ℓ^c = amplitude × (ℓ/80)^alpha
+    Δ_c^kj = decorrelation ^ [ln(ν_k/ν_j)/ln(ν_a/ν_b)]²
+
+The E modes have power laws of their own, and the sky has no EB. Each channel then multiplies E + iB by
+(1 + gain) exp(2i angle), and the CMB's by exp(2i birefringence) as well.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..descriptions.model.model import Component, Model
+from ..descriptions.model.seds import law_of
+from ..observation.channels import Channels
+from ..observation.signal import Signal, projected
+from .band_powers import PIVOT, Bins, seen_by_maps
+from .moments import moment_powers
+from .parameters import Parameters
+from .seds import ComponentSed
+from .varying import Points, Varying
+
+_PHASE_PER_DEGREE = 2j * np.pi / 180  # of E + iB
+_B, _E = 1, -1j  # a mode of each kind, as `seen_by_maps` takes it
+
+
+class Term(NamedTuple):
+    """power × Δ ∘ (u vᵗ + v uᵗ), where ∘ multiplies entry by entry."""
+
+    power: Varying  # [point, bin]
+    u: Varying  # [point, map]
+    v: Varying
+    delta: Varying  # [point, map × maps + map]
+
+
+def _decorrelation_exponents(component: Component, frequency: np.ndarray) -> np.ndarray:
+    """[ln(ν_k/ν_j)/ln(ν_a/ν_b)]², flattened. (ν_a, ν_b) are the bands in which Planck and WMAP quote Δ."""
+    reference = 353 / 217 if law_of(component).name == "modified_blackbody" else 33 / 23
+    return (np.log(frequency[:, None] / frequency) / np.log(reference)).ravel() ** 2
+
+
+class BandPowerModel:
+    """It gives the model at many points at once, as a list of `Term`s.
+
+    Args:
+        parameters: The vector that the points are values of.
+        model: The foregrounds' SEDs, and which of them have moments.
+        channels: The instrument as the analysis assumes it.
+        signal: The CMB's B modes, at each multipole of the bins.
+        cmb_ee: The band powers of its E modes, which count only if there are E maps.
+        bins: Of ℓ.
+    """
+
+    def __init__(
+        self, parameters: Parameters, model: Model, channels: Channels, signal: Signal, cmb_ee: np.ndarray, bins: Bins
+    ) -> None:
+        self.parameters, self.bins = parameters, bins
+        self._channels = channels.size
+        self._signal, self._cmb_ee = projected(signal, bins.band_powers), cmb_ee
+        self._log_ell = np.log(bins.ell / PIVOT)
+        self.modes_of_sky = {"": _B, "_ee": _E} if parameters.with_e else {"": _B}  # by the suffix of their keys
+        self._frequency = np.tile(channels.frequency, len(self.modes_of_sky))  # of each map
+        components = model.components.items()
+        self._seds = {name: ComponentSed(name, each, channels.bandpasses, parameters) for name, each in components}
+        self._exponents = {name: _decorrelation_exponents(each, self._frequency) for name, each in components}
+
+    def _in_maps(self, response: Varying, mode: complex) -> Varying:
+        """From [point, channel] to [point, map]."""
+        if not self.parameters.with_e:
+            return response
+        return response.linear(lambda each: seen_by_maps(mode * each, with_e=True))
+
+    def power_law(self, alpha: Varying) -> Varying:
+        """The band powers of (ℓ/80)^alpha."""
+        return alpha.exp(self._log_ell).linear(self.bins.mean)
+
+    def _cmb_bb(self, points: Points) -> Varying:
+        count = len(self._signal.truth)
+        values, templates = points.values[:, :count], self._signal.templates
+        if self._signal.model is None:
+            return Varying(values @ templates, dict(enumerate(templates)))
+        spectrum, *slopes = np.swapaxes([self._signal.rows(each) for each in values], 0, 1)
+        return Varying(spectrum, dict(enumerate(slopes)))
+
+    def _cmb(self, points: Points, response: Varying, no_delta: Varying) -> Iterator[Term]:
+        if self.parameters.cosmological > len(self._signal.truth):
+            response = response.times(points["birefringence"].exp(_PHASE_PER_DEGREE))
+        spectra = self._cmb_bb(points), Varying(self._cmb_ee, {})
+        for mode, spectrum in zip(self.modes_of_sky.values(), spectra, strict=False):
+            u = self._in_maps(response, mode)
+            yield Term(spectrum.scaled(0.5), u, u, no_delta)
+
+    def _foregrounds(self, points: Points, responses: dict[str, Varying], no_delta: Varying) -> Iterator[Term]:
+        deltas = {name: points[f"{name}.decorrelation"].power(self._exponents[name]) for name in responses}
+        for suffix, mode in self.modes_of_sky.items():
+            u = {name: self._in_maps(response, mode) for name, response in responses.items()}
+            amplitudes = {name: points[f"{name}.amplitude{suffix}"] for name in u}
+            root_shapes = {name: points[f"{name}.alpha{suffix}"].exp(self._log_ell / 2) for name in u}
+            for c in u:
+                shape = root_shapes[c].times(root_shapes[c]).linear(self.bins.mean)
+                yield Term(amplitudes[c].scaled(0.5).times(shape), u[c], u[c], deltas[c])
+            for c, d in combinations(u, 2):
+                shape = root_shapes[c].times(root_shapes[d]).linear(self.bins.mean)
+                root_amplitudes = amplitudes[c].power(0.5).times(amplitudes[d].power(0.5))
+                yield Term(points[f"correlation.{c}.{d}"].times(root_amplitudes).times(shape), u[c], u[d], no_delta)
+
+    def _moments(self, points: Points, name: str, seds: list[Varying], no_delta: Varying) -> Iterator[Term]:
+        """In the B maps alone. `seds` are f, f′ and f″, multiplied by the gains and not turned."""
+        f, first, second = (self._in_maps(each, _B) for each in seds)
+        amplitude, alpha, *of_beta = (
+            points[f"{name}.{key}"] for key in ("amplitude", "alpha", "beta_amplitude", "beta_slope")
+        )
+        first_order, beta_variance = moment_powers(amplitude, alpha, of_beta[0], of_beta[1], self.bins)
+        spectrum = amplitude.times(self.power_law(alpha))
+        yield Term(first_order.scaled(0.5), first, first, no_delta)
+        yield Term(spectrum.times(beta_variance).scaled(0.5), second, f, no_delta)
+
+    def seds(self, points: Points) -> dict[str, list[Varying]]:
+        """Each component's f, and with moments its f′ and f″, in the shifted bandpasses."""
+        shifts = points.by_channel("band_shift", self._channels)
+        return {name: sed(points, shifts) for name, sed in self._seds.items()}
+
+    def terms(self, values: np.ndarray) -> list[Term]:
+        """At `values[point, parameter]`."""
+        points = Points(self.parameters, values)
+        no_delta = Varying(np.ones(self._frequency.size**2), {})
+        gain_errors = points.by_channel("gain", self._channels)
+        response = gains = Varying(1 + gain_errors.value, gain_errors.slopes)
+        if self.parameters.with_e:
+            response = gains.times(points.by_channel("angle", self._channels).exp(_PHASE_PER_DEGREE))
+        seds = self.seds(points)
+        terms = list(self._cmb(points, response, no_delta))
+        terms += self._foregrounds(points, {name: own[0].times(response) for name, own in seds.items()}, no_delta)
+        for name, own in seds.items():
+            if len(own) > 1:
+                terms += self._moments(points, name, [each.times(gains) for each in own], no_delta)
+        return terms
+
+    def band_powers(self, point: np.ndarray) -> np.ndarray:
+        """The whole model at one point, as [map, map, bin]."""
+        maps = self._frequency.size
+        half = np.zeros((maps, maps, self.bins.starts.size))
+        for power, u, v, delta in self.terms(point[None]):
+            matrix = np.outer(u.value, v.value) * delta.value.reshape(maps, maps)
+            half += matrix[:, :, None] * power.value.ravel()
+        return half + half.swapaxes(0, 1)

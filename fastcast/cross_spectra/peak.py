@@ -1,0 +1,124 @@
+"""The best fit of all the parameters at once, and its covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..support.errors import InputError, NumericalError, listing
+from .likelihood import BandPowerLikelihood, Quadratic
+from .parameters import Parameters
+from .scoring import minimise
+from .varying import Points
+
+# All these are chosen values.
+CONVERGED = 1e-11  # the squared distance to the minimum, in σ
+_FLAT = 1e-10  # an eigenvalue of the Fisher matrix, scaled to a unit diagonal, that is lost in rounding
+_FAINTEST_START = 0.01  # for an amplitude, as a fraction of the noise in its estimate
+_SLOPES_TRIED = 5  # for moments whose amplitude ends at 0
+_BETTER = 1e-4  # a fall in S for which another minimum is preferred
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """The minimum of S. Arrays run over the whole vector of parameters, and are 0 for one that is not fitted."""
+
+    point: np.ndarray
+    value: float  # S there
+    slope: np.ndarray  # ½ ∂S there, which is not 0 on a bound
+    fisher: np.ndarray  # with the precision of the priors and of the bounds
+    covariance: np.ndarray  # its inverse
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """Each parameter's marginalised error."""
+        return np.sqrt(self.covariance.diagonal())
+
+
+def first_guess(likelihood: BandPowerLikelihood) -> np.ndarray:
+    """The parameters' starts. An amplitude that has none is read from a least-squares separation of the components."""
+    model, data, parameters = likelihood.model, likelihood.data, likelihood.parameters
+    start = parameters.arrays.start.copy()
+    points = Points(parameters, start[None])
+    seds = {name: orders[0].value[0] for name, orders in model.seds(points).items()}
+    channels = len(data.sky) // len(model.modes_of_sky)
+    best_bin = np.argmin(data.log_noise.mean(axis=0))
+    root_weights = np.exp((data.log_noise[:, best_bin].min() - data.log_noise[:channels, best_bin]) / 2)
+    mixing = np.column_stack([np.ones(channels), *seds.values()]) * root_weights[:, None]
+    sizes = np.linalg.norm(mixing, axis=0) + 1e-300
+    separation = np.linalg.pinv(mixing / sizes, 1e-6) * root_weights / sizes[:, None]  # W, as [component, channel]
+    for parity, suffix in enumerate(model.modes_of_sky):
+        maps = slice(parity * channels, (parity + 1) * channels)
+        for name, weights in zip(seds, separation[1:], strict=True):
+            i = parameters.place.get(f"{name}.amplitude{suffix}")
+            if i is not None and np.isnan(start[i]):
+                shape = model.power_law(points[f"{name}.alpha{suffix}"]).value[0]
+                power = np.einsum("k,kjb,j->b", weights, data.sky[maps, maps], weights)
+                noise = weights**2 @ np.exp(np.minimum(data.log_noise[maps], 500))
+                amplitude = max(np.median(power / shape), _FAINTEST_START * np.min(noise / shape))
+                start[i] = np.clip(amplitude, parameters.free[i].lower, parameters.free[i].upper)
+    return start
+
+
+def _other_slopes(parameters: Parameters, point: np.ndarray) -> list[np.ndarray]:
+    """More starts, if moments have ended with no amplitude. Their slope then cannot move, though another might help."""
+    starts = []
+    for name, i in parameters.place.items():
+        j = parameters.place.get(name.removesuffix("amplitude") + "slope")
+        if name.endswith(".beta_amplitude") and point[i] == 0 and j is not None:
+            for slope in np.linspace(parameters.free[j].lower, parameters.free[j].upper, _SLOPES_TRIED):
+                starts.append(np.where(np.arange(point.size) == j, slope, point))
+    return starts
+
+
+def best_fit(likelihood: BandPowerLikelihood, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, Quadratic]:
+    """The minimum that is reached from `start`, and S near it, as one point of a `Quadratic`."""
+    parameters = likelihood.parameters
+    found = minimise(likelihood, parameters, start[None], parameters.is_held[None], tolerance)
+    if not np.isfinite(found.local.value[0]):
+        raise NumericalError(
+            "The model of the cross-spectra is not positive where its fit starts. Check the values and starts in "
+            "[cross_spectra] and [model]: a correlation near ±1, or a decorrelation above 1, can do that."
+        )
+    if not found.has_converged[0]:
+        _covariance(parameters, found.local.fisher[0] + np.diag(parameters.precision_of_bounds))  # the likely cause
+        raise NumericalError("The fit of the cross-spectra did not converge. Fix some parameters, or give them priors.")
+    best = 0
+    starts = _other_slopes(parameters, found.points[0])
+    if starts:
+        starts = [found.points[0], *starts]
+        found = minimise(likelihood, parameters, np.array(starts), parameters.is_held[None], tolerance)
+        values = np.where(found.has_converged, found.local.value, np.inf)
+        best = int(np.argmin(values)) if values.min() < values[0] - _BETTER else 0
+    return found.points[best], Quadratic(*(each[best] for each in found.local))
+
+
+def _covariance(parameters: Parameters, fisher: np.ndarray) -> np.ndarray:
+    """The inverse among the fitted parameters. If there is none, the error names those that are to blame."""
+    fitted = np.flatnonzero(~parameters.is_held)
+    names = parameters.arrays.name[fitted]
+    block = fisher[np.ix_(fitted, fitted)]
+    if not (block.diagonal() > 0).all():
+        raise InputError(
+            f"The cross-spectra do not depend on {listing(names[~(block.diagonal() > 0)])}. Fix it, or give it a "
+            "prior. If beams leave no signal at these multipoles, lower cosmology.lmin."
+        )
+    unit = block.diagonal() ** -0.5
+    eigenvalues, axes = np.linalg.eigh(block * unit * unit[:, None])
+    if eigenvalues[0] < _FLAT:
+        share = np.linalg.norm(axes[:, eigenvalues < _FLAT], axis=1)
+        raise InputError(
+            f"The cross-spectra cannot tell apart {listing(names[share > 0.01 * share.max()])}. Fix one of them, or "
+            "give it a prior. In [calibration], 0 fixes a channel and a finite number is a prior."
+        )
+    root = unit[:, None] * axes / np.sqrt(eigenvalues)
+    covariance = np.zeros_like(fisher)
+    covariance[np.ix_(fitted, fitted)] = root @ root.T
+    return covariance
+
+
+def find_peak(likelihood: BandPowerLikelihood, near: np.ndarray | None = None) -> Peak:
+    """From a point that is known to be `near` it, or else from `first_guess`."""
+    parameters = likelihood.parameters
+    point, local = best_fit(likelihood, first_guess(likelihood) if near is None else near, CONVERGED)
+    fisher = local.fisher + np.diag(parameters.precision_of_bounds)
+    return Peak(point, float(local.value), local.slope, fisher, _covariance(parameters, fisher))

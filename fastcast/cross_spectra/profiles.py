@@ -1,0 +1,140 @@
+"""Intervals and upper limits, from S profiled over all the other parameters.
+
+The *rise* is the profile less its minimum. It is found at a few *nodes* on each side of the peak. Its slope there is
+that of S itself, since the other parameters are at their best, so cubic Hermite pieces join the nodes. Nodes are added
+until the rise leaves no probability, and until each piece is nearly a parabola.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..likelihood.intervals import Posterior
+from ..support.errors import NumericalError
+from .likelihood import BandPowerLikelihood
+from .peak import Peak
+from .scoring import minimise
+
+# All these are chosen values. The others are rises in S.
+_FIRST_DISTANCES = (1.5, 3.5, 6.0)  # in σ
+_MOST_ROUNDS = 80
+_POINTS_PER_PIECE, _REPORTED_POINTS = 128, 129
+_TOLERANCE = 3e-3  # on the fit at a node. The quadratic takes it the rest of the way.
+_NEGLIGIBLE = 22.0  # exp(-11) is 2e-5
+_CUBIC = 0.3  # the most by which a piece may depart from a parabola, where there is probability
+_ANOTHER_PEAK = -0.05
+
+
+class _Node(NamedTuple):
+    distance: float  # from the peak
+    rise: float
+    slope: float  # of the rise, outwards
+    point: np.ndarray
+
+
+@dataclass(eq=False)
+class _Side:
+    """The profile of one parameter, on one side of the peak."""
+
+    place: int  # of the parameter
+    sign: int
+    room: float  # the distance to its bound
+    nodes: list[_Node]
+    failures: int = 0  # of the latest tries to go further, which began where the model is not positive
+    tried: set[float] = field(default_factory=set)
+
+    def wanted(self, peak: Peak) -> Iterator[tuple[float, np.ndarray]]:
+        """The distances at which more nodes are needed, each with a start for its fit."""
+        sigma, last = peak.sigma[self.place], self.nodes[-1]
+        outwards = self.sign * peak.covariance[self.place] / sigma**2  # the way of the best fit, to first order
+        if not self.tried:
+            for distance in {min(each * sigma, self.room) for each in _FIRST_DISTANCES} - {0}:
+                yield distance, last.point + distance * outwards
+            return
+        for inner, outer in pairwise(self.nodes):
+            width = outer.distance - inner.distance
+            cubic = outer.rise - inner.rise - width * (inner.slope + outer.slope) / 2  # 0 for a parabola
+            middle = inner.distance + width / 2
+            if abs(cubic) > _CUBIC * np.exp(inner.rise / 4) and middle not in self.tried:
+                yield middle, (inner.point + outer.point) / 2
+        if last.rise < _NEGLIGIBLE and last.distance < self.room:
+            if len(self.nodes) > 1:
+                outwards = (last.point - self.nodes[-2].point) / (last.distance - self.nodes[-2].distance)
+            stride = min(max(last.distance, sigma), self.room - last.distance) / 2**self.failures
+            yield min(last.distance + stride, self.room), last.point + stride * outwards * (self.failures < 2)
+
+    def add(self, distance: float, node: _Node | None) -> None:
+        """Take the outcome of one try."""
+        self.tried.add(distance)
+        if distance > self.nodes[-1].distance:
+            self.failures = self.failures + 1 if node is None else max(self.failures - 1, 0)
+        if node is not None:
+            self.nodes = sorted([*self.nodes, node], key=lambda each: each.distance)
+
+
+def _fit_nodes(likelihood: BandPowerLikelihood, peak: Peak, tries: list[tuple[_Side, float, np.ndarray]]) -> None:
+    """Fit the other parameters at each side and distance, from its start, and give the side its node."""
+    parameters = likelihood.parameters
+    free = parameters.arrays
+    lowest = np.where(free.is_positive, np.maximum(free.lower, peak.point / 4), free.lower)
+    starts = np.clip([start for _, _, start in tries], lowest, free.upper)
+    is_held = np.tile(parameters.is_held, (len(tries), 1))
+    for k, (side, distance, _) in enumerate(tries):
+        starts[k, side.place] = peak.point[side.place] + side.sign * distance
+        is_held[k, side.place] = True
+    found = minimise(likelihood, parameters, starts, is_held, _TOLERANCE)
+    slopes = found.local.slope + np.einsum("pij,pj->pi", found.local.fisher, found.step)  # after the last step
+    rises = found.local.value + np.sum(found.step * (found.local.slope + slopes), axis=1) - peak.value
+    for k, (side, distance, _) in enumerate(tries):
+        node = _Node(distance, rises[k], 2 * side.sign * slopes[k, side.place], found.points[k])
+        side.add(distance, node if found.has_converged[k] else None)
+        if node.rise < _ANOTHER_PEAK:
+            raise NumericalError(
+                f"The likelihood of {free.name[side.place]} has several peaks. Narrow its bounds, or fit fewer "
+                "parameters in [cross_spectra]."
+            )
+
+
+def _posterior(below: _Side, above: _Side, peak: Peak) -> Posterior:
+    from scipy.interpolate import CubicHermiteSpline
+
+    centre = peak.point[above.place]
+    ordered = [(-1, node) for node in below.nodes[:0:-1]] + [(1, node) for node in above.nodes]
+    knots, rises, slopes = np.transpose([(sign * x.distance, x.rise, sign * x.slope) for sign, x in ordered])
+    along = np.arange(_POINTS_PER_PIECE * (knots.size - 1) + 1) / _POINTS_PER_PIECE
+    offsets = np.interp(along, np.arange(knots.size), knots)
+    rise = np.maximum(CubicHermiteSpline(knots, rises, slopes)(offsets), 0)
+    rise[np.interp(offsets, knots, rises) > 2 * _NEGLIGIBLE] = 2 * _NEGLIGIBLE  # where a steep piece could dip
+
+    likelihood = np.exp(-rise / 2)
+    probability = np.append(0, np.cumsum(np.diff(offsets) * (likelihood[1:] + likelihood[:-1])))
+    limit = np.interp(0.95 * probability[-1], probability, offsets)
+    signed_root = np.maximum.accumulate(np.sign(offsets) * np.sqrt(rise))  # nearly linear in the parameter
+    low, high = (centre + np.interp([-1, 1], signed_root, offsets)).tolist()
+    shown = np.linspace(0, offsets.size - 1, _REPORTED_POINTS).round().astype(int)
+    grid, curve = centre + offsets[shown], likelihood[shown]
+    sigma = float(peak.sigma[above.place])
+    return Posterior(float(centre), sigma, (low, high), float(centre + limit), grid, curve / curve.max())
+
+
+def posteriors(likelihood: BandPowerLikelihood, peak: Peak, names: tuple[str, ...]) -> dict[str, Posterior]:
+    """For each of these fitted parameters, with a flat prior within its bounds."""
+    parameters = likelihood.parameters
+    sides = {}
+    for name in names:
+        i = parameters.place[name]
+        for sign, bound in ((-1, parameters.free[i].lower), (1, parameters.free[i].upper)):
+            at_peak = _Node(0.0, 0.0, 2 * sign * peak.slope[i], peak.point)
+            sides[name, sign] = _Side(i, sign, abs(bound - peak.point[i]), [at_peak])
+    for _ in range(_MOST_ROUNDS):
+        tries = [(side, *each) for side in sides.values() for each in sorted(side.wanted(peak), key=lambda x: x[0])]
+        if not tries:
+            return {name: _posterior(sides[name, -1], sides[name, 1], peak) for name in names}
+        _fit_nodes(likelihood, peak, tries)
+    raise NumericalError(
+        f"The likelihood of {parameters.free[tries[0][0].place].name} does not fall off, so it has no limit: too few "
+        "modes constrain it. Raise f_sky or cosmology.lmax, or give it bounds."
+    )
