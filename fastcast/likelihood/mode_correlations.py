@@ -93,7 +93,7 @@ class ModeCorrelations:
 
 
 def are_correlated(signal: Signal, modes: Modes, is_diagonal: bool) -> bool:
-    """Whether there are dense modes whose correlations matter. `is_diagonal` says if the likelihood is that kind."""
+    """Whether there are dense modes whose correlations matter. `is_diagonal` is for the diagonal likelihood."""
     stay_independent = signal.model is None and (len(signal.fit) == 1 or set(signal.fit) == {"r", "a_lens"})
     return bool(modes.dense.size) and (is_diagonal or not stay_independent)
 

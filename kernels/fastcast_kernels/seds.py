@@ -1,11 +1,11 @@
-"""The built-in SEDs, integrated over bands: pixel by pixel for the sky, and with derivatives for the model.
+"""The built-in SEDs, integrated over bandpasses: pixel by pixel for the sky, and with derivatives for the model.
 
 In Rayleigh-Jeans units, with ν in GHz, the laws and their three parameters are
 
     modified black body    (ν/ν₀)^(β + 1) (e^(hν₀/kT) - 1)/(e^(hν/kT) - 1)    β, T, and one that is unused
     power law              (ν/ν₀)^(β + running × ln(ν/pivot))                 β, running, pivot
 
-A band's integral is a weighted sum over `nodes`, which has rows ν, ln ν and weight. Band k has the columns from
+A bandpass's integral is a weighted sum over `nodes`, which has rows ν, ln ν and weight. Bandpass k has the columns from
 `edges[k]` to before `edges[k + 1]`.
 """
 
@@ -61,7 +61,7 @@ def add_emission(
     """Add weight × template × SED at each of `pixels`, to `out[2 * channel + stokes, place in pixels]`.
 
     `first`, `second` and `third` are the law's parameters, each a row with one value or a whole map. `template` is
-    [stokes, pixel]. Band 0 is the template's own, in which the SED is 1; the channels follow it.
+    [stokes, pixel]. Bandpass 0 is the template's own, in which the SED is 1; the channels follow it.
     """
     log_nu0 = math.log(nu0)
     for start in range(0, pixels.size, WIDTH):
@@ -75,14 +75,14 @@ def add_emission(
             beta = beta - bend * log(_parameter(third, pixels, start, count, step))
         q = weight * take(template, 0, pixels, start, count, step)
         u = weight * take(template, 1, pixels, start, count, step)
-        for band in range(edges.size - 1):
+        for bandpass in range(edges.size - 1):
             sed = splat(0.0)
-            for j in range(edges[band], edges[band + 1]):
+            for j in range(edges[bandpass], edges[bandpass + 1]):
                 sed += nodes[_WEIGHT, j] * _unnormalised(law, nodes[_NU, j], nodes[_LOG_NU, j], log_nu0, beta, bend)
-            if band == 0:
+            if bandpass == 0:
                 q, u = q / sed, u / sed
             else:
-                row = 2 * band - 2  # of the channel, which is one less than its band
+                row = 2 * bandpass - 2  # of the channel, which is one less than its bandpass
                 write(out, row, start, count, read(out, row, start, count) + sed * q)
                 write(out, row + 1, start, count, read(out, row + 1, start, count) + sed * u)
 
@@ -113,12 +113,12 @@ def _planck(nu: float, temp: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 def mixing_column(law: int, nu0: float, nodes: In2, edges: Index, values: In2, rows: Index, out: Out2) -> None:
     """Write one column of A, with its first and second derivatives, for many values of the law's parameters.
 
-    With f the law and l = ln f, what is summed over a band is f, f ∂_i l and f (∂_i l ∂_j l + ∂_ij l).
+    With f the law and l = ln f, what is summed over a bandpass is f, f ∂_i l and f (∂_i l ∂_j l + ∂_ij l).
 
     Args:
         law: `MODIFIED_BLACKBODY` or `POWER_LAW`.
         nu0: The frequency at which f is 1.
-        nodes: Of the channels' bands.
+        nodes: Of the channels' bandpasses.
         edges: Of each channel's nodes.
         values: As [parameter, group].
         rows: Where to put each of the ten quantities: the value, the derivatives in parameters 0, 1 and 2, and those
