@@ -8,7 +8,7 @@ import numpy as np
 from ..descriptions.model.model import Component, start_of
 from ..descriptions.model.seds import law_of
 from ..observation.bandpasses import Bandpasses, shifted
-from ..observation.mixing_column import sed_in_bandpasses
+from ..observation.mixing import sed_in_bandpasses
 from .parameters import Parameters
 from .varying import Points, Varying
 

@@ -14,7 +14,7 @@ _UNMEASURED = 1e30  # N_ℓ in µK_CMB² from which a multipole is left out
 
 
 def tables_of(cosmology: Cosmology, lmax: int) -> Tables:
-    """With 0 at the monopole and dipole, for which a file may have no rows."""
+    """The cosmology's spectra, with 0 at the monopole and dipole, for which a file may have no rows."""
     ee, potential = (scalar_spectrum(cosmology, key, 2, lmax, "delensing.lmax") for key in ("ee", "potential"))
     return Tables(*(np.pad(each[2:], (2, 0)) for each in (ee, potential, cmb_table(cosmology).lensing)))
 
@@ -33,7 +33,7 @@ def lensing_noise(delensing: Delensing, own_noise: Callable[[np.ndarray], np.nda
 
 
 def predict(delensing: Delensing, cosmology: Cosmology, own_noise: Callable[[np.ndarray], np.ndarray]) -> Delensed:
-    """`own_noise` gives the cleaned map's N_ℓ at any multipoles."""
+    """The lensing that is left. `own_noise` gives the cleaned map's N_ℓ at any multipoles, for internal delensing."""
     noise = lensing_noise(delensing, own_noise)
     return _delensed(tables_of(cosmology, delensing.lmax), noise, max(cosmology.lmax, delensing.lmax))
 

@@ -1,4 +1,4 @@
-"""Bands as the nodes and weights that turn a Rayleigh-Jeans SED into µK_CMB."""
+"""The channels' bandpasses, as the nodes and weights of sums that turn a Rayleigh-Jeans SED into µK_CMB."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -34,11 +34,11 @@ def _nodes(bandpass: AnyBandpass | Shifted) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Bandpasses(Digested):
-    """The rules of several bandpasses end to end, in the form that the kernels take."""
+    """The quadrature rules of several bandpasses end to end, in the form that the kernels take."""
 
     each: tuple[AnyBandpass | Shifted, ...]
     nodes: np.ndarray  # rows ν, ln ν and weight
-    edges: np.ndarray
+    edges: np.ndarray  # bandpass k has the nodes from `edges[k]` to before `edges[k + 1]`
     distinct: np.ndarray  # for each bandpass, a number that it shares only with equal bandpasses
 
     def integrate(self, rj: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ class Bandpasses(Digested):
 
 @functools.lru_cache(maxsize=256)
 def bandpasses_of(each: tuple[AnyBandpass | Shifted, ...]) -> Bandpasses:
-    """The rules of these bandpasses."""
+    """The quadrature rules of these bandpasses, which forecasts share."""
     parts = [_nodes(bandpass) for bandpass in each]
     numbers = {bandpass: i for i, bandpass in enumerate(dict.fromkeys(each))}
     edges = np.cumsum([0] + [part.shape[1] for part in parts])

@@ -12,7 +12,7 @@ SIGMA2_PER_FWHM2 = (np.pi / 10800) ** 2 / (8 * np.log(2))  # of a Gaussian beam,
 
 
 def log_white_noise(depth: np.ndarray | float, fwhm: np.ndarray | float, ell: np.ndarray) -> np.ndarray:
-    """ln N_ℓ in µK_CMB² with a Gaussian beam divided out, from µK_CMB·arcmin and arcmin."""
+    """ln N_ℓ in µK_CMB² with a Gaussian beam divided out (Eq. 33), from µK_CMB·arcmin and arcmin."""
     return 2 * np.log(depth * np.pi / 10800) + ell * (ell + 1.0) * fwhm**2 * SIGMA2_PER_FWHM2
 
 
@@ -23,7 +23,7 @@ def root_weights(depth: np.ndarray, pixel_area: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """A value for each channel."""
+    """The instrument, with a value for each channel in every array."""
 
     frequency: np.ndarray  # GHz
     bandpasses: Bandpasses
@@ -37,7 +37,7 @@ class Channels:
 
     @property
     def size(self) -> int:
-        """How many there are."""
+        """How many channels there are."""
         return self.frequency.size
 
     def log_knee(self, ell: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ class Channels:
 
 
 def channels_of(instrument: Instrument) -> Channels:
-    """With `depth_scale` applied."""
+    """The instrument's channels, with its `depth_scale` applied."""
     return Channels(
         frequency=instrument.frequency,
         bandpasses=bandpasses_of(bandpass_of_each(instrument)),

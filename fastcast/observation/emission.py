@@ -31,7 +31,7 @@ class Emission(Protocol):
 
 
 class Stack:
-    """Maps that are already in memory, read in place."""
+    """The `Emission` of maps that are already in one array, which is read in place."""
 
     def __init__(self, rows: np.ndarray) -> None:
         self.rows = rows
@@ -42,7 +42,7 @@ class Stack:
 
 
 class Scaled:
-    """Separate arrays of Q/U rows, with a factor for each channel."""
+    """The `Emission` of separate arrays of Q and U rows, with a factor for each channel."""
 
     def __init__(self, arrays: Sequence[np.ndarray], factors: np.ndarray) -> None:
         self.rows = [row for array in arrays for row in array]
@@ -72,7 +72,7 @@ class Upsampled:
 
 
 def own_bandpass(component: Foreground) -> AnyBandpass:
-    """The bandpass in which its template was made."""
+    """The bandpass in which a component's template was made."""
     return component.bandpass or (component.nu0, float(component.bandwidth))
 
 
@@ -93,7 +93,7 @@ def _add_term(
     unit = component.template.unit if component.template else parse_unit(component.unit or "uK_CMB", "unit")
     weight = values.pop("weight") * bandpasses.to_cmb(unit)[0]
     if sed.law is not None:
-        rows = [x if isinstance(x, np.ndarray) else np.full((1, 1), x) for x in (*values.values(), 1.0)][:3]
+        rows = [x if isinstance(x, np.ndarray) else np.full((1, 1), x) for x in (*values.values(), 1.0)][:3]  # padded
         seds.add_emission(
             sed.law, component.nu0, bandpasses.nodes, bandpasses.edges, *rows, weight, template, pixels, out
         )
@@ -117,7 +117,7 @@ def uniform_sed(name: str, component: Foreground, bandpasses: Bandpasses) -> np.
 
 
 class Components:
-    """Templates times SEDs, evaluated on demand."""
+    """The `Emission` of templates times SEDs. Terms whose parameters are maps are evaluated pixel by pixel."""
 
     def __init__(
         self, components: Mapping[str, Foreground], bandpasses: Bandpasses, values: Mapping[SkyMap, np.ndarray]
@@ -127,10 +127,12 @@ class Components:
         for name, component in components.items():
             template = values[component.template]
             with_own = bandpasses_of((own_bandpass(component), *bandpasses.each))
-            if (sed := uniform_sed(name, component, bandpasses)).any():
+            sed = uniform_sed(name, component, bandpasses)
+            if sed.any():
                 self.uniform.append((sed, template))
             for term in component.terms:
-                if maps := {key: values[x] for key, x in term.items() if isinstance(x, SkyMap)}:
+                maps = {key: values[x] for key, x in term.items() if isinstance(x, SkyMap)}
+                if maps:
                     self.varying.append((component, {**term, **maps}, with_own, template))
 
     def block(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,10 +19,12 @@ def _values(spectrum: PowerLaw | Tabulated, ell: np.ndarray) -> np.ndarray:
     """C_ℓ as [EE or BB, ℓ]."""
     if isinstance(spectrum, PowerLaw):
         slope_ee = spectrum.slope if spectrum.slope_ee is None else spectrum.slope_ee
-        at_ell0 = np.array([[spectrum.ee], [spectrum.bb]]) * 2 * np.pi / (spectrum.ell0**2 + spectrum.ell0)
+        at_ell0 = np.array([[spectrum.ee], [spectrum.bb]]) * 2 * np.pi / (spectrum.ell0**2 + spectrum.ell0)  # from D_ℓ
         return at_ell0 * (ell / spectrum.ell0) ** np.array([[slope_ee], [spectrum.slope]])
-    if ell[-1] < spectrum.bb.size and np.isfinite(values := np.array([spectrum.ee[ell], spectrum.bb[ell]])).all():
-        return values
+    if ell[-1] < spectrum.bb.size:
+        values = np.array([spectrum.ee[ell], spectrum.bb[ell]])
+        if np.isfinite(values).all():
+            return values
     source = spectrum.source
     name = source["file"] if source else "A tabulated spectrum"
     raise InputError(f"{name} must cover ℓ = {ell[0]} to {ell[-1]}. See sky.lmin and sky.lmax.")
@@ -30,7 +32,7 @@ def _values(spectrum: PowerLaw | Tabulated, ell: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ForegroundSpectra:
-    """The components are its basis."""
+    """The foregrounds' spectra and SEDs. Every channel is a fixed combination of the components."""
 
     spectra: Mapping[str, PowerLaw | Tabulated]
     correlation: Mapping[tuple[str, str], float | Tabulated]
@@ -66,7 +68,16 @@ class ForegroundSpectra:
 def foreground_spectra(
     sky: SpectraSky, region: Region, bandpasses: Bandpasses, columns: int, lmax_used: int, ends: FitRange
 ) -> ForegroundSpectra:
-    """`columns` is the count of the model's components, with the CMB. `ends` are those of the fit, where set."""
+    """A sky of spectra as arrays.
+
+    Args:
+        sky: As it was described.
+        region: Gives the mask, if the sky has one.
+        bandpasses: Those that really observe it.
+        columns: How many columns the model's A has, with the CMB's.
+        lmax_used: The cosmology's last multipole.
+        ends: The first and last multipole of the spectral fit, where the set-up gives them.
+    """
     spectra = {name: each.spectrum for name, each in sky.components.items() if each.spectrum is not None}
     table_ends = [each.bb.size - 1 for each in spectra.values() if isinstance(each, Tabulated)]
     lmin = ends[0] or 2

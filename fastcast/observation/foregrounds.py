@@ -40,16 +40,16 @@ class Foregrounds(ABC, Digested):
     @property
     @abstractmethod
     def maps(self) -> tuple[SkyMap, ...]:
-        """All that it is made of."""
+        """All the maps that the sky is made of."""
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """How many channels it has."""
+        """How many channels the sky has."""
 
     @abstractmethod
     def emission(self, values: Values) -> Emission:
-        """The channels."""
+        """The sky in each channel, from the values of its maps."""
 
     @property
     def channel_maps(self) -> tuple[SkyMap, ...]:
@@ -77,7 +77,7 @@ class Foregrounds(ABC, Digested):
 
 @dataclass(frozen=True, eq=False)
 class Templates(Foregrounds):
-    """Templates times SEDs."""
+    """A sky of components, each of which is a template times an SED."""
 
     components: Mapping[str, Foreground]
     bandpasses: Bandpasses
@@ -113,7 +113,8 @@ class Templates(Foregrounds):
 
     @property
     def basis(self) -> Foregrounds:
-        return _Bare(self.maps) if len(self.maps) == len(self.components) else self
+        has_parameter_maps = len(self.maps) > len(self.components)
+        return self if has_parameter_maps else _Bare(self.maps)
 
     def basis_seds(self) -> np.ndarray:
         return np.eye(self.size) if self.basis is self else component_seds(self.components, self.bandpasses)
@@ -177,7 +178,7 @@ def _pysm_maps(sky: PysmSky, bandpasses: Bandpasses) -> tuple[SkyMap, ...]:
 
 
 def foregrounds_of(sky: Sky, bandpasses: Bandpasses) -> Foregrounds:
-    """For a sky that has pixels."""
+    """The foregrounds of a sky that has pixels, as these bandpasses see them."""
     if isinstance(sky, PysmSky):
         return FrequencyMaps(bandpasses, _pysm_maps(sky, bandpasses))
     if isinstance(sky, MapSky):
@@ -216,13 +217,13 @@ def whole_sky(foregrounds: Foregrounds, values: Values, nside: int) -> np.ndarra
 
 
 def frequency_maps(sky: Sky, instrument: Instrument) -> np.ndarray:
-    """What `Sky.observe` returns."""
+    """The whole sky in the instrument's channels, as (channel, Q or U, pixel). `Sky.observe` returns this."""
     if isinstance(sky, SpectraSky) or sky.nside is None:
         raise InputError("This sky is given by spectra alone, so it has no maps")
     require_compiler()
     foregrounds = foregrounds_of(matched(sky, instrument), bandpasses_of(bandpass_of_each(instrument)))
     rows = 2 * instrument.frequency.size + sum(each.rows for each in foregrounds.maps if each.nside != sky.nside)
     rows += max(each.scratch_rows * (each.values is None) for each in foregrounds.maps)
-    limits.require_memory(96 * sky.nside**2 * rows, f"The sky at Nside {sky.nside}", "Lower sky.nside.")
+    limits.require_memory(8 * 12 * sky.nside**2 * rows, f"The sky at Nside {sky.nside}", "Lower sky.nside.")
     values = resample(foregrounds.maps, sky.nside, [], frame_of(foregrounds.maps))
     return whole_sky(foregrounds, values, sky.nside)

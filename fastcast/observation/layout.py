@@ -1,6 +1,8 @@
-"""How free parameters lie on the sky.
+"""How the free spectral parameters lie on the sky.
 
-A *group* is the observed pixels that share one value of every parameter, and so one mixing matrix.
+A *free parameter* of the model, such as dust.beta, takes one value in each of its patches. Each such value is one
+*parameter* of the fit: an entry of the vector β. A *group* is the observed pixels that share the value of every free
+parameter, and so one mixing matrix A. A *derivative* is that of one column of A in one free parameter.
 """
 
 from dataclasses import dataclass, replace
@@ -24,21 +26,21 @@ DENSE = 400  # parameters up to which dense matrices are the faster
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The whole vector of parameters holds each free parameter in turn, with a value for each of its patches."""
+    """Which entry of β acts on which pixel. β holds each free parameter in turn, with a value for each patch."""
 
     free_parameters: tuple[Free, ...]
     patches: list[np.ndarray]  # for each free parameter, its patches' RING indices or labels, ascending
-    index: np.ndarray  # [derivative, group]: the place of that group's parameter in the whole vector
+    index: np.ndarray  # as [derivative, group], the entry of β in which that derivative is taken
     group: np.ndarray | None = None  # of each observed pixel; None if there is only one
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """Where each free parameter starts in the whole vector, and then its end."""
+        """Where each free parameter starts in β, and then the end of β."""
         return np.cumsum([0] + [each.size for each in self.patches])
 
     @cached_property
     def size(self) -> int:
-        """How many parameters there are."""
+        """The length of β."""
         return int(self.edges[-1])
 
     @property
@@ -48,12 +50,12 @@ class Layout:
 
     @cached_property
     def free_index(self) -> np.ndarray:
-        """The free parameter of each parameter."""
+        """For each entry of β, the place of its free parameter in `free_parameters`."""
         return np.repeat(np.arange(len(self.free_parameters)), np.diff(self.edges))
 
     @cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two derivatives of each entry of a lower triangle."""
+        """The row and the column of each entry of a lower triangle over the derivatives."""
         return np.nonzero(np.tri(len(self.index)))  # type: ignore[return-value]
 
     def groups_in(self, span: slice) -> np.ndarray:
@@ -61,7 +63,7 @@ class Layout:
         return np.zeros(span.stop - span.start, np.int64) if self.group is None else self.group[span]
 
     def mean_over_patches(self, values: np.ndarray) -> np.ndarray:
-        """The mean over each free parameter's patches, of a value for every parameter."""
+        """The mean over each free parameter's patches, of a value for every entry of β."""
         return np.bincount(self.free_index, values) / np.diff(self.edges)
 
     def groups_of(self, parameters: np.ndarray) -> np.ndarray:
@@ -70,72 +72,71 @@ class Layout:
         is_chosen[parameters] = True
         return is_chosen[self.index].any(axis=0)
 
-    def diagonal(self, triangles: np.ndarray) -> np.ndarray:
-        """That of `matrix`."""
-        row, column = self.pairs
-        same = np.flatnonzero(
-            self.index[row, 0] == self.index[column, 0]
-        )  # a moment's derivatives share their parameter
-        copies = np.where(row == column, 1.0, 2.0)[same, None]
-        return np.bincount(self.index[row[same]].ravel(), (copies * triangles[same]).ravel(), self.size)
-
     def name(self, parameters: np.ndarray) -> str:
-        """Such as 'dust.beta in patches 3, 17; dust.temp'."""
+        """Some entries of β in words, such as 'dust.beta in patches 3, 17; dust.temp'."""
         names = []
-        for t in np.unique(self.free_index[parameters]):
-            own = self.patches[t][np.sort(parameters[self.free_index[parameters] == t]) - self.edges[t]]
-            place = (
-                "" if self.free_parameters[t].is_global else f" in patch{'es' if own.size > 1 else ''} {listing(own)}"
-            )
-            names.append(self.free_parameters[t].label + place)
+        for i in np.unique(self.free_index[parameters]):
+            free = self.free_parameters[i]
+            patches = self.patches[i][np.sort(parameters[self.free_index[parameters] == i]) - self.edges[i]]
+            place = f" in patch{'es' if patches.size > 1 else ''} {listing(patches)}"
+            names.append(free.label if free.is_global else free.label + place)
         return "; ".join(names)
 
     @cached_property
-    def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """For each ordered pair of derivatives, its row in a lower triangle; and where each group's term goes."""
+    def _assembly(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Where `matrix` takes its terms from, and where it adds them.
+
+        Returns:
+            For each ordered pair of derivatives, its row in a lower triangle; for each such pair and each group, the
+            stored entry of the matrix; and, if the matrix is sparse, each stored entry's place in the flattened whole.
+        """
         i, j = np.indices((len(self.index),) * 2).reshape(2, -1)
-        pair = np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
+        row, column = np.maximum(i, j), np.minimum(i, j)
+        pair = row * (row + 1) // 2 + column
         flat = (self.index[i] * self.size + self.index[j]).ravel()
         if self.size <= DENSE:
             return pair, flat, None
-        entries, target = np.unique(flat, return_inverse=True)
-        return pair, target, entries
+        stored, target = np.unique(flat, return_inverse=True)
+        return pair, target, stored
 
     def matrix(self, triangles: np.ndarray, diagonal: np.ndarray) -> np.ndarray | sparse.csr_array:
-        """Sum each group's lower triangle into the matrix over all parameters, and add a diagonal."""
-        (pair, target, entries), n = self._pattern, self.size
-        sums = np.bincount(target, triangles[pair].ravel(), n * n if entries is None else 0)
-        if entries is None:
-            sums = sums.astype(float, copy=False)
+        """The symmetric matrix over β that is the sum of each group's `triangles[pair, group]`, plus a diagonal."""
+        pair, target, stored = self._assembly
+        n = self.size
+        if stored is None:
+            sums = np.bincount(target, triangles[pair].ravel(), n * n).astype(float, copy=False)
             sums[:: n + 1] += diagonal
             return sums.reshape(n, n)
-        starts = np.searchsorted(entries, np.arange(n + 1) * n)
-        return sparse.csr_array((sums, entries % n, starts), (n, n)) + sparse.diags_array(diagonal)
+        sums = np.bincount(target, triangles[pair].ravel())
+        row_starts = np.searchsorted(stored, np.arange(n + 1) * n)
+        return sparse.csr_array((sums, stored % n, row_starts), (n, n)) + sparse.diags_array(diagonal)
+
+    def diagonal(self, triangles: np.ndarray) -> np.ndarray:
+        """The diagonal of the matrix that `matrix` assembles from these triangles."""
+        row, column = self.pairs
+        # With moments, two different derivatives can be in the same parameter.
+        same = np.flatnonzero(self.index[row, 0] == self.index[column, 0])
+        copies = np.where(row == column, 1.0, 2.0)[same, None]
+        return np.bincount(self.index[row[same]].ravel(), (copies * triangles[same]).ravel(), self.size)
 
     @cached_property
     def blocks(self) -> tuple[int, np.ndarray, np.ndarray]:
-        """Sets of parameters that can be fitted apart: their number, each parameter's and each group's."""
+        """The sets of parameters that can be fitted apart: their count, and that of each parameter and group."""
         if self.groups == 1:
             return 1, np.zeros(self.size, np.int64), np.zeros(1, np.int64)
         from scipy.sparse.csgraph import connected_components
 
-        ends = self.index.ravel(), np.tile(self.index[0], len(self.index))
-        count, block = connected_components(sparse.coo_array((np.ones(ends[0].size), ends), (self.size,) * 2), False)
+        links = self.index.ravel(), np.tile(self.index[0], len(self.index))  # from a group's parameters to its first
+        graph = sparse.coo_array((np.ones(self.index.size), links), (self.size, self.size))
+        count, block = connected_components(graph, directed=False)
         return count, block, block[self.index[0]]
-
-
-def _free_index_of_derivatives(free_parameters: tuple[Free, ...]) -> np.ndarray:
-    return np.array([free_index for free_index, _ in derivatives_of(free_parameters)], np.int64)
 
 
 @lru_cache(maxsize=16)
 def global_layout(free_parameters: tuple[Free, ...]) -> Layout:
-    """One group, with one value of each free parameter."""
-    return Layout(
-        free_parameters,
-        [np.zeros(1, np.int64)] * len(free_parameters),
-        _free_index_of_derivatives(free_parameters)[:, None],
-    )
+    """The layout of one group, with one value of each free parameter."""
+    index = np.array([free for free, _ in derivatives_of(free_parameters)], np.int64)
+    return Layout(free_parameters, [np.zeros(1, np.int64)] * len(free_parameters), index[:, None])
 
 
 def compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,37 +144,37 @@ def compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     low = labels.min()
     if labels.max() - low > 4 * labels.size:
         return np.unique(labels, return_inverse=True)
-    present = np.bincount(shifted := labels - low) > 0
+    shifted = labels - low
+    present = np.bincount(shifted) > 0
     return np.flatnonzero(present) + low, (np.cumsum(present) - 1)[shifted]
 
 
 def layout_of(sky: MappedSky, mixing: Mixing) -> Layout:
-    """Divide the observed pixels into groups."""
-    free_parameters = mixing.free_parameters
-    if all(free.is_global for free in free_parameters):
-        return global_layout(free_parameters)
+    """Divide the observed pixels into groups, by each of the model's divisions of the sky in turn."""
+    if mixing.is_global:
+        return global_layout(mixing.free_parameters)
+    divisions = [free.division for free in mixing.free_parameters]  # an Nside of 0 is the whole sky
     group = np.zeros(sky.region.survey.pixels.size, np.int64)
-    patches: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}
-    local: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}  # each group's place among the patches
-    keys = [free.division for free in free_parameters]
-    for key in keys:
-        if key in patches:
+    patches: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}  # the labels of each division's patches
+    patch_of_group: dict[object, np.ndarray] = {0: np.zeros(1, np.int64)}  # as places among those labels
+    for division in divisions:
+        if division in patches:
             continue
-        finer = max(each for each in patches if isinstance(each, int))
-        if isinstance(key, int) and key < finer:  # each group lies within one of its patches already
-            patches[key], local[key] = compact(parents(finer, key, patches[finer][local[finer]]))
-        else:
-            patches[key], own = compact(patch_labels(sky, mixing, key))
-            pairs, group = compact(group * patches[key].size + own)
-            local = {other: places[pairs // patches[key].size] for other, places in local.items()}
-            local[key] = pairs % patches[key].size
-    starts = np.cumsum([0] + [patches[key].size for key in keys])
+        finest = max(each for each in patches if isinstance(each, int))
+        if isinstance(division, int) and division < finest:  # each group already lies within one of its patches
+            fine_labels = patches[finest][patch_of_group[finest]]
+            patches[division], patch_of_group[division] = compact(parents(finest, division, fine_labels))
+            continue
+        patches[division], patch_of_pixel = compact(patch_labels(sky, mixing, division))
+        count = patches[division].size
+        pairs, group = compact(group * count + patch_of_pixel)  # a new group is a pair of an old one and a patch
+        patch_of_group = {earlier: places[pairs // count] for earlier, places in patch_of_group.items()}
+        patch_of_group[division] = pairs % count
+    starts = np.cumsum([0] + [patches[division].size for division in divisions])
     if starts[-1] > limits.PARAMETERS:
         raise InputError(f"The model has {starts[-1]:,} parameters; the limit is {limits.PARAMETERS:,}")
-    index = np.array([start + local[key] for start, key in zip(starts, keys, strict=False)])
-    return Layout(
-        free_parameters, [patches[key] for key in keys], index[_free_index_of_derivatives(free_parameters)], group
-    )
+    index = np.array([starts[free] + patch_of_group[divisions[free]] for free in mixing.free_index])
+    return Layout(mixing.free_parameters, [patches[division] for division in divisions], index, group)
 
 
 class CoarserGrid(NamedTuple):

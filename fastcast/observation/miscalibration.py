@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import cast
 
 import numpy as np
 
 from ..descriptions.instrument.bandpasses import AnyBandpass
 from ..descriptions.instrument.systematics import Systematics
+from ..sphere.maps import SkyMap
 from .bandpasses import Bandpasses, Shifted, bandpasses_of
 from .emission import Emission
 from .foreground_spectra import ForegroundSpectra
@@ -53,7 +53,7 @@ class Multiplied:
 
 
 class Uniform:
-    """Q + iU is one complex number in each channel."""
+    """An `Emission` whose Q + iU is the same in every pixel: one complex number for each channel."""
 
     def __init__(self, values: np.ndarray) -> None:
         self.channels = values.size
@@ -64,7 +64,7 @@ class Uniform:
 
 
 def _seds(seds: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """With angles, the basis also has i × each of its maps."""
+    """`seds[channel, basis]` times the response. If that has angles, the basis gains i × each of its maps."""
     parts = (response.real, response.imag) if response.imag.any() else (response.real,)
     return np.hstack([part[:, None] * seds for part in parts])
 
@@ -77,10 +77,21 @@ class Miscalibrated(Foregrounds):
     sources: np.ndarray
     response: np.ndarray
 
-    maps = property(attrgetter("sky.maps"))
-    channel_maps = property(attrgetter("sky.channel_maps"))
-    positive = property(attrgetter("sky.positive"))
-    size = property(attrgetter("sources.size"))
+    @property
+    def maps(self) -> tuple[SkyMap, ...]:
+        return self.sky.maps
+
+    @property
+    def channel_maps(self) -> tuple[SkyMap, ...]:
+        return self.sky.channel_maps
+
+    @property
+    def positive(self) -> Mapping[str, SkyMap]:
+        return self.sky.positive
+
+    @property
+    def size(self) -> int:
+        return self.sources.size
 
     def emission(self, values: Values) -> Emission:
         return Multiplied(self.sky.emission(values), self.sources, self.response)
@@ -99,7 +110,7 @@ class Miscalibrated(Foregrounds):
         return _seds(self.sky.basis_seds(), self.response)
 
 
-class _WithTurned(ForegroundSpectra):
+class _WithRotated(ForegroundSpectra):
     """The basis also has i × each component, whose E and B modes are swapped."""
 
     def at(self, ell: np.ndarray) -> np.ndarray:
@@ -113,6 +124,6 @@ class _WithTurned(ForegroundSpectra):
 
 
 def miscalibrated_spectra(sky: ForegroundSpectra, response: np.ndarray) -> ForegroundSpectra:
-    """With each channel multiplied by its `response`."""
-    kind = _WithTurned if response.imag.any() else ForegroundSpectra
-    return kind(sky.spectra, sky.correlation, _seds(sky.seds, response), sky.ell, sky.coverage, sky.mask, sky.lmax)
+    """A sky of spectra with each channel's Q + iU multiplied by its `response`."""
+    record = _WithRotated if response.imag.any() else ForegroundSpectra
+    return record(sky.spectra, sky.correlation, _seds(sky.seds, response), sky.ell, sky.coverage, sky.mask, sky.lmax)

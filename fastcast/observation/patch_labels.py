@@ -24,7 +24,7 @@ def _healpix(region: Region, nside: int, pixels: np.ndarray) -> np.ndarray:
 
 
 def _brightest_channel(mixing: Mixing, component: str) -> int:
-    """Where a component stands out most from the others. No depth enters, so a scan over depths keeps its patches."""
+    """The channel where a component stands out most. No depth enters, so a scan over depths keeps its patches."""
     seds = np.log(abs(mixing.matrices(mixing.at_start)[: 1 + len(mixing.laws), :, 0]) + 1e-300)
     return int(np.argmax(seds[mixing.names.index(component)] - seds.mean(axis=0)))
 
@@ -52,9 +52,10 @@ def _by_brightness(sky: MappedSky, channel: int, regions: Brightness) -> np.ndar
 
 
 def _regional(sky: MappedSky, mixing: Mixing, division: Regions) -> np.ndarray:
-    """RING indices, with each region's following on from those of the one before."""
+    """Labels for HEALPix patches whose Nside depends on the region. Each region's RING indices follow the last's."""
     pixels = sky.region.survey.pixels
-    if isinstance(regions := division.regions, Brightness):
+    regions = division.regions
+    if isinstance(regions, Brightness):
         place = _by_brightness(sky, _brightest_channel(mixing, regions.component), regions)
     else:
         place = np.searchsorted(np.unique(regions.rows_at(0)), sky.region.values[regions][0, pixels])
@@ -67,7 +68,7 @@ def _regional(sky: MappedSky, mixing: Mixing, division: Regions) -> np.ndarray:
 
 @cached
 def _clustered(sky: MappedSky, channel: int, division: Clusters) -> np.ndarray:
-    """What a pixel tells of an SED goes as its hits times the square of the emission."""
+    """Labels of clusters with equal information on an SED, which goes as hits × the square of the emission."""
     survey = sky.region.survey
     if division.count > survey.pixels.size:
         raise InputError(f"model.{division.component}: {division.count:,} clusters outnumber the observed pixels")

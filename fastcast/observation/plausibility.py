@@ -28,7 +28,10 @@ _FAINT, _MUCH = 0.1, 1 / 3  # a mask's weight, and the share of the information 
 
 
 def _typical_rms(nu: np.ndarray) -> np.ndarray:
-    """Q or U of the Galaxy at intermediate latitudes, in µK_CMB, to an order of magnitude."""
+    """Q or U of the Galaxy at intermediate latitudes, in µK_CMB, to an order of magnitude.
+
+    It is 5 µK_RJ of dust at 353 GHz, with β = 1.54 and T = 20 K, and 7 µK_RJ of synchrotron at 30 GHz, with β = -3.
+    """
     x = KELVIN_PER_GHZ / 20
     dust = 5.0 * (nu / 353) ** 2.54 * np.expm1(353 * x) / np.expm1(nu * x)
     return np.hypot(dust, 7.0 * (nu / 30) ** -3.0) / rj_per_cmb(nu)
@@ -44,7 +47,7 @@ class SkySample:
 
 
 def sample_of(survey: Survey) -> SkySample:
-    """Faint pixels may be few and bright, so an apodised mask gets a larger sample."""
+    """An even sample of a survey. Where a mask is faint the sky may be bright, so an apodised one gets more pixels."""
     most = 16384 if survey.fit_mask.size else 512
     pixels = survey.pixels[:: survey.pixels.size // most + 1]
     faint = survey.fit_mask[0, pixels] < _FAINT if survey.fit_mask.size else np.zeros(pixels.size, bool)
@@ -55,18 +58,19 @@ def sample_of(survey: Survey) -> SkySample:
 
 
 def _amplitude_notes(name: str, power: np.ndarray, frequency: np.ndarray, each_channel: bool) -> list[str]:
-    """Each frequency map is judged, but a component only in the channel where it is most prominent."""
+    """A warning of an odd amplitude. Each frequency map is judged, but a component only where it stands out most."""
     counts = np.maximum(np.count_nonzero(~np.isnan(power), axis=1), 1)
     ratio = np.sqrt(np.nansum(power, axis=1) / counts) / _typical_rms(frequency)
     judged = np.arange(ratio.size) if each_channel else np.argmax(ratio, keepdims=True)
-    if not (odd := [k for k in judged if ratio[k] > _FACTOR or 0 < ratio[k] < 1 / _FACTOR]):
+    odd = [k for k in judged if ratio[k] > _FACTOR or 0 < ratio[k] < 1 / _FACTOR]
+    if not odd:
         return []
     found = listing((f"{ratio[k]:.2g} times at {frequency[k]:g} GHz" for k in odd), 3)
     return [f"{name} {IMPLAUSIBLE} for the Galaxy's polarisation ({found}). Check its unit."]
 
 
 def _faint_share(power: np.ndarray, sample: SkySample) -> float:
-    """What step I knows of a component grows as Σ hits × its square, whatever weight the mask gives a pixel."""
+    """The largest share of a channel's information, Σ hits × power, that comes from where the mask is faint."""
     information = np.nan_to_num(power) * sample.hits
     return np.max(information[:, sample.faint].sum(axis=1) / np.maximum(information.sum(axis=1), 1e-300))
 
@@ -102,7 +106,8 @@ def _depth_notes(key: str, depth: float) -> list[str]:
 
 
 def _beam_notes(key: str, fwhm: np.ndarray, frequency: np.ndarray) -> list[str]:
-    limit = 1.2 * 0.2998 / frequency / _WIDEST_DISH * 10800 / np.pi  # of diffraction, in arcmin
+    wavelength = 0.2998 / frequency  # metres
+    limit = 1.2 * wavelength / _WIDEST_DISH * 10800 / np.pi  # of diffraction, in arcmin
     odd = np.flatnonzero((fwhm > 0) & ((fwhm < limit) | (fwhm > _WIDEST_BEAM)))
     return [
         f"{key} is {fwhm[k]:.3g} arcmin at {frequency[k]:g} GHz, which no instrument has. "

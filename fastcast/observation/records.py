@@ -60,7 +60,7 @@ class Observation:
 def mapped_sky(
     sky: Sky, foregrounds: Foregrounds, channels: Channels, mixing: Mixing, whole_maps: bool = False
 ) -> MappedSky:
-    """For a sky of components or of maps."""
+    """A sky of components or of maps, within the region that its mask and the channels' hits allow."""
     assert sky.nside is not None
     given = SurveyMaps(
         nside=sky.nside,
@@ -80,7 +80,7 @@ def mapped_sky(
 
 
 def observe(setup: Setup) -> Observation:
-    """No map is read yet."""
+    """Turn a set-up into the records that the steps take. No map is read yet."""
     require_compiler()
     channels = channels_of(setup.instrument)
     mixing = mixing_of(model_in_use(setup), channels.bandpasses)

@@ -16,7 +16,7 @@ Recipe = Callable[["Region"], np.ndarray]  # gives a window's values. It is part
 
 @dataclass(frozen=True, eq=False)
 class Region(Digested):
-    """Nothing is read until it is needed, so a forecast that finds its sums in a cache touches no pixel."""
+    """A survey that is not read until it is needed. A forecast that finds its sums in a cache touches no pixel."""
 
     given: SurveyMaps
 
@@ -62,6 +62,8 @@ class Region(Digested):
 
 @dataclass(frozen=True, eq=False)
 class _WindowMap(Digested):
+    """The `values` of a window, made once. Its cache key is the recipe, and not the map."""
+
     region: Region
     recipe: Recipe
 

@@ -37,7 +37,7 @@ class Signal:
 
     @cached_property
     def true_values(self) -> np.ndarray:
-        """Of every parameter, fitted or not."""
+        """The true value of every parameter, fitted or not."""
         return np.array(list(self.truth.values()))
 
     @cached_property
@@ -67,7 +67,7 @@ class Signal:
 
     @cached_property
     def true_rows(self) -> np.ndarray:
-        """`rows` at the truth."""
+        """C and its derivatives at the true parameters, as [row, bin]."""
         return self.rows(self.true_values)
 
     @cached_property
@@ -77,13 +77,13 @@ class Signal:
 
 
 def with_lensing_left(signal: Signal, left: np.ndarray) -> Signal:
-    """With its lensing spectrum multiplied by `left`, which runs from ℓ = 0."""
+    """The signal with its lensing spectrum multiplied by `left`, which runs from ℓ = 0."""
     tensor, lensing = signal.templates
     return replace(signal, templates=np.array([tensor, lensing * left[signal.ell]]))
 
 
 def with_templates(signal: Signal, templates: Mapping[str, np.ndarray]) -> Signal:
-    """With further amplitudes, whose true values are 0 and which are bounded below by 0."""
+    """The signal with further amplitudes, whose true values are 0 and which are bounded below by 0."""
     bounds = np.tile([[0.0], [np.inf]], len(templates))
     return replace(
         signal,
@@ -94,7 +94,7 @@ def with_templates(signal: Signal, templates: Mapping[str, np.ndarray]) -> Signa
 
 
 def with_bounds(signal: Signal, given: Mapping[str, Sequence[float]]) -> Signal:
-    """With these in place of their parameters' own."""
+    """The signal with these bounds in place of their parameters' own."""
     pairs = [given.get(name, own) for name, own in zip(signal.truth, signal.bounds.T, strict=True)]
     return replace(signal, bounds=np.transpose(pairs))
 
@@ -107,7 +107,7 @@ def _fitted(cosmology: Cosmology) -> tuple[str, ...]:
 
 @lru_cache(maxsize=8)
 def _tabulated(cosmology: Cosmology) -> Signal:
-    """r and a_lens are amplitudes, and are bounded below by 0."""
+    """C = r × tensors + a_lens × lensing, where both amplitudes are bounded below by 0."""
     ell, table = multipoles_of(cosmology), cmb_table(cosmology)
     bounds = np.array([[0.0, 0.0], [np.inf, np.inf]])
     templates = np.array([table.tensor[ell], table.lensing[ell]])
@@ -115,8 +115,9 @@ def _tabulated(cosmology: Cosmology) -> Signal:
 
 
 def signal_of(cosmology: Cosmology) -> Signal:
-    """Forecasts may share it, so its arrays are copied before they reach a user."""
-    if not (model := cosmology.model):
+    """The signal of a cosmology. Forecasts may share it, so its arrays are copied before they reach a user."""
+    model = cosmology.model
+    if not model:
         return _tabulated(cosmology)
     ell, truth = multipoles_of(cosmology), truth_of(cosmology)
     bounds = np.array([model.bounds.get(name, (-np.inf, np.inf)) for name in truth], float).T

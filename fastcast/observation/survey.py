@@ -28,14 +28,14 @@ class Coverage:
     """The size of the observed sky."""
 
     f_sky: float
-    pixels: float  # in step I
+    pixels: float  # how many step I fits
     pixel_area: float  # steradians
     samples: float  # Q and U values over all channels, less the amplitudes fitted to them
 
 
 @dataclass(frozen=True, eq=False)
 class SurveyMaps(Digested):
-    """What settles the observed pixels."""
+    """The maps and numbers that settle which pixels are observed. No map is read to make it."""
 
     nside: int
     masks: Masks
@@ -44,7 +44,7 @@ class SurveyMaps(Digested):
     positive: Mapping[str, SkyMap] = field(default_factory=dict)  # those that must be above 0, by their key
     labels: tuple[SkyMap, ...] = ()  # the maps that define patches
     hits: tuple[SkyMap, ...] = ()
-    depth_f_sky: float | None = None
+    depth_f_sky: float | None = None  # as in `Channels`
     bandpass: tuple[int, ...] = ()  # for each channel, a number that it shares only with channels of the same bandpass
     frequency: tuple[float, ...] = ()  # of each channel, if there are hits to blame
     components: int = 0  # a pixel needs hits in as many distinct bandpasses
@@ -66,7 +66,7 @@ class Survey:
     mask: np.ndarray  # one row, which is 0 where not observed; or ONES if it is 1 in all of `pixels`
     fit_mask: np.ndarray  # likewise; it is `mask` unless one was given
     hits: np.ndarray  # a row for each distinct map, which is 1 where the depth holds; or ONES
-    hit_row: np.ndarray  # of each channel
+    hit_row: np.ndarray  # each channel's row of `hits`
     arrays: tuple[np.ndarray, ...]  # the rows of each of `SurveyMaps.read`. The sky's may be at a lower Nside.
     notes: tuple[str, ...]
 
@@ -110,42 +110,51 @@ def _can_stay_coarse(given: SurveyMaps) -> bool:
     return is_positive and not any(is_missing(each.rows_at(0)).any() for each in given.sky)
 
 
+def _masks(given: SurveyMaps, values: Values, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the mask and of the fit's mask, which are one array unless the second is given."""
+    nside, masks = given.nside, given.masks
+    mask = _mask_row(masks.mask, "sky.mask", values, nside, masks.apodise)
+    pixel = np.degrees(np.sqrt(4 * np.pi / (12 * nside**2)))
+    if 0 < masks.apodise < pixel:
+        notes.append(
+            f"sky.apodise is {masks.apodise:g}°, within one pixel of {pixel:.2g}°, so it tapers almost nothing."
+        )
+    if masks.fit_mask is None:
+        return mask, mask
+    fit_mask = _mask_row(masks.fit_mask, "sky.fit_mask", values, nside)
+    outside = np.count_nonzero((mask > 0) & (fit_mask == 0))
+    if outside:
+        raise InputError(f"sky.fit_mask must contain sky.mask, but lacks {outside} of its pixels at Nside {nside}")
+    return mask, fit_mask
+
+
 @partial(cached, most_bytes=2**27)  # of a larger survey, only what was derived from it is kept
 def survey_of(given: SurveyMaps) -> Survey:
     """Resample the maps, and keep the pixels that the mask, the hits and the sky all allow."""
     notes: list[str] = []
-    nside, masks = given.nside, given.masks
-    size = 12 * nside**2
-    maps = [*given.channel_maps, *masks.maps, *given.sky, *given.hits, *given.labels]  # as warnings name them
+    nside, size, channels = given.nside, 12 * given.nside**2, len(given.bandpass)
+    maps = [*given.channel_maps, *given.masks.maps, *given.sky, *given.hits, *given.labels]  # as warnings name them
     coarse = given.sky if _can_stay_coarse(given) else ()
     values = resample(maps, nside, notes, frame_of(maps), left=coarse)
-    mask = fit_mask = _mask_row(masks.mask, "sky.mask", values, nside, masks.apodise)
-    if 0 < masks.apodise < (pixel := np.degrees(np.sqrt(4 * np.pi / size))):
-        notes.append(
-            f"sky.apodise is {masks.apodise:g}°, within one pixel of {pixel:.2g}°, so it tapers almost nothing."
-        )
-    if masks.fit_mask is not None:
-        fit_mask = _mask_row(masks.fit_mask, "sky.fit_mask", values, nside)
-        if outside := np.count_nonzero((mask > 0) & (fit_mask == 0)):
-            raise InputError(f"sky.fit_mask must contain sky.mask, but lacks {outside} of its pixels at Nside {nside}")
-    pixels = np.flatnonzero(fit_mask) if fit_mask.size else np.arange(size)
+    mask, fit_mask = _masks(given, values, notes)
     hits, hit_row = _hit_rows(given, values)
+
+    pixels = np.flatnonzero(fit_mask) if fit_mask.size else np.arange(size)
     if given.whole_maps:
-        pixels = _drop_unhit(pixels, hits, hit_row, np.arange(len(given.bandpass)), len(given.bandpass), notes)
+        pixels = _drop_unhit(pixels, hits, hit_row, np.arange(channels), channels, notes)
     else:
         pixels = _drop_unhit(pixels, hits, hit_row, np.array(given.bandpass), given.components, notes)
-    checked = replace(given, sky=(), positive={}) if coarse else given
-    pixels = _drop_missing(pixels, checked, values, hits, hit_row, notes)
+    to_check = replace(given, sky=(), positive={}) if coarse else given  # coarse maps have been checked already
+    pixels = _drop_missing(pixels, to_check, values, hits, hit_row, notes)
     observed = pixels if mask is fit_mask else _inside(mask, pixels)
     if not observed.size:
         raise InputError(f"No pixel is left to fit: the mask is empty. {' '.join(notes)}")
-    for key, each in checked.positive.items():
+    for key, each in to_check.positive.items():
         if (values[each][0] <= 0)[pixels].any():
             raise InputError(f"{key} must be positive inside the mask")
+
     _normalise_hits(hits, hit_row, observed, given)
-    measured = (
-        np.count_nonzero(hits[:, pixels], axis=1)[hit_row].sum() if hits.size else pixels.size * len(given.bandpass)
-    )
+    measured = np.count_nonzero(hits[:, pixels], axis=1)[hit_row].sum() if hits.size else pixels.size * channels
     samples = 2 * (int(measured) - pixels.size * given.components)
     coverage = Coverage(observed.size / size, pixels.size, 4 * np.pi / size, samples)
     weights = _unless_flat(mask, pixels)
@@ -186,7 +195,8 @@ def _drop_unhit(
     doubtful = np.flatnonzero((hits == 0).any(axis=0)[pixels])
     seen = hits[:, pixels[doubtful]] > 0
     bandpasses = sum(seen[hit_row[bandpass == b]].any(axis=0).astype(int) for b in range(bandpass.max() + 1))
-    if (lost := doubtful[bandpasses < needed]).size:
+    lost = doubtful[bandpasses < needed]
+    if lost.size:
         pixels_were = counted(lost.size, "pixel was", "pixels were")
         notes.append(f"{pixels_were} masked, as fewer than {needed} distinct channels have hits there.")
     return np.delete(pixels, lost)
@@ -204,14 +214,16 @@ def _drop_missing(
     pixels: np.ndarray, given: SurveyMaps, values: Values, hits: np.ndarray, hit_row: np.ndarray, notes: list[str]
 ) -> np.ndarray:
     """Keep the pixels at which every map has a value. A channel may be blank where it has no hits."""
-    flags = {each: found for each in dict.fromkeys(given.read) if (found := _missing(values[each], pixels)).any()}
+    of_each_map = ((each, _missing(values[each], pixels)) for each in dict.fromkeys(given.read))
+    flags = {each: found for each, found in of_each_map if found.any()}
     channel_maps = given.channel_maps
     if hits.size and any(each in flags for each in channel_maps):
         flags.update({each: np.zeros(pixels.size, bool) for each in channel_maps})
         channels = [(each, row) for each in channel_maps for row in range(0, each.rows, 2)]
-        for (each, row), own in zip(channels, hit_row, strict=True):
-            flags[each] |= _missing(values[each][row : row + 2], pixels) & (hits[own, pixels] > 0)
-    if not (names := [each.name for each, found in flags.items() if found.any()]):
+        for (each, row), hit_map in zip(channels, hit_row, strict=True):
+            flags[each] |= _missing(values[each][row : row + 2], pixels) & (hits[hit_map, pixels] > 0)
+    names = [each.name for each, found in flags.items() if found.any()]
+    if not names:
         return pixels
     lost = np.logical_or.reduce(list(flags.values()))
     pixels_were = counted(lost.sum(), "pixel inside the mask was", "pixels inside the mask were")

@@ -75,7 +75,7 @@ def thresholded(values: np.ndarray, threshold: Any, kind: str, where: str) -> np
 
 
 def _from_table(table: Mapping[str, Any], kind: str, name: str, unit: str | None, default_unit: str | None) -> SkyMap:
-    """An array as `values`, with what a file's table could also say of it."""
+    """The map of a table that holds an array as `values`, beside any frame, threshold or unit."""
     known = ("values", "frame", "threshold", "unit")
     for key in table.keys() - known:
         raise UnknownKeyError(f"{name}.{key} is not a key of an array. {suggestion(key, known)}")

@@ -6,8 +6,8 @@ import numpy as np
 
 from .resampling import parents
 
-_CELLS = 256  # for each cluster at least, where the pixels allow
-_DIRECTIONS = 12
+_CELLS = 256  # coarse pixels for each cluster at least, where the Nside allows
+_DIRECTIONS = 12  # that are tried for each cut
 _SLACK = 0.1  # by which a cluster's weight may differ from the mean, if that makes it more compact
 _SMOOTH_NSIDE = 64
 _SMOOTH_DEGREES = 5.0
@@ -16,7 +16,10 @@ _SMOOTH_DEGREES = 5.0
 def _best_cut(
     points: np.ndarray, weights: np.ndarray, count: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """Two sides of a plane, and how many of `count` clusters the first gets. A cluster's fair weight is 1."""
+    """The points on each side of the best plane, and how many of `count` clusters the first side gets.
+
+    The weights are scaled so that a cluster's fair share is 1. The arrays here are [direction, place of the cut].
+    """
     size = len(points)
     order = np.argsort(random.standard_normal((_DIRECTIONS, 3)) @ points.T, axis=1, kind="stable")
     first = np.arange(1, size)  # points on the first side
@@ -27,6 +30,7 @@ def _best_cut(
     unfairness = np.maximum(abs(weight / share - 1), abs((total - weight) / (count - share) - 1))
     unfairness += abs(share / count - 0.5) > 0.3  # halves keep the tree shallow
     sums = np.cumsum(points[order], axis=1)[:, :-1]
+    # The greatest Σ |sum of a side's points|²/its size is the least squared distance from each side's centre.
     tightness = (sums**2).sum(axis=2) / first + ((points.sum(axis=0) - sums) ** 2).sum(axis=2) / (size - first)
     tightness[unfairness > max(_SLACK / np.log2(count), unfairness.min())] = -np.inf
     direction, cut = np.unravel_index(tightness.argmax(), tightness.shape)

@@ -36,18 +36,18 @@ def coupling(weight: np.ndarray, nside: int, lmax: int) -> np.ndarray:
     """
     import ducc0
 
-    even = weight.min()
+    even = weight.min()  # the part of W that covers the whole sphere
     rings = 2 * lmax + 1
     theta = ducc0.misc.GL_thetas(rings)
     alm = transforms.analyse_scalar(weight - even, nside, 2 * lmax)
     fourier = ducc0.sht.alm2leg(alm=alm[None], lmax=2 * lmax, theta=theta, spin=0)[0].T.conj()
-    fourier *= ducc0.misc.GL_weights(rings, 1)
+    fourier *= ducc0.misc.GL_weights(rings, 1)  # ∫ W e^(inφ) dφ × the ring's weight, as [n, ring]
     parts = np.stack([fourier.real, fourier.imag], axis=1).reshape(-1, rings)
 
     ell, order = np.concatenate([[[each] * (each + 1), range(each + 1)] for each in range(2, lmax + 1)], axis=1)
-    place = ell**2 - 4 + np.maximum(2 * order - 1, 0)
+    place = ell**2 - 4 + np.maximum(2 * order - 1, 0)  # the real mode that is each harmonic's real part
     shared = (*map(_padded, _harmonics(theta, lmax)), order, place, _padded(parts))
-    modes = (lmax + 1) ** 2 - 4
+    modes = transforms.mode_count(2, lmax)
     out = np.empty((modes, 2 * modes))
     threads.run(lambda span: couple(*shared, span.start, span.stop, out), threads.spans(order.size, 64))
     out[np.arange(modes), np.arange(modes)] += even
@@ -58,7 +58,9 @@ def b_mode_transfer(weight: np.ndarray, nside: int, spectrum: np.ndarray) -> np.
     """The mean B spectrum of W × a field that has only B modes, over ⟨W²⟩. Both spectra run from ℓ = 0."""
     lmax = spectrum.size - 1
     mask_lmax = min(2 * lmax, 3 * nside - 1)
-    own = transforms.cross_spectra(transforms.analyse_scalar(weight, nside, mask_lmax)[None], mask_lmax)[:, 0, 0]
+    mask_alm = transforms.analyse_scalar(weight, nside, mask_lmax)
+    mask_spectrum = transforms.cross_spectra(mask_alm[None], mask_lmax)[:, 0, 0]
     nodes = Correlations(2 * lmax + mask_lmax)
-    product = nodes.of_spectrum(spectrum, 2, 2) * nodes.of_spectrum(own, 0, 0)[0]
+    # The correlation function of a product of independent fields is the product of theirs.
+    product = nodes.of_spectrum(spectrum, 2, 2) * nodes.of_spectrum(mask_spectrum, 0, 0)[0]
     return nodes.to_spectrum(product, 2, 2, lmax) / (2 * np.mean(weight**2))

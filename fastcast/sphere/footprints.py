@@ -19,7 +19,7 @@ _KEYS = ("centre", "frame", "radius", "size", "taper")
 
 @dataclass(frozen=True)
 class Footprint:
-    """Angles are in degrees. Its repr enters saved scans' hashes."""
+    """A field on the sky, with angles in degrees. Its repr enters the hashes of saved scans, so must not change."""
 
     frame: str
     centre: tuple[float, float]  # longitude and latitude
@@ -37,7 +37,8 @@ class Footprint:
         longitude, latitude = healpy.vec2ang(vectors.T, lonlat=True)
         depth = np.full(longitude.size, np.inf)
         for sign in (1, -1):
-            if sign * (edge := self.centre[1] + sign * self.size[1] / 2) < 90:  # a pole is no edge
+            edge = self.centre[1] + sign * self.size[1] / 2
+            if sign * edge < 90:  # a pole is no edge
                 depth = np.minimum(depth, sign * (edge - latitude))
         if self.size[0] < 360:
             across = self.size[0] / 2 - abs((longitude - self.centre[0] + 180) % 360 - 180)
@@ -46,13 +47,13 @@ class Footprint:
         return depth
 
     def __call__(self, nside: int, frame: str | None = None) -> np.ndarray:
-        """One row, for a map in `frame`. Each pixel takes the value at its centre."""
+        """The field as one row of a map in `frame`. Each pixel takes the value at its centre."""
         import healpy
 
-        turn = np.eye(3) if frame in (None, self.frame) else healpy.Rotator(coord=[frame, self.frame]).mat
+        rotation = np.eye(3) if frame in (None, self.frame) else healpy.Rotator(coord=[frame, self.frame]).mat
 
         def values(span: slice) -> np.ndarray:
-            depth = self._depth(turn @ healpy.pix2vec(nside, np.arange(span.start, span.stop)))
+            depth = self._depth(rotation @ healpy.pix2vec(nside, np.arange(span.start, span.stop)))
             return smooth_step(depth / self.taper) if self.taper else (depth > 0) * 1.0
 
         return np.concatenate(threads.run(values, threads.spans(12 * nside**2, 2**16)))[None]
@@ -60,13 +61,14 @@ class Footprint:
 
 def is_footprint(given: Any) -> bool:
     """Whether a set-up's value describes a field, and names no file or array."""
-    return (
-        isinstance(given, Mapping) and not {"file", "values"} & set(given) and bool({*_KEYS} - {"frame"} & set(given))
-    )
+    if not isinstance(given, Mapping) or "file" in given or "values" in given:
+        return False
+    return any(key in given for key in _KEYS if key != "frame")
 
 
 def _angle(value: Any, key: str, low: float, high: float) -> float:
-    if not low <= (angle := number(key, in_unit(value, "deg", key))) <= high:
+    angle = number(key, in_unit(value, "deg", key))
+    if not low <= angle <= high:
         raise InputError(f"{key} must be in degrees, from {low:g} to {high:g}, not {angle:g}")
     return angle
 
@@ -78,7 +80,7 @@ def _two_angles(given: Any, key: str, low: tuple[float, float], high: tuple[floa
 
 
 def footprint_map(table: Mapping[str, Any], kind: str, name: str) -> SkyMap:
-    """From a table such as { centre = [0, -50], radius = 20, frame = "equatorial" }."""
+    """The mask or hit map of a table such as { centre = [0, -50], radius = 20, frame = "equatorial" }."""
     for key in table.keys() - _KEYS:
         raise UnknownKeyError(f"{name}.{key} is not a key of a field. {suggestion(key, _KEYS)}")
     if kind not in ("mask", "hits"):

@@ -26,7 +26,8 @@ def frame_named(name: object) -> str | None:
 
 def stated_frame(name: object, where: str) -> str:
     """The frame that a user has named."""
-    if (frame := frame_named(name)) is None:
+    frame = frame_named(name)
+    if frame is None:
         raise InputError(f'{where}: the frame {name!r} is not known. Choose "galactic", "equatorial" or "ecliptic".')
     return frame
 
@@ -50,7 +51,7 @@ def _origins(nside: int, source: str, target: str) -> np.ndarray:
 
 
 def _rotated_polarisation(qu: np.ndarray, nside: int, source: str, target: str) -> np.ndarray:
-    """Through the harmonics, which turns Q and U with the axes and smooths nothing."""
+    """Q and U in another frame. To rotate their harmonics turns them with the axes, and smooths nothing."""
     import healpy
 
     lmax = 3 * nside - 1

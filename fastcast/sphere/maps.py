@@ -37,7 +37,7 @@ class SkyMap:
 
     @property
     def nside(self) -> int | None:
-        """None for a recipe."""
+        """The resolution of its values, or None for a recipe."""
         return None if self.values is None else math.isqrt(self.values.shape[1] // 12)
 
     @property
@@ -59,7 +59,7 @@ class SkyMap:
 
     @cached_property
     def digest(self) -> str:
-        """Equal only for maps with the same contents and meaning."""
+        """A hash that is equal only for maps with the same contents and meaning."""
         digest = hashlib.sha256(repr((self.kind, self.name, self.unit, self.frame, self.rows)).encode())
         digest.update(repr(self.generate).encode() if self.values is None else self.values.data)
         return digest.hexdigest()

@@ -31,7 +31,8 @@ def check_together(maps: Iterable[SkyMap], nside: int) -> None:
 
 def parents(nside: int, coarse: int, pixels: np.ndarray) -> np.ndarray:
     """The RING pixel at Nside `coarse` that holds each RING pixel."""
-    return grid(coarse).nest2ring(grid(nside).ring2nest(pixels) >> 2 * int(math.log2(nside // coarse)))
+    halvings = int(math.log2(nside // coarse))
+    return grid(coarse).nest2ring(grid(nside).ring2nest(pixels) >> 2 * halvings)
 
 
 def in_ring_order(nested: np.ndarray) -> np.ndarray:
@@ -52,7 +53,8 @@ def _commonest(children: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
     valid = ~is_missing(children)
     coarse = mode(np.where(valid, children, UNSEEN), axis=1).mode
     differs = valid & (children != coarse[:, None])
-    if mixed := np.count_nonzero(differs.any(axis=1)):
+    mixed = np.count_nonzero(differs.any(axis=1))
+    if mixed:
         notes.append(f"{name}: several patches meet in {counted(int(mixed), 'pixel')}, where the commonest is taken.")
     return coarse
 
@@ -100,7 +102,7 @@ def resample(
 ) -> dict[SkyMap, np.ndarray]:
     """Each map's rows in `frame` and at `nside`. What was done to them is added to `notes`.
 
-    Those that are `left` are coarser, and stay so, for the caller to upsample as it reads them.
+    The maps in `left` are coarser than `nside`, and stay so, for the caller to upsample as it reads them.
     """
     done: dict[SkyMap, np.ndarray] = {}
     coarse: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}

@@ -1,7 +1,10 @@
 """Spherical harmonic transforms on HEALPix rings, by ducc0.
 
-Polarised maps are held turned, as (U, -Q). The gradient modes of a turned map are the B modes of the
-true one, up to a sign that no spectrum sees, and ducc0 can compute those alone.
+Polarised maps are held *rotated* by 45°, as (U, -Q). The gradient modes of a rotated map are the B modes of the true
+one, up to a sign that no spectrum sees, and ducc0 can compute those alone. So coefficients come as B and then any E.
+
+`alm` holds complex coefficients for m ≥ 0, in healpy's order. *Real modes* are the same in a real orthonormal basis,
+ordered by ℓ: m = 0, and then √2 times the real and imaginary parts of each higher m.
 """
 
 import math
@@ -18,10 +21,10 @@ from fastcast_kernels import harmonics, threads
 class Rings:
     """Some of the rings of a map, stored end to end."""
 
-    theta: np.ndarray
-    phi0: np.ndarray
-    size: np.ndarray
-    start: np.ndarray
+    theta: np.ndarray  # each ring's colatitude
+    phi0: np.ndarray  # the longitude of its first pixel
+    size: np.ndarray  # its count of pixels
+    start: np.ndarray  # the place of its first pixel
     pixel_area: float
 
     def select(self, chosen: np.ndarray) -> "Rings":
@@ -93,7 +96,7 @@ def synthesise_on(alm: np.ndarray, part: Rings, lmax: int, spin: int) -> np.ndar
 
 
 def synthesise(alm: np.ndarray, nside: int, lmax: int, spin: int) -> np.ndarray:
-    """The same on the whole sphere."""
+    """`synthesise_on` for every ring of the sphere."""
     return synthesise_on(alm, rings(nside), lmax, spin)
 
 
@@ -103,16 +106,16 @@ def stokes_maps(alm: np.ndarray, nside: int) -> np.ndarray:
     return np.array([-minus_q, u])
 
 
-def analyse(turned: np.ndarray, part: Rings, lmax: int, both: bool = False) -> np.ndarray:
-    """Plain quadrature over some rings: rows B and, if `both`, E."""
+def analyse(rotated: np.ndarray, part: Rings, lmax: int, both: bool = False) -> np.ndarray:
+    """The coefficients of a rotated map on some rings, by plain quadrature: rows B and, if `both`, E."""
     import ducc0
 
     mode = "STANDARD" if both else "GRAD_ONLY"
     geometry = part.arguments()
     theta, area = geometry.pop("theta"), np.full(part.theta.size, part.pixel_area)
     # NumPy asks for huge pages. They are faster to touch than the room that ducc0 takes when it does both halves.
-    fourier = np.empty((2, theta.size, lmax + 1), np.result_type(turned, np.complex64))
-    ducc0.sht.map2leg(map=turned, leg=fourier, mmax=lmax, ringfactor=area, **geometry)
+    fourier = np.empty((2, theta.size, lmax + 1), np.result_type(rotated, np.complex64))
+    ducc0.sht.map2leg(map=rotated, leg=fourier, mmax=lmax, ringfactor=area, **geometry)
     return ducc0.sht.leg2alm(leg=fourier, theta=theta, lmax=lmax, spin=2, mode=mode, nthreads=threads.count())
 
 
@@ -125,7 +128,7 @@ def analyse_scalar(values: np.ndarray, nside: int, lmax: int) -> np.ndarray:
 
 
 def iterate(first: np.ndarray, nside: int, lmax: int, iterations: int) -> np.ndarray:
-    """B and E after healpy's Jacobi iterations, a ← a + analyse(map - synthesise(a)), which need only `first`."""
+    """B and E after healpy's Jacobi iterations, a ← a + analyse(map - synthesise(a)). `first` is analyse(map)."""
     alm = first
     for _ in range(iterations):
         alm = alm + first - analyse(synthesise(alm, nside, lmax, 2), rings(nside), lmax, both=True)
@@ -139,7 +142,7 @@ def combined(weights: np.ndarray, alm: np.ndarray) -> np.ndarray:
 
 
 def cross_spectra(alm: np.ndarray, lmax: int) -> np.ndarray:
-    """⊗_ℓ of every pair of rows of `alm` (eqn:xspecDef), as [ℓ, i, j]."""
+    """⊗_ℓ of every pair of rows of `alm` (Eq. 26), as [ℓ, i, j]."""
     sums = np.zeros((len(alm), len(alm), lmax + 1))
     harmonics.cross_spectra(np.ascontiguousarray(alm).view(float), lmax, sums)
     lower = np.moveaxis(sums / (2 * np.arange(lmax + 1) + 1), 2, 0)
@@ -147,8 +150,8 @@ def cross_spectra(alm: np.ndarray, lmax: int) -> np.ndarray:
 
 
 def real_modes(alm: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
-    """Real coefficients from `lmin` up, with mode j of multipole ℓ at ℓ² - lmin² + j (eqn:j2lm)."""
-    out = np.empty((lmax + 1) ** 2 - lmin**2)
+    """The real modes from `lmin` up. Mode j of multipole ℓ is at ℓ² - lmin² + j, much as in Eq. 20."""
+    out = np.empty(mode_count(lmin, lmax))
     harmonics.real_modes(alm.view(float), lmin, lmax, out)
     return out
 
@@ -159,7 +162,9 @@ def _places_of_modes(lmin: int, lmax: int) -> tuple[np.ndarray, np.ndarray]:
     ell = ell_of_modes(lmin, lmax)
     j = np.arange(ell.size) + lmin**2 - ell**2
     m = (j + 1) // 2
-    return 2 * (m * (2 * lmax + 1 - m) // 2 + ell) + ((j > 0) & (j % 2 == 0)), np.where(m > 0, np.sqrt(0.5), 1.0)
+    coefficient = m * (2 * lmax + 1 - m) // 2 + ell
+    is_imaginary = (j > 0) & (j % 2 == 0)
+    return 2 * coefficient + is_imaginary, np.where(m > 0, np.sqrt(0.5), 1.0)
 
 
 def alm_of_modes(modes: np.ndarray, lmin: int, lmax: int) -> np.ndarray:

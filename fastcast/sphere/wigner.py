@@ -1,6 +1,7 @@
 """Transforms between spectra and correlation functions, on Gauss-Legendre nodes.
 
-They take O(ℓmax²) time and O(ℓmax) memory.
+They take O(ℓmax²) time and O(ℓmax) memory. Wigner's d^ℓ_{m,-n}(θ) is (-1)^(ℓ-m) d^ℓ_{m,n}(π - θ), so sums that keep
+even and odd ℓ - m apart give both signs of n at once.
 """
 
 import math
@@ -21,8 +22,8 @@ def _lowest(m: int, n: int, x: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _steps(m: int, n: int, count: int) -> np.ndarray:
-    """The recurrence's coefficients from ℓ = m on, as the kernels take them."""
+def _recurrence(m: int, n: int, count: int) -> np.ndarray:
+    """Rows (a, b, c) such that d^(ℓ+1) = (a cos θ - b) d^ℓ - c d^(ℓ-1), for an even count of ℓ from m on."""
     ell = np.arange(m, m + count + count % 2, dtype=float)
     above = np.sqrt(((ell + 1) ** 2 - m * m) * ((ell + 1) ** 2 - n * n)) / (ell + 1)
     divisor = np.maximum(ell, 1)
@@ -45,7 +46,7 @@ class Correlations:
         """Σ (2ℓ+1)/4π C_ℓ d^ℓ_{m,±n}, as [+ or -, node], for a spectrum given from ℓ = 0."""
         ell = np.arange(m, spectrum.size)
         values = np.pad((2 * ell + 1) / (4 * np.pi) * spectrum[m:], (0, ell.size % 2))
-        shared = np.array([self.x, _lowest(m, n, self.x)]), _steps(m, n, ell.size), values
+        shared = np.array([self.x, _lowest(m, n, self.x)]), _recurrence(m, n, ell.size), values
         even, odd = sums = np.empty((2, self.x.size))
         threads.run(lambda span: kernel.sum_over_multipoles(*shared, span.start, span.stop, sums), _pieces(self.x.size))
         return np.array([even + odd, (even - odd)[::-1]])
@@ -62,12 +63,12 @@ def _pieces(size: int) -> list[slice]:
 
 def _over_nodes(x: np.ndarray, values: np.ndarray, m: int, n: int, lmax: int) -> np.ndarray:
     """Σ `values[parity of ℓ - m, node]` d^ℓ_mn from ℓ = 0, for a whole number of blocks of nodes."""
-    steps = _steps(m, n, lmax + 1 - m)
+    recurrence = _recurrence(m, n, lmax + 1 - m)
     nodes = np.array([x, _lowest(m, n, x)])
 
     def piece(span: slice) -> np.ndarray:
-        lanes = np.zeros((len(steps), WIDTH))
-        kernel.sum_over_nodes(nodes, steps, values, span.start, span.stop, lanes)
+        lanes = np.zeros((len(recurrence), WIDTH))
+        kernel.sum_over_nodes(nodes, recurrence, values, span.start, span.stop, lanes)
         return lanes.sum(axis=1)
 
     return np.pad(np.sum(threads.run(piece, _pieces(x.size)), axis=0), (m, 0))[: lmax + 1]

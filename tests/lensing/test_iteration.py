@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import fastcast
 from fastcast.lensing import iteration
+from fastcast.lensing.iteration import LensingSums
 from fastcast.lensing.prediction import lensing_noise, tables_of
-from fastcast.lensing.sums import LensingSums
 
 TABLES = tables_of(fastcast.Cosmology(), 3000)
 LMAX = 14
