@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 import fastcast
 from fastcast.pipeline import run_steps
 from tests import naive
-from tests.helpers import DEPTH, FREQUENCY, FWHM, KINDS, UNIFORM, assert_same, in_patches, small, tables
+from tests.helpers import DEPTH, FREQUENCY, FWHM, KINDS, UNIFORM, assert_same, example, in_patches, small, tables
 
 HARMONIC = {"options.domain": "harmonic"}
 KNEES = {"instrument.ell_knee": [60, 50, 40, 30, 30, 40, 50, 60], "instrument.alpha_knee": -2.4}
@@ -240,3 +240,12 @@ def test_beyond_the_fitted_multipoles_the_noise_is_independent_of_the_fit():
     w = naive.weights(naive.mixing(FREQUENCY, 0, betas, 19, -3.1), np.array(DEPTH) ** -2.0)[0][:, 0].mean(axis=0)
     q, u = np.tensordot(w, setup.sky.observe(setup.instrument), 1)
     assert_allclose(steps.residuals.spectra.bias[3:], hp.anafast([0 * q, q, u], lmax=16, iter=0)[2, 5:], rtol=0.02)
+
+
+def test_a_sky_of_spectra_takes_an_apodised_mask():
+    """Its spectra are those of the observed sky, so the fit depends only on the count of modes."""
+    mask = np.clip(2 * abs(hp.pix2vec(16, np.arange(3072))[2]) - 0.5, 0, 1)
+    keys = HARMONIC | {"sky.f_sky": None, "sky.mask": mask}
+    fraction = np.mean(mask**2) ** 2 / np.mean(mask**4)
+    got, wanted = (fastcast.forecast(example("spectra", x)) for x in (keys, HARMONIC | {"sky.f_sky": fraction}))
+    assert got.spectral["dust.beta"].sigma == pytest.approx(wanted.spectral["dust.beta"].sigma, rel=1e-4)

@@ -178,7 +178,7 @@ def test_narrow_patches_bring_a_warning():
     ("keys", "words"),
     [
         ({"options.bands": [9, 4]}, "ascending"),
-        ({"options.bands": list(range(2, 70))}, "1 to 64 bands"),
+        ({"options.bands": list(range(2, 70))}, "1 to 64 needlet bands"),
         ({"options.bands": [4, 24]}, "options.bands is 24, above 3 × Nside"),
         ({"options.bands": 5}, "must list"),
         ({"options.bands": [4], "options.domain": "pixel"}, 'needs options.domain = "needlet"'),

@@ -94,9 +94,11 @@ class FromHarmonics(InMultipoles):
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
         """A warning if uneven weights make the errors of the spectral parameters wrong."""
-        if not self.mixing.free_parameters or (self.fit_window.w2 == self.fit_window.w4 and not self.channels.hits):
+        sky = self.observation.sky
+        is_even = self.fit_window.w2 == self.fit_window.w4 and not self.channels.hits
+        if is_even or not self.mixing.free_parameters or not isinstance(sky, MappedSky):  # spectra have no places
             return []
-        ratio = _scatter_over_error(self.observation.maps, self.fit_window)
+        ratio = _scatter_over_error(sky, self.fit_window)
         if 1 / _WRONG_ERRORS < ratio < _WRONG_ERRORS:
             return []
         size = f"{times(ratio)} too small" if ratio > 1 else f"{times(1 / ratio)} too large"
