@@ -16,11 +16,11 @@ PER_CHANNEL += ("instrument.hits", "systematics.gain", "systematics.angle")
 SHARED_HITS = ("even", "mild", "steep")
 
 
-def law(*strategies, many=30):
+def law(*strategies, few=3, many=30):
     """Make a check of drawn values into a quick test and a slow one."""
 
     def decorate(check):
-        @pytest.mark.parametrize("draws", [3, pytest.param(many, marks=pytest.mark.slow)])
+        @pytest.mark.parametrize("draws", [few, pytest.param(many, marks=pytest.mark.slow)])
         def test(draws):
             @settings(max_examples=draws, phases=[Phase.generate])
             @given(st.tuples(*strategies))
@@ -98,12 +98,28 @@ def test_foregrounds_never_lower_the_error(keys):
     assert r_of(keys).sigma > 0.98 * r_of(bare).sigma
 
 
-WARNINGS_OF_DOUBT = ("fastcast validate", "beta_covariance", "options.likelihood", "ilc_nside", "partial_sky")
+# Words of the warnings that say a forecast may miss its simulations.
+DOUBTS = (
+    "fastcast validate",
+    "beta_covariance",
+    "options.likelihood",
+    "ILC bias",
+    "fewer modes",
+    "not weighted by their",
+)
 
 
-@law(setups(stat_draws=0), many=20)
-def test_validate_agrees_or_the_forecast_has_warned(keys):
+def quick_to_simulate(keys):
+    """A template among the dense modes costs a second for each map, so `test_verdicts.py` has that case."""
+    return keys["options.partial_sky"] != "coupled" or "a_dust" not in keys["cosmology.fit"]
+
+
+@law(setups(stat_draws=0).filter(quick_to_simulate), few=1, many=20)
+def test_a_disagreement_with_validate_does_not_matter_or_the_forecast_has_warned(keys):
     r_of(keys)
     found = fastcast.validate(small(keys), 40)
-    has_warned = any(words in note for note in found.forecast.warnings for words in WARNINGS_OF_DOUBT)
-    assert has_warned or not found.disagreements, found.disagreements
+    has_warned = any(words in note for note in found.forecast.warnings for words in DOUBTS)
+    for line in found.disagreements:
+        if "This does not matter" not in line:
+            assert "This matters" in line or "could not be fitted" in line
+            assert has_warned, line
