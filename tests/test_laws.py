@@ -99,14 +99,7 @@ def test_foregrounds_never_lower_the_error(keys):
 
 
 # Words of the warnings that say a forecast may miss its simulations.
-DOUBTS = (
-    "fastcast validate",
-    "beta_covariance",
-    "options.likelihood",
-    "ILC bias",
-    "fewer modes",
-    "not weighted by their",
-)
+DOUBTS = ("fastcast validate", "beta_covariance", "options.likelihood", "partial_sky", "ILC bias", "fewer modes")
 
 
 def quick_to_simulate(keys):

@@ -21,11 +21,10 @@ def bicep_keck_noise(data: Path) -> None:
 
 
 def planck_zones(data: Path) -> None:
-    """The 60% mask, and three labels: inside the 20% mask, inside the 40% mask, and the rest."""
+    """Three labels: inside the 20% mask, inside the 40% mask, and the rest."""
     masks = np.load(data / "GAL_PlanckMasks_64.npz")
     zones = np.select([masks["GAL020"] > 0, masks["GAL040"] > 0], [0, 1], 2)
-    for name, values in (("planck_60", masks["GAL060"]), ("planck_zones", zones)):
-        hp.write_map(data / f"{name}.fits", values, dtype=np.int16, coord="G", overwrite=True)
+    hp.write_map(data / "planck_zones.fits", zones, dtype=np.int16, coord="G", overwrite=True)
 
 
 if __name__ == "__main__":
