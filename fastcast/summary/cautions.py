@@ -141,8 +141,8 @@ def scatter_notes(steps: Steps) -> list[str]:
     if ratio <= UNDERSTATED:
         return []
     return [
-        f"{name} would scatter by about {ratio * sigma:.2g} between experiments, {ratio:.1f} times this σ. The "
-        "diagonal likelihood ignores how the statistical residual ties the modes together. Set "
+        f"{name} would scatter by about {ratio * sigma:.2g} or more between experiments, {ratio:.1f} times this σ. "
+        "The diagonal likelihood ignores how the statistical residual ties the modes together. Set "
         'options.likelihood = "woodbury".'
     ]
 

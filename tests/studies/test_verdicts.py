@@ -33,9 +33,7 @@ def test_an_error_in_the_forecasts_noise_does_not_move_r_and_is_reported_as_itse
 
     tensor = TABLE.tensor[s.ell]
     weights = (2 * s.ell + 1) * tensor / (s.cmb + s.noise + s.stat) ** 2
-    shift = (
-        weights @ (s.noise / 0.7 - s.noise) / (weights @ tensor) / sigma
-    )  # that noise, taken for tensors
+    shift = weights @ (s.noise / 0.7 - s.noise) / (weights @ tensor) / sigma  # that noise, taken for tensors
     said = [float(re.search(r"would move by about (\S+)σ", each.warnings[0])[1]) for each in (right, wrong)]
     assert shift > 1 and said[1] - said[0] == pytest.approx(shift, rel=0.15)
 
@@ -91,7 +89,7 @@ def exact_sample(mean, std, random, count=10_000):
     ("shift", "stretch", "words"),
     [
         (0.01, 1.0, None),
-        (0.2, 1.0, "does not matter for r, which moves by +0.20σ. Its forecast can be quoted."),
+        (0.2, 1.0, "does not matter for r, which moves by +0.20σ. It needs no remedy."),
         (-0.5, 1.0, "matters for r, which moves by -0.50σ. Quote its simulated mean and scatter"),
         (0.0, 1.06, "does not matter for r, which scatters 6% more."),
         (0.0, 1.3, "matters for r, which scatters 30% more."),
@@ -103,6 +101,13 @@ def test_the_verdict_on_r(shift, stretch, words, random):
     value, sigma = comparison.steps.peak.estimate("r")
     lines = comparison.of_cosmology("r", exact_sample(value + shift * sigma, stretch * sigma, random))
     assert [words in line for line in lines] == [True] * bool(words)
+
+
+def test_a_shift_is_judged_by_the_quoted_error_where_a_large_bias_narrows_the_scatter(random):
+    comparison = comparison_of({"sky.f_sky": 1.0})
+    value, sigma = comparison.steps.peak.estimate("r")
+    (line,) = comparison.of_cosmology("r", exact_sample(value + 0.1 * sigma, 0.2 * sigma, random))
+    assert "mean of r is +0.10σ" in line and "does not matter for r, which moves by +0.10σ" in line
 
 
 @pytest.mark.parametrize(("added_r", "verdict"), [(0.002, "This does not matter"), (0.05, "This matters")])

@@ -26,10 +26,12 @@ def _of_sample(
     places: np.ndarray | None = None,
     unit: str = "",
     kurtosis: float = 3.0,
+    scatter_in_sigmas: float = 1.0,
 ) -> list[str]:
     """Differences beyond three Monte Carlo errors, allowing for the number of places that are looked at.
 
     The forecast is `value` ± `sigma`, at each of `places` if they are arrays. `kurtosis` is that of its scatter.
+    Where `sigma` is an expected scatter that the quoted σ exceeds, `scatter_in_sigmas` is their ratio.
     """
     count = len(sample.values)
     mean, std, value, sigma = np.atleast_1d(sample.mean, sample.std, value, sigma)
@@ -43,7 +45,7 @@ def _of_sample(
     allowed_share = _FEW_PLACES if mean.size > 1000 else 0
     found = []
     for statistic, pull, size, words in (
-        ("mean", (mean - value) / mean_error, (mean - value) / sigma, "{:+.2f}σ from"),
+        ("mean", (mean - value) / mean_error, (mean - value) / sigma * scatter_in_sigmas, "{:+.2f}σ from"),
         ("scatter", (std - sigma) / std_error, std / sigma, "{:.2f} times"),
     ):
         differs = is_compared & (abs(pull) > limit)
@@ -107,7 +109,7 @@ class Comparison:
         effect = " and ".join(effects) or "hardly changes"
         if abs(shift) > _SHIFT_MATTERS or abs(stretch) > _STRETCH_MATTERS:
             return f"This matters for {name}, which {effect}. Quote its simulated mean and scatter, or {self._remedy}."
-        return f"This does not matter for {name}, which {effect}. Its forecast can be quoted."
+        return f"This does not matter for {name}, which {effect}. It needs no remedy."
 
     def _through_spectra(self) -> str:
         """The spectral parameters and the residual reach the cosmology only by the cleaned map's two spectra."""
@@ -153,5 +155,7 @@ class Comparison:
         ratio = scatter_over_sigma(self.steps, name)
         # A scatter above σ stands only if the forecast warned of it. Below σ, the estimate is rough, and σ is safe.
         scatter = sigma * (ratio if ratio > UNDERSTATED else np.median([sample.std / sigma, ratio, 1]))
-        verdict = self._verdict(name, (sample.mean - value) / scatter, sample.std / scatter - 1)
-        return [f"{line} {verdict}" for line in _of_sample(name, sample, value, scatter)]
+        error = max(sigma, scatter)  # a shift matters only beside the error that would be quoted
+        verdict = self._verdict(name, (sample.mean - value) / error, sample.std / scatter - 1)
+        lines = _of_sample(name, sample, value, scatter, scatter_in_sigmas=scatter / error)
+        return [f"{line} {verdict}" for line in lines]
