@@ -123,6 +123,23 @@ def forecast_text(result: Result) -> str:
     return "\n".join([*lines, "", textwrap.fill(_method_words(result.setup["options"]), 100)])
 
 
+def _simulated_spectra_lines(validation: "Validation") -> list[str]:
+    """Those of the cleaned map, if there is one."""
+    residual, bias, scatter = validation.residual, validation.bias, validation.noise_and_stat
+    if residual is None or bias is None or scatter is None:
+        return []
+    lines, variance = [], validation.forecast.spectra.variance
+    if variance.all():
+        mean = np.median(residual.mean / validation.expected_residual)
+        spread = np.median(residual.std / np.sqrt(variance))
+        lines.append(f"  residual spectrum over forecast, median in ℓ: mean {mean:.3f}, scatter {spread:.3f}")
+    rows = [["ℓ", "bias: forecast", "simulated", "noise + stat: forecast", "simulated"]]
+    for i, (first, last) in enumerate(bias.ranges):
+        cells = ((f"{x.forecast[i]:.3g}", f"{x.simulated[i]:.3g} ± {x.error[i]:.1g}") for x in (bias, scatter))
+        rows.append([f"{first} to {last}", *(text for pair in cells for text in pair)])
+    return [*lines, "", "B-mode C_ℓ in µK_CMB², of the mean cleaned map and of the scatter about it", *_table(rows)]
+
+
 def validation_text(validation: "Validation") -> str:
     """What `fastcast validate` shows."""
     result = validation.forecast
@@ -164,16 +181,7 @@ def validation_text(validation: "Validation") -> str:
         *_table(rows),
         *patches,
     ]
-    if result.spectra.variance.all():
-        mean = np.median(validation.residual.mean / validation.expected_residual)
-        spread = np.median(validation.residual.std / np.sqrt(result.spectra.variance))
-        lines.append(f"  residual spectrum over forecast, median in ℓ: mean {mean:.3f}, scatter {spread:.3f}")
-    bias, scatter = validation.bias, validation.noise_and_stat
-    rows = [["ℓ", "bias: forecast", "simulated", "noise + stat: forecast", "simulated"]]
-    for i, (first, last) in enumerate(bias.ranges):
-        cells = ((f"{x.forecast[i]:.3g}", f"{x.simulated[i]:.3g} ± {x.error[i]:.1g}") for x in (bias, scatter))
-        rows.append([f"{first} to {last}", *(text for pair in cells for text in pair)])
-    lines += ["", "B-mode C_ℓ in µK_CMB², of the mean cleaned map and of the scatter about it", *_table(rows)]
+    lines += _simulated_spectra_lines(validation)
     if not validation.disagreements:
         return "\n".join([*lines, "", "Forecast and simulations agree within their Monte Carlo errors."])
     return "\n".join([*lines, "", "Forecast and simulations disagree:", *(f"  {x}" for x in validation.disagreements)])
@@ -249,28 +257,37 @@ def tuning_text(found: "Tuning") -> str:
     return "\n".join([title, "", *_table(rows)])
 
 
-def tolerances_text(found: "Tolerances") -> str:
-    """What `fastcast tolerances` shows."""
+def _offset_lines(frequency: np.ndarray, alone: Mapping[str, np.ndarray], together: Mapping[str, float]) -> list[str]:
+    """A row for each channel and a last for all of them, with a column for each kind of offset."""
 
     def sizes(values: Iterable[float]) -> list[str]:
-        scaled = (value * OFFSETS[kind][1] for kind, value in zip(found.alone, values, strict=True))
+        scaled = (value * OFFSETS[kind][1] for kind, value in zip(alone, values, strict=True))
         return [f"{each:.3g}" if each < np.inf else "any" for each in scaled]
 
-    rows = [["channel", "GHz", *(OFFSETS[kind][0] for kind in found.alone)]]
-    for k, nu in enumerate(found.frequency):
-        rows.append([str(k), f"{nu:g}", *sizes(each[k] for each in found.alone.values())])
-    rows.append(["all, rms", "", *sizes(found.together.values())])
+    rows = [["channel", "GHz", *(OFFSETS[kind][0] for kind in alone)]]
+    for k, nu in enumerate(frequency):
+        rows.append([str(k), f"{nu:g}", *sizes(each[k] for each in alone.values())])
+    return _table([*rows, ["all, rms", "", *sizes(together.values())]])
+
+
+def tolerances_text(found: "Tolerances") -> str:
+    """What `fastcast tolerances` shows."""
     sky = " on the synthetic sky" if found.synthetic else ""
     title = f"Offsets that alone move r by {found.budget:g}{sky}, where r = {with_error(found.r, found.sigma_r)}"
     ending = f"The last row is for independent offsets in every channel at once, from {found.draws} draws."
-    return "\n".join([title, "", *_table(rows), "", ending])
+    lines = [title, "", *_offset_lines(found.frequency, found.alone, found.together), "", ending]
+    if found.prior_alone and found.prior_together:
+        title = f"Priors of [calibration] that would add {found.budget:g} to σ(r) in quadrature"
+        lines += ["", title, "", *_offset_lines(found.frequency, found.prior_alone, found.prior_together)]
+    return "\n".join(lines)
 
 
 def tolerances_csv(found: "Tolerances") -> str:
     """What `fastcast tolerances --csv` writes: a row for each channel, and a last one for all together."""
-    rows: list[list[Any]] = [["channel", "frequency", *found.alone]]
-    rows += [[k, nu, *(each[k] for each in found.alone.values())] for k, nu in enumerate(found.frequency)]
-    rows.append(["all", "", *found.together.values()])
+    alone = {**found.alone, **{f"{kind}_prior": each for kind, each in (found.prior_alone or {}).items()}}
+    rows: list[list[Any]] = [["channel", "frequency", *alone]]
+    rows += [[k, nu, *(each[k] for each in alone.values())] for k, nu in enumerate(found.frequency)]
+    rows.append(["all", "", *found.together.values(), *(found.prior_together or {}).values()])
     return "".join(",".join(map(cell, row)) + "\n" for row in rows)
 
 

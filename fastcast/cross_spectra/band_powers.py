@@ -82,9 +82,3 @@ def seen_by_maps(response: np.ndarray, with_e: bool) -> np.ndarray:
     Channels are along the last axis. An E mode is a B mode times -i, so for it give -1j × response.
     """
     return np.concatenate([response.real, -response.imag], axis=-1) if with_e else response.real
-
-
-def cmb_band_powers(bb: np.ndarray, ee: np.ndarray, response: np.ndarray, with_e: bool) -> np.ndarray:
-    """Those between maps, as [map, map, bin], from the CMB's own."""
-    of_b, of_e = seen_by_maps(response, with_e), seen_by_maps(-1j * response, with_e)
-    return np.multiply.outer(np.outer(of_b, of_b), bb) + np.multiply.outer(np.outer(of_e, of_e), ee)

@@ -11,7 +11,7 @@ from ..residuals.cleanings.harmonics import FromHarmonics
 from ..residuals.reduced_sky import ReducedSky
 from ..support import limits
 from ..support.errors import InputError
-from .band_powers import Bins, Data, cmb_band_powers
+from .band_powers import Bins, Data, seen_by_maps
 
 _COPIES = 6  # of the band powers, which a fit and its result hold at once
 
@@ -22,6 +22,14 @@ def cmb_ee(observation: Observation, bins: Bins, with_e: bool) -> np.ndarray:
         return np.zeros(bins.starts.size)
     lmin, lmax = bins.ell[[0, -1]].tolist()
     return bins.band_powers(scalar_spectrum(observation.cosmology, "ee", lmin, lmax, "cosmology.lmax")[bins.ell])
+
+
+def cmb_band_powers(observation: Observation, signal: Signal, bins: Bins, with_e: bool) -> np.ndarray:
+    """Those of the true CMB through the true instrument, as [map, map, bin]."""
+    response = np.ones(observation.channels.size) if observation.response is None else observation.response
+    of_b, of_e = seen_by_maps(response, with_e), seen_by_maps(-1j * response, with_e)
+    bb, ee = bins.band_powers(signal.true_rows[0]), cmb_ee(observation, bins, with_e)
+    return np.multiply.outer(np.outer(of_b, of_b), bb) + np.multiply.outer(np.outer(of_e, of_e), ee)
 
 
 def _foregrounds(sky: ReducedSky, window: Window, bins: Bins, with_e: bool) -> np.ndarray:
@@ -43,14 +51,11 @@ def expected_data(harmonic: FromHarmonics, signal: Signal, modes: Modes, bins: B
         with_e: Whether each channel gives an E map too.
     """
     observation = harmonic.observation
-    channels = observation.channels.size
-    maps = (1 + with_e) * channels
+    maps = (1 + with_e) * observation.channels.size
     if maps > limits.MAPS:
         raise InputError(f"The cross-spectra of up to {limits.MAPS} maps can be fitted, not {maps}. Combine channels.")
     limits.require_memory(8 * _COPIES * maps**2 * bins.starts.size, "The band powers", "Raise cross_spectra.bin_width.")
 
-    response = np.ones(channels) if observation.response is None else observation.response
-    bb, ee = bins.band_powers(signal.true_rows[0]), cmb_ee(observation, bins, with_e)
-    sky = cmb_band_powers(bb, ee, response, with_e) + _foregrounds(harmonic.sky, modes.window, bins, with_e)
+    sky = cmb_band_powers(observation, signal, bins, with_e) + _foregrounds(harmonic.sky, modes.window, bins, with_e)
     log_noise = bins.log_band_powers(harmonic.log_noise(harmonic.window, bins.ell))
     return Data(sky, np.tile(log_noise, (1 + with_e, 1)), modes.likelihood_scale * bins.sum(modes.counts))

@@ -70,15 +70,19 @@ def _padded(rows: np.ndarray) -> np.ndarray:
 class BandPowerLikelihood:
     """Call it with `points[point, parameter]` for a `Quadratic`.
 
-    The `data` of one simulation can have fewer modes than maps, and so no ln det Ĉ. Unless they are `is_expected`,
-    that constant is left out.
+    Args:
+        model: Gives C.
+        data: Ĉ. If that is singular, as in a simulation whose bins have fewer modes than maps, S lacks its ln det Ĉ.
+        centres: Of the priors, in place of the parameters' own.
     """
 
-    def __init__(self, model: BandPowerModel, data: Data, is_expected: bool = True) -> None:
+    def __init__(self, model: BandPowerModel, data: Data, centres: np.ndarray | None = None) -> None:
         self.model, self.data, self.parameters = model, data, model.parameters
+        self._centres = self.parameters.arrays.centre if centres is None else centres
         sky = data.sky.reshape(-1, data.modes.size)
         self._arrays = _padded(sky), _padded(data.root_weights), _padded(data.modes[None])
-        self._constant = -data.modes @ np.linalg.slogdet(data.over_noise())[1] if is_expected else 0.0
+        sign, log_det = np.linalg.slogdet(data.over_noise())
+        self._constant = -data.modes @ np.where(sign > 0, log_det, 0)
 
     def __call__(self, points: np.ndarray, derivatives: bool = True) -> Quadratic:
         """Without `derivatives`, only the value is meant."""
@@ -92,7 +96,7 @@ class BandPowerLikelihood:
         kernel.gaussian_modes(*self._arrays, terms, edges, *stacks, packed, value, gradient, fisher)
 
         priors = self.parameters.arrays
-        from_centre = points - priors.centre
+        from_centre = points - self._centres
         value += self._constant + from_centre**2 @ priors.precision
         slope = gradient / 2 + from_centre * priors.precision
         return Quadratic(np.fmin(value, np.inf), slope, fisher + np.diag(priors.precision))  # fmin turns NaN to inf

@@ -48,3 +48,10 @@ def moment_powers(
     first_order = product.linear(lambda x: x @ to_band_powers).times(amplitude).times(beta_amplitude)
     variance = beta_shape.linear(lambda x: x @ _VARIANCE_PER_POWER[:, None]).times(beta_amplitude)
     return first_order, variance
+
+
+def variance_of_beta(beta_slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """That for a `beta_amplitude` of 1, and the derivative of its logarithm in the slope."""
+    by_multipole = _BETA_UNIT * _VARIANCE_PER_POWER * np.exp(beta_slope[..., None] * _LOG_ELL)
+    variance = by_multipole.sum(axis=-1)
+    return variance, by_multipole @ _LOG_ELL / variance

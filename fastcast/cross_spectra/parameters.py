@@ -69,6 +69,13 @@ class Parameters:
         return np.equal(self.arrays.lower, self.arrays.upper)
 
     @cached_property
+    def moments(self) -> list[tuple[int, int]]:
+        """The places of `beta_amplitude` and `beta_slope`, for each component in which both are free."""
+        components = [name.removesuffix(".beta_slope") for name in self.place if name.endswith(".beta_slope")]
+        pairs = [(f"{name}.beta_amplitude", f"{name}.beta_slope") for name in components]
+        return [(self.place[amplitude], self.place[slope]) for amplitude, slope in pairs if amplitude in self.place]
+
+    @cached_property
     def precision_of_bounds(self) -> np.ndarray:
         """12/(high - low)², that of an even distribution between the bounds, for each spectral parameter."""
         spectral = [12 / (each.upper - each.lower) ** 2 for each in self.free[self.cosmological :]]

@@ -11,7 +11,7 @@ from .scoring import minimise
 from .varying import Points
 
 # All these are chosen values.
-CONVERGED = 1e-11  # the squared distance to the minimum, in σ
+CONVERGED = 1e-10  # the squared distance to the minimum, in σ
 _FLAT = 1e-10  # an eigenvalue of the Fisher matrix, scaled to a unit diagonal, that is lost in rounding
 _FAINTEST_START = 0.01  # for an amplitude, as a fraction of the noise in its estimate
 _SLOPES_TRIED = 5  # for moments whose amplitude ends at 0
@@ -62,18 +62,17 @@ def first_guess(likelihood: BandPowerLikelihood) -> np.ndarray:
 def _other_slopes(parameters: Parameters, point: np.ndarray) -> list[np.ndarray]:
     """More starts, if moments have ended with no amplitude. Their slope then cannot move, though another might help."""
     starts = []
-    for name, i in parameters.place.items():
-        j = parameters.place.get(name.removesuffix("amplitude") + "slope")
-        if name.endswith(".beta_amplitude") and point[i] == 0 and j is not None:
-            for slope in np.linspace(parameters.free[j].lower, parameters.free[j].upper, _SLOPES_TRIED):
-                starts.append(np.where(np.arange(point.size) == j, slope, point))
+    for amplitude, slope in parameters.moments:
+        if point[amplitude] == 0:
+            for value in np.linspace(parameters.free[slope].lower, parameters.free[slope].upper, _SLOPES_TRIED):
+                starts.append(np.where(np.arange(point.size) == slope, value, point))
     return starts
 
 
 def best_fit(likelihood: BandPowerLikelihood, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, Quadratic]:
     """The minimum that is reached from `start`, and S near it, as one point of a `Quadratic`."""
     parameters = likelihood.parameters
-    found = minimise(likelihood, parameters, start[None], parameters.is_held[None], tolerance)
+    found = minimise(likelihood, start[None], parameters.is_held[None], lambda _: tolerance)
     if not np.isfinite(found.local.value[0]):
         raise NumericalError(
             "The model of the cross-spectra is not positive where its fit starts. Check the values and starts in "
@@ -86,7 +85,7 @@ def best_fit(likelihood: BandPowerLikelihood, start: np.ndarray, tolerance: floa
     starts = _other_slopes(parameters, found.points[0])
     if starts:
         starts = [found.points[0], *starts]
-        found = minimise(likelihood, parameters, np.array(starts), parameters.is_held[None], tolerance)
+        found = minimise(likelihood, np.array(starts), parameters.is_held[None], lambda _: tolerance)
         values = np.where(found.has_converged, found.local.value, np.inf)
         best = int(np.argmin(values)) if values.min() < values[0] - _BETTER else 0
     return found.points[best], Quadratic(*(each[best] for each in found.local))

@@ -8,7 +8,7 @@ until the rise leaves no probability, and until each piece is nearly a parabola.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,11 @@ _TOLERANCE = 3e-3  # on the fit at a node. The quadratic takes it the rest of th
 _NEGLIGIBLE = 22.0  # exp(-11) is 2e-5
 _CUBIC = 0.3  # the most by which a piece may depart from a parabola, where there is probability
 _ANOTHER_PEAK = -0.05
+
+
+def _leeway(rise: Any) -> Any:
+    """A factor on the errors that are allowed, which grows as the probability falls."""
+    return np.exp(np.clip(rise, 0, _NEGLIGIBLE) / 4)
 
 
 class _Node(NamedTuple):
@@ -58,7 +63,7 @@ class _Side:
             width = outer.distance - inner.distance
             cubic = outer.rise - inner.rise - width * (inner.slope + outer.slope) / 2  # 0 for a parabola
             middle = inner.distance + width / 2
-            if abs(cubic) > _CUBIC * np.exp(inner.rise / 4) and middle not in self.tried:
+            if abs(cubic) > _CUBIC * _leeway(inner.rise) and middle not in self.tried:
                 yield middle, (inner.point + outer.point) / 2
         if last.rise < _NEGLIGIBLE and last.distance < self.room:
             if len(self.nodes) > 1:
@@ -85,7 +90,7 @@ def _fit_nodes(likelihood: BandPowerLikelihood, peak: Peak, tries: list[tuple[_S
     for k, (side, distance, _) in enumerate(tries):
         starts[k, side.place] = peak.point[side.place] + side.sign * distance
         is_held[k, side.place] = True
-    found = minimise(likelihood, parameters, starts, is_held, _TOLERANCE)
+    found = minimise(likelihood, starts, is_held, lambda value: _TOLERANCE * _leeway(value - peak.value))
     slopes = found.local.slope + np.einsum("pij,pj->pi", found.local.fisher, found.step)  # after the last step
     rises = found.local.value + np.sum(found.step * (found.local.slope + slopes), axis=1) - peak.value
     for k, (side, distance, _) in enumerate(tries):

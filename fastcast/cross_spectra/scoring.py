@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .likelihood import Quadratic
+from .likelihood import BandPowerLikelihood, Quadratic
+from .moments import variance_of_beta
 from .parameters import Parameters
 
 # All these are chosen values.
@@ -17,8 +18,12 @@ _DAMPING = 1e-11  # of the diagonal, so that an exactly flat direction gives no 
 _LEAST_FRACTION = 0.03  # to which a positive parameter may fall in one step
 _NEAR = 1e-3  # a gain below which a step is taken on trust, as its change in S could be lost in rounding
 _STALLED = 4  # steps without a smaller gain, once that is so near, which show that only rounding is left
+_SHORT = 1.0  # a gain below which a step tells the true curvature along it
+_SOFTEST = 0.2  # the least curvature that is believed, as a fraction of F
 _BACKTRACK = 0.3
 _MOST_STEPS = 300
+
+Tolerance = Callable[[np.ndarray], np.ndarray | float]  # on the gain, given the value of S that is predicted
 
 
 class Minima(NamedTuple):
@@ -67,58 +72,123 @@ def _newton_step(slope: np.ndarray, curvature: np.ndarray, down: np.ndarray, up:
     return step
 
 
-def _with_secant(fisher: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """F with the true curvature along the last `step`, over which the slope had this `change`: one BFGS update.
+def _with_secant(curvature: np.ndarray, fisher: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Give a curvature its true value along a `step` over which the slope had this `change`, by one BFGS update.
 
-    F is the curvature only where the model fits. On a sky that it misfits, plain scoring would zigzag.
+    F is the true curvature only where the model fits, and elsewhere plain scoring would zigzag. Where the outcome is
+    far flatter than F in any direction, F is returned.
     """
-    predicted = np.einsum("pij,pj->pi", fisher, step)
-    assumed, measured = np.sum(step * predicted, axis=1), np.sum(step * change, axis=1)
-    is_usable = (measured > 0) & (assumed > 0) & (assumed < 1)  # a long step says little of the curvature here
-    out = fisher.copy()
-    for vector, weight in ((change, measured), (predicted, -assumed)):
-        own = vector[is_usable]
-        out[is_usable] += own[:, None] * own[:, :, None] / weight[is_usable, None, None]
-    return out
+    predicted = np.einsum("pij,pj->pi", curvature, step)
+    for vector, sign in ((change, 1), (predicted, -1)):
+        along_step = np.sum(step * vector, axis=1)
+        weight = sign / np.where(along_step > 0, along_step, np.inf)
+        curvature = curvature + (weight[:, None] * vector)[:, None] * vector[:, :, None]
+    excess = curvature - _SOFTEST * fisher
+    unit = (abs(np.einsum("pii->pi", excess)) + 1e-150) ** -0.5
+    is_sound = np.linalg.eigvalsh(excess * unit[:, None] * unit[:, :, None])[:, 0] > -_DAMPING / 2
+    return np.where((is_sound & (np.sum(step * change, axis=1) > 0))[:, None, None], curvature, fisher)
 
 
-def minimise(
+def _evaluated(likelihood: Callable[[np.ndarray], Quadratic], points: np.ndarray) -> Quadratic:
+    """With S infinite, and the rest 0, wherever any of it is not defined."""
+    local = likelihood(points)
+    is_undefined = ~np.isfinite(local.value + local.fisher.sum(axis=(1, 2)))
+    if is_undefined.any():
+        local.value[is_undefined], local.slope[is_undefined], local.fisher[is_undefined] = np.inf, 0, 0
+    return local
+
+
+def _descend(
     likelihood: Callable[[np.ndarray], Quadratic],
     parameters: Parameters,
     starts: np.ndarray,
     is_held: np.ndarray,
-    tolerance: float,
+    tolerance: Tolerance,
 ) -> Minima:
+    free, count = parameters.arrays, len(starts)
+    points, local = starts.copy(), _evaluated(likelihood, starts)
+    curvature = local.fisher.copy()
+    length = np.ones(count)  # of the next step, as a fraction of Newton's
+    least_gain, stalled = np.full(count, np.inf), np.zeros(count, int)
+    for _ in range(_MOST_STEPS):
+        step = _newton_step(local.slope, curvature, *_limits(parameters, points, is_held))
+        gain = -np.sum(step * (2 * local.slope + np.einsum("pij,pj->pi", curvature, step)), axis=1)
+        stalled = (stalled + 1) * (gain >= least_gain) * (least_gain < _NEAR)
+        least_gain = np.minimum(gain, least_gain)
+        has_converged = (gain < tolerance(local.value - gain)) | (stalled >= _STALLED) & (gain < _NEAR)
+        moving = np.flatnonzero(~has_converged)
+        if not moving.size:
+            break
+
+        # Try the step, from each start that is still moving.
+        here, gain = Quadratic(*(each[moving] for each in local)), gain[moving]
+        trial = np.clip(points[moving] + length[moving, None] * step[moving], free.lower, free.upper)
+        there = _evaluated(likelihood, trial)
+        is_better = there.value < here.value + _NEAR * (gain < _NEAR)
+
+        # A short step teaches the curvature, even if it is not taken. A long one makes what was learnt stale.
+        fisher = np.where(is_better[:, None, None], there.fisher, here.fisher)
+        is_short = (length[moving] * gain < _SHORT) & np.isfinite(there.value)
+        if is_short.any():
+            change = (there.slope - here.slope) * is_short[:, None]
+            fisher = _with_secant(fisher + (curvature[moving] - here.fisher), fisher, trial - points[moving], change)
+        curvature[moving] = fisher
+
+        length[moving] = np.minimum(length[moving] * np.where(is_better, 1 / _BACKTRACK, _BACKTRACK), 1)
+        for old, new in zip((points, *local), (trial, *there), strict=True):
+            old[moving[is_better]] = new[is_better]
+    return Minima(points, local, step, has_converged & np.isfinite(local.value))
+
+
+class _ByVariance:
+    """Coordinates in which the variance of β replaces `beta_amplitude`.
+
+    The data fix that variance far better than the slope. In the amplitude and the slope, S then has a narrow valley
+    which bends by a factor 40 for each unit of slope, and which straight steps cannot follow. Here it is straight.
+    """
+
+    def __init__(self, pairs: list[tuple[int, int]]) -> None:
+        self._amplitudes, self._slopes = np.transpose(pairs)
+
+    def changed(self, points: np.ndarray, power: int) -> np.ndarray:
+        """With a `power` of 1 into these coordinates, and with -1 out of them."""
+        out = points.copy()
+        out[:, self._amplitudes] *= variance_of_beta(points[:, self._slopes])[0] ** power
+        return out
+
+    def jacobian(self, points: np.ndarray, power: int) -> np.ndarray:
+        """That of `changed`, as [point, new, old]."""
+        variance, log_slope = variance_of_beta(points[:, self._slopes])
+        out = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
+        out[:, self._amplitudes, self._amplitudes] = variance**power
+        out[:, self._amplitudes, self._slopes] = power * log_slope * points[:, self._amplitudes] * variance**power
+        return out
+
+
+def _pulled_back(local: Quadratic, jacobian: np.ndarray) -> Quadratic:
+    """From the new coordinates of a `jacobian[point, new, old]` to the old."""
+    slope = np.einsum("pi,pij->pj", local.slope, jacobian)
+    return Quadratic(local.value, slope, jacobian.swapaxes(1, 2) @ local.fisher @ jacobian)
+
+
+def minimise(likelihood: BandPowerLikelihood, starts: np.ndarray, is_held: np.ndarray, tolerance: Tolerance) -> Minima:
     """Descend from each of `starts[start, parameter]`, until the gain is below `tolerance`.
 
     The parameters that are marked in `is_held`, of the same shape, stay as they are. A start at which S is infinite
     stays too, and has not converged.
     """
-    count = len(starts)
-    points, local = starts.copy(), likelihood(starts)
-    is_defined = np.isfinite(local.value + local.slope.sum(axis=1))
-    local.slope[~is_defined], local.fisher[~is_defined] = 0, 0
-    curvature = local.fisher.copy()
-    length, least_gain, stalled = np.ones(count), np.full(count, np.inf), np.zeros(count, int)
-    for _ in range(_MOST_STEPS):
-        step = _newton_step(local.slope, curvature, *_limits(parameters, points, is_held))
-        gain = -np.sum(step * (2 * local.slope + np.einsum("pij,pj->pi", curvature, step)), axis=1)
-        stalled = np.where((gain >= least_gain) & (least_gain < _NEAR), stalled + 1, 0)
-        least_gain = np.minimum(gain, least_gain)
-        has_converged = (gain < tolerance) | (stalled >= _STALLED) & (gain < _NEAR)
-        moving = np.flatnonzero(~has_converged)
-        if not moving.size:
-            break
+    parameters = likelihood.parameters
+    pairs = [
+        (i, j) for i, j in parameters.moments if (parameters.free[i].lower, parameters.free[i].upper) == (0, np.inf)
+    ]
+    if not pairs:
+        return _descend(likelihood, parameters, starts, is_held, tolerance)
+    coordinates = _ByVariance(pairs)
 
-        free = parameters.arrays
-        trial = np.clip(points[moving] + length[moving, None] * step[moving], free.lower, free.upper)
-        there = likelihood(trial)
-        is_better = there.value < local.value[moving] + _NEAR * (gain[moving] < _NEAR)
-        is_better &= np.isfinite(there.slope.sum(axis=1))
-        length[moving] = np.where(is_better, np.minimum(length[moving] / _BACKTRACK, 1), length[moving] * _BACKTRACK)
-        moved = moving[is_better]
-        change = there.slope[is_better] - local.slope[moved]
-        curvature[moved] = _with_secant(there.fisher[is_better], trial[is_better] - points[moved], change)
-        for now, new in zip((points, *local), (trial, *there), strict=True):
-            now[moved] = new[is_better]
-    return Minima(points, local, step, has_converged & is_defined)
+    def by_variance(points: np.ndarray) -> Quadratic:
+        return _pulled_back(likelihood(coordinates.changed(points, -1)), coordinates.jacobian(points, -1))
+
+    found = _descend(by_variance, parameters, coordinates.changed(starts, 1), is_held, tolerance)
+    points = coordinates.changed(found.points, -1)
+    step = np.einsum("pij,pj->pi", coordinates.jacobian(found.points, -1), found.step)
+    return Minima(points, _pulled_back(found.local, coordinates.jacobian(points, 1)), step, found.has_converged)

@@ -30,7 +30,7 @@ def _draw_parameters(validation: Validation, axes: Any) -> None:
     ]
     centre, sigma = (np.array([np.ravel(getattr(x, key))[0] for x in chosen]) for key in ("value", "sigma"))
     x, y = (
-        validation.spectral[name].values.reshape(len(validation.residual.values), -1)[:, 0]
+        validation.spectral[name].values.reshape(validation.spectral[name].values.shape[0], -1)[:, 0]
         for name in (names[0], names[-1])
     )
     axes.set_xlabel(labels[0])
@@ -59,6 +59,7 @@ def _draw_parameters(validation: Validation, axes: Any) -> None:
 
 def _draw_spectra(validation: Validation, as_dl: bool, axes: Any) -> None:
     result, sample, mean = validation.forecast, validation.residual, validation.expected_residual
+    assert sample is not None and mean is not None
     ell, two_sigma = result.spectra.ell, 2 * np.sqrt(result.spectra.variance)
     factor = draw_cmb(axes, result, [abs(mean), sample.mean], as_dl)
     axes.plot(ell, (factor * sample.values[:60]).T, color=GREY, lw=0.4, alpha=0.4)
@@ -79,10 +80,11 @@ def _draw_fits(validation: Validation, axes: Any) -> None:
 def validation_sheet(validation: Validation, as_dl: bool) -> Sheet:
     """Spectral parameters, residual spectra and r."""
     result = validation.forecast
-    is_white = not DOMAINS[result.setup["options"].get("domain", "pixel")].has_multipoles
+    has_cleaned_map = validation.residual is not None
+    is_white = has_cleaned_map and not DOMAINS[result.setup["options"].get("domain", "pixel")].has_multipoles
     title = f"{validation.sims:,} simulations; {title_of(result)}" + "; white noise and no beams" * is_white
-    spectra = partial(_draw_spectra, validation, as_dl)
-    return Sheet(title, [partial(_draw_parameters, validation), spectra, partial(_draw_fits, validation)], 3.2)
+    spectra = [partial(_draw_spectra, validation, as_dl)] if has_cleaned_map else []
+    return Sheet(title, [partial(_draw_parameters, validation), *spectra, partial(_draw_fits, validation)], 3.2)
 
 
 def _draw_offsets(found: Tolerances, kind: str, axes: Any) -> None:

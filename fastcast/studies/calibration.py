@@ -24,6 +24,7 @@ from ..support import limits, progress
 from ..support.cache import SkyCache, sharing
 from ..support.errors import InputError, NumericalError, integer, number
 from ..version import __version__
+from .calibration_priors import needed_priors
 
 _FIRST_OFFSET = {"gain": 1e-3, "band_shift": 1e-3, "angle": 0.05}  # where each search starts
 _LARGEST_OFFSET = {"gain": 0.5, "band_shift": 0.2, "angle": 22.5}  # beyond these, an offset is said not to matter
@@ -55,6 +56,9 @@ class Tolerances:
         seed: Of those sets.
         synthetic: Whether the sky is the built-in synthetic one.
         warnings: What may make the numbers misleading.
+        prior_alone: For each kind of error that [calibration] fits, the σ of one channel's prior at which that error
+            adds the budget to σ(r) in quadrature. It is infinite where the data need no prior.
+        prior_together: The same, for equal priors on all channels.
     """
 
     budget: float
@@ -67,6 +71,8 @@ class Tolerances:
     seed: int
     synthetic: bool
     warnings: tuple[str, ...]
+    prior_alone: Mapping[str, np.ndarray] | None = None
+    prior_together: Mapping[str, float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the tolerances as strict JSON, in which an infinite one is null."""
@@ -211,7 +217,8 @@ def tolerances(
 
     Returns:
         `Tolerances`. `alone["gain"]` holds the tolerance of each channel by itself, and `together["gain"]` the rms
-        that all may have at once. Likewise for "band_shift" and "angle".
+        that all may have at once. Likewise for "band_shift" and "angle". If a fit of cross-spectra has
+        [calibration], `prior_alone` and `prior_together` say how narrow its priors must be.
 
     Examples:
         >>> instrument = {"frequency": [30, 70, 100, 150, 220, 350], "depth_p": 4}
@@ -244,6 +251,7 @@ def tolerances(
     unit_offsets = np.random.default_rng(seed).standard_normal((draws, frequency.size))
     with Runner(workers, scheduler, executor) as runner:
         alone, together = _find_all(_Search(setup, r.value, budget, findings.best_fit), keys, unit_offsets, runner)
+    priors = () if setup.calibration is None else needed_priors(setup, setup.calibration, budget)
     return Tolerances(
-        budget, r.value, r.sigma, frequency, alone, together, draws, seed, result.synthetic, tuple(warnings)
+        budget, r.value, r.sigma, frequency, alone, together, draws, seed, result.synthetic, tuple(warnings), *priors
     )

@@ -24,6 +24,7 @@ from ..likelihood.intervals import Posterior
 from ..observation.noise import PixelNoise
 from ..observation.signal import Signal
 from ..residuals.cleanings.harmonics import FromHarmonics
+from ..residuals.cleanings.uneven_weights import uneven_notes
 from ..support.cores import one_blas_thread
 from ..support.errors import listing
 from ..support.progress import Stopwatch
@@ -144,6 +145,7 @@ class CrossSpectraFindings:
         notes = input_notes(self.setup, self.harmonic.observation) + _unused_notes(self.setup, self.parameters)
         remedy = 'Free a decorrelation in [cross_spectra], set moments = ["beta"], or mask more of the Galaxy.'
         notes += misfit_notes(self._misfit, remedy) + self._prior_notes()
+        notes += uneven_notes(self.harmonic.observation, self.modes.window, self.signal.ell, self.parameters.with_e)
         if self.signal.fit:
             best = self.peak.point[: len(self.signal.truth)]
             condition = f" For cross-spectra that needs a cosmology.lmin above {DENSE_LMAX}."

@@ -14,20 +14,14 @@ from ...fit.objective import Objective, Point
 from ...fit.spectral import SpectralFit, fit_spectral
 from ...observation.emission import Emission
 from ...observation.layout import global_layout
-from ...observation.mapped_sky import MappedSky
 from ...observation.survey import Survey
-from ...observation.window import Window
 from ...sphere import transforms
-from ...support.cache import cached
-from ...support.display import times
 from ..fields import Fields, channel_alm, weighted_fields
 from ..reduced_sky import CleanedGlobally, ReducedSky, reduced
 from ..spectra import to_means_and_v
 from .multipoles import ChannelWeights, InMultipoles, multipole_weights
 from .protocols import ShiftBy
-
-_SAMPLED_PIXELS = 20_000  # enough for a warning
-_WRONG_ERRORS = 1.25  # a factor on the spectral parameters' errors that deserves one
+from .uneven_weights import uneven_notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,31 +39,6 @@ class _FirstField:
         weights = self.weights_at(np.array([ell]))[0, 0]
         one_group = Engine(self.survey, global_layout(()), np.empty(0))
         return weighted_fields(weights[:, None].copy(), one_group, emission)
-
-
-@cached
-def _scatter_over_error(sky: MappedSky, window: Window) -> float:
-    """The spectral parameters' true scatter, over the errors that a fit of multipoles gives them.
-
-    That fit supposes that the weighted noise, of variance w²/h, is as large in every pixel that counts. The true
-    variance of ∂χ² is greater by f ⟨w² s² × w²/h⟩/(⟨w² s²⟩ ⟨w²/h⟩), where s is the foregrounds, in a typical channel.
-    This leaves out what a range of multipoles spills over the mask's edge, which lowers the scatter further.
-    """
-    survey = sky.region.survey
-    stride = 1 + 2 * (survey.pixels.size // (2 * _SAMPLED_PIXELS))  # odd, so as not to follow the rings
-    pixels = survey.pixels[::stride].copy()
-    squares = window.whole_map(survey)[pixels] ** 2
-    noise = squares
-    if survey.hits.size:
-        hits = survey.hits[:, pixels].mean(axis=0)
-        noise = np.divide(squares, hits, out=np.zeros_like(hits), where=hits > 0)
-    noise = noise / (noise.mean() * survey.coverage.pixel_area * survey.pixels.size / (4 * np.pi))
-    stokes, columns = sky.emission.block(pixels)
-    power = squares * (stokes[::2, columns] ** 2 + stokes[1::2, columns] ** 2)  # [channel, pixel]
-    power = power[power.any(axis=1)]
-    if not power.size:
-        return 1.0
-    return float(np.sqrt(window.modes_fraction * np.median(power @ noise / power.sum(axis=1))))
 
 
 class FromHarmonics(InMultipoles):
@@ -93,19 +62,7 @@ class FromHarmonics(InMultipoles):
         return fit_spectral(self._objective(power, self.sky.seds), self.options, near)
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
-        """A warning if uneven weights make the errors of the spectral parameters wrong."""
-        sky = self.observation.sky
-        is_even = self.fit_window.w2 == self.fit_window.w4 and not self.channels.hits
-        if is_even or not self.mixing.free_parameters or not isinstance(sky, MappedSky):  # spectra have no places
-            return []
-        ratio = _scatter_over_error(sky, self.fit_window)
-        if 1 / _WRONG_ERRORS < ratio < _WRONG_ERRORS:
-            return []
-        size = f"{times(ratio)} too small" if ratio > 1 else f"{times(1 / ratio)} too large"
-        return [
-            f"The errors of the spectral parameters are likely to be about {size}, since a fit of multipoles supposes "
-            "that the weighted noise is even. To learn whether that matters for r, run `fastcast validate`."
-        ]
+        return uneven_notes(self.observation, self.fit_window, self.fit_ell, with_e=self.parities == 2)
 
     def _weights_for(self, table: np.ndarray, ell: np.ndarray) -> Callable[..., np.ndarray]:
         """`multipole_weights` at these multipoles. Beyond the cosmology's range they stay as they are at its ends."""

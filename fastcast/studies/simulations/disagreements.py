@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from ...descriptions.cross_spectra import OF_A_COMPONENT
 from ...descriptions.options import Options
+from ...descriptions.result import Result
 from ...summary.cautions import UNDERSTATED
 from ...summary.response import change_in_sigma, scatter_over_sigma, shift_in_sigmas
 from ...summary.steps import Steps
@@ -27,15 +29,18 @@ def _of_sample(
     unit: str = "",
     kurtosis: float = 3.0,
     scatter_in_sigmas: float = 1.0,
+    among: int = 1,
+    with_scatter: bool = True,
 ) -> list[str]:
     """Differences beyond three Monte Carlo errors, allowing for the number of places that are looked at.
 
     The forecast is `value` ± `sigma`, at each of `places` if they are arrays. `kurtosis` is that of its scatter.
     Where `sigma` is an expected scatter that the quoted σ exceeds, `scatter_in_sigmas` is their ratio.
+    It is one `among` so many quantities that are compared at once.
     """
     count = len(sample.values)
     mean, std, value, sigma = np.atleast_1d(sample.mean, sample.std, value, sigma)
-    limit = -ndtri(_THREE_SIGMA / mean.size)
+    limit = -ndtri(_THREE_SIGMA / (among * mean.size))
     is_compared = sigma > 0  # a parameter that a bound holds has no error
     sigma = np.where(is_compared, sigma, 1.0)
     # A small sample that happens to lack a tail understates its own errors, so the forecast's are a floor.
@@ -49,7 +54,7 @@ def _of_sample(
         ("scatter", (std - sigma) / std_error, std / sigma, "{:.2f} times"),
     ):
         differs = is_compared & (abs(pull) > limit)
-        if differs.mean() <= allowed_share:
+        if differs.mean() <= allowed_share or (statistic == "scatter" and not with_scatter):
             continue
         worst = int(np.argmax(abs(pull) * is_compared))
         where = ""
@@ -77,6 +82,43 @@ def _of_band_powers(name: str, found: BandPowers, allowed: np.ndarray, sims: int
     ]
 
 
+def _verdict(name: str, shift: float, stretch: float, remedy: str) -> str:
+    """For a difference that moves a fitted parameter by `shift` σ, and its scatter by the fraction `stretch`."""
+    effects = [f"moves by {shift:+.2f}σ"] if abs(shift) >= 0.01 else []
+    if abs(stretch) >= 0.01:
+        effects.append(f"scatters {abs(stretch):.0%} {'more' if stretch > 0 else 'less'}")
+    effect = " and ".join(effects) or "hardly changes"
+    if abs(shift) > _SHIFT_MATTERS or abs(stretch) > _STRETCH_MATTERS:
+        return f"This matters for {name}, which {effect}. Quote its simulated mean and scatter, or {remedy}."
+    return f"This does not matter for {name}, which {effect}. It needs no remedy."
+
+
+def of_cross_spectra(result: Result, samples: Mapping[str, Sample], on_one_sky: Mapping[str, float]) -> list[str]:
+    """Every parameter of a fit to cross-spectra.
+
+    Its σ includes the foregrounds' sample variance, which the scatter `on_one_sky` lacks. Any scatter between the two
+    agrees. That of the foregrounds' own spectra is mostly sample variance, and is not compared.
+    """
+    remedy = "fit fewer parameters, or raise cosmology.lmin"
+    leading = "r" if "r" in result.cosmology else next(iter(result.cosmology))
+    lines: list[str] = []
+    estimates: Mapping[str, Any] = {**result.spectral, **result.cosmology}
+    for name, estimate in estimates.items():
+        sample = samples[name]
+        scatter = np.median([sample.std, min(on_one_sky[name], estimate.sigma), estimate.sigma])
+        if name in result.cosmology:
+            verdict = _verdict(name, (sample.mean - estimate.value) / estimate.sigma, sample.std / scatter - 1, remedy)
+            found = _of_sample(name, sample, estimate.value, scatter, scatter_in_sigmas=scatter / estimate.sigma)
+        else:
+            verdict = f"This does not matter for {leading}, which is compared by itself."
+            with_scatter = not (name.startswith("correlation.") or name.partition(".")[2] in OF_A_COMPONENT)
+            scatter = scatter if with_scatter else estimate.sigma
+            among = len(result.spectral)
+            found = _of_sample(name, sample, estimate.value, scatter, among=among, with_scatter=with_scatter)
+        lines += [f"{line} {verdict}" for line in found]
+    return lines
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """A forecast's steps, and the errors that simulations found in its two spectra, at each multipole."""
@@ -102,14 +144,7 @@ class Comparison:
         return 'set options.partial_sky = "coupled"' if self.options.partial_sky == "f_sky" else "fit fewer parameters"
 
     def _verdict(self, name: str, shift: float, stretch: float) -> str:
-        """For a difference that moves a fitted parameter by `shift` σ, and its scatter by the fraction `stretch`."""
-        effects = [f"moves by {shift:+.2f}σ"] if abs(shift) >= 0.01 else []
-        if abs(stretch) >= 0.01:
-            effects.append(f"scatters {abs(stretch):.0%} {'more' if stretch > 0 else 'less'}")
-        effect = " and ".join(effects) or "hardly changes"
-        if abs(shift) > _SHIFT_MATTERS or abs(stretch) > _STRETCH_MATTERS:
-            return f"This matters for {name}, which {effect}. Quote its simulated mean and scatter, or {self._remedy}."
-        return f"This does not matter for {name}, which {effect}. It needs no remedy."
+        return _verdict(name, shift, stretch, self._remedy)
 
     def _through_spectra(self) -> str:
         """The spectral parameters and the residual reach the cosmology only by the cleaned map's two spectra."""

@@ -24,7 +24,7 @@ from ...residuals.cleanings.multipoles import ChannelWeights, InMultipoles
 from ...residuals.fields import Cleaner, as_fields, field_alm, whole_maps
 from ...sphere import transforms
 
-_MOST_LOG_NOISE = 200.0  # a multipole this noisy tells nothing, and its modes must not overflow
+MOST_LOG_NOISE = 200.0  # a multipole this noisy tells nothing, and its modes must not overflow
 
 Minimise = Callable[[Objective], Point]
 
@@ -82,8 +82,8 @@ def draw_alm(spectra: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return np.array([transforms.draw_alm(random, lmax) * root if root.any() else 0j * root for root in roots])
 
 
-class _Shared:
-    """The foregrounds' maps and the draws of white noise, which both domains need."""
+class SkyAndNoise:
+    """The foregrounds' maps and the draws of white noise, which every simulation needs."""
 
     def __init__(self, observation: Observation, options: Options) -> None:
         self.observation, self.options = observation, options
@@ -98,8 +98,15 @@ class _Shared:
             maps /= np.sqrt(np.where(self.survey.hits > 0, self.survey.hits, np.inf))[self.survey.hit_row, None]
         return maps
 
+    def colour(self, ell: np.ndarray) -> np.ndarray:
+        """What multiplies the coefficients of white noise, as [channel, alm]. Below `ell` the noise stays level."""
+        lmax = int(ell[-1])
+        log_noise = self.observation.channels.log_noise(np.clip(np.arange(lmax + 1), ell[0], lmax))
+        colour = np.exp(np.minimum(log_noise, MOST_LOG_NOISE) / 2) / np.sqrt(self.survey.coverage.pixel_area)
+        return colour[:, transforms.multipoles(lmax)]
 
-class PixelDomain(_Shared):
+
+class PixelDomain(SkyAndNoise):
     """White noise that follows the hits, and a fit in pixels."""
 
     @cached_property
@@ -160,7 +167,7 @@ class DenseNoise:
         return cls(np.sqrt(variance), (colour - least) * typical_level(noise.observed_levels()) * (multipoles > 1))
 
 
-class MultipoleDomain(_Shared):
+class MultipoleDomain(SkyAndNoise):
     """Each channel's beam and coloured noise, and the forecast's own way to clean, with its two windows.
 
     White noise is shaped by the hits and the window, and only then coloured, as if it were filtered after masking.
@@ -182,13 +189,6 @@ class MultipoleDomain(_Shared):
     def alm_of(self, maps: np.ndarray, window: Window, lmax: int, iterations: int) -> np.ndarray:
         """As [B or E, channel, alm]."""
         return alm_of(maps, self.survey, window, lmax, iterations, with_e=True)
-
-    def colour(self, ell: np.ndarray) -> np.ndarray:
-        """What multiplies the coefficients of white noise, as [channel, alm]. Below `ell` the noise stays level."""
-        lmax = int(ell[-1])
-        log_noise = self.observation.channels.log_noise(np.clip(np.arange(lmax + 1), ell[0], lmax))
-        colour = np.exp(np.minimum(log_noise, _MOST_LOG_NOISE) / 2) / np.sqrt(self.survey.coverage.pixel_area)
-        return colour[:, transforms.multipoles(lmax)]
 
     def separate(self, cmb: np.ndarray, minimise: Minimise, random: np.random.Generator) -> Separated:
         white_alm = cache(partial(self.alm_of, self.white_noise(random)))

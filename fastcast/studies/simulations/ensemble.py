@@ -20,7 +20,7 @@ from .samples import MapSums
 from .simulator import Simulator, simulator_for
 
 
-def _attempt(simulator: Shared, work: Callable[[Simulator, Any], Any], item: Any) -> Any:
+def _attempt(simulator: Shared, work: Callable[[Any, Any], Any], item: Any) -> Any:
     """On a worker: what `work` gives, or a `Failure` if a fit does not succeed."""
     try:
         with one_blas_thread():  # its rounding depends on the thread count
@@ -47,7 +47,27 @@ def _in_order(pairs: Iterable[tuple[int, Any]]) -> Iterator[Any]:
             wanted += 1
 
 
-def _require_two(count: int, failures: list[str]) -> None:
+def outcomes(
+    runner: Runner,
+    simulator: Shared,
+    label: str,
+    work: Callable[[Any, Any], Any],
+    items: Iterable[Any],
+    count: int,
+    failures: list[str],
+) -> Iterator[Any]:
+    """What `work(simulator, item)` makes of `count` items, in order. Messages of those that fail go to `failures`."""
+    with progress.track(label, count) as advance:
+        for found in _in_order(runner.map(partial(_attempt, simulator, work), enumerate(items))):
+            if isinstance(found, Failure):
+                failures.append(found.message)
+            else:
+                yield found
+            advance(1)
+
+
+def require_two(count: int, failures: list[str]) -> None:
+    """Raise unless enough simulations were fitted to give a scatter."""
     if count < 2:
         raise NumericalError(f"The simulations could not be fitted: {failures[0]}")
 
@@ -80,27 +100,17 @@ class Ensemble:
         self.maps = MapSums(modes.ell)
         self.failures: list[str] = []
         count = 0
-        for outcome in self._each("Simulating", Simulator.run, range(sims), sims, self.failures):
+        for outcome in outcomes(
+            self._runner, self._shared, "Simulating", Simulator.run, range(sims), sims, self.failures
+        ):
             spectral[count], residual[count], data[0, count] = outcome.spectral, outcome.residual, outcome.data
             if outcome.for_calibration is not None:
                 data[1, count] = outcome.for_calibration
             self.maps.add(outcome.contamination)
             count += 1
-        _require_two(count, self.failures)
+        require_two(count, self.failures)
         self.spectral, self.residual = spectral[:count], residual[:count]
         self.data, self._for_calibration = data[0, :count], data[-1, :count]
-
-    def _each(
-        self, label: str, work: Callable[[Simulator, Any], Any], items: Iterable[Any], count: int, failures: list[str]
-    ) -> Iterator[Any]:
-        """What `work` makes of each item, in order. The messages of those that fail go to `failures`."""
-        with progress.track(label, count) as advance:
-            for found in _in_order(self._runner.map(partial(_attempt, self._shared, work), enumerate(items))):
-                if isinstance(found, Failure):
-                    failures.append(found.message)
-                else:
-                    yield found
-                advance(1)
 
     def _noise_bias(self) -> NoiseBias:
         """From the mean ∂S at the truth, over the maps less their mean. That is the foregrounds' bias, and stays."""
@@ -108,7 +118,9 @@ class Ensemble:
         mean = maps.mean(axis=0, dtype=float)
         unbiased = ((each - mean) * np.sqrt(count / (count - 1)) for each in maps)
         failures: list[str] = []
-        slopes = list(self._each("Measuring the noise bias", _slope, unbiased, count, failures))
+        slopes = list(
+            outcomes(self._runner, self._shared, "Measuring the noise bias", _slope, unbiased, count, failures)
+        )
         if failures:
             raise NumericalError(f"The simulations' noise bias could not be measured: {failures[0]}")
         analysis = self.simulator.analysis
@@ -119,8 +131,10 @@ class Ensemble:
         noise_bias = self._noise_bias()
         failures: list[str] = []
         work = partial(_fit, noise_bias, forecast.point)
-        found = list(self._each("Fitting the cosmology", work, self.data, len(self.data), failures))
-        _require_two(len(found), failures)
+        found = list(
+            outcomes(self._runner, self._shared, "Fitting the cosmology", work, self.data, len(self.data), failures)
+        )
+        require_two(len(found), failures)
         best, slopes = np.swapaxes(found, 0, 1)
         expected_slope = forecast.likelihood.evaluate(forecast.point[None], True)[0, 1:]  # not 0 on a bound
         linear = forecast.point - (slopes - expected_slope) @ forecast.covariance / 2

@@ -1,6 +1,6 @@
 """Set a forecast beside end-to-end simulations, as the paper's validation section does."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +10,7 @@ import numpy as np
 
 from ...cut_sky.modes import NO_INFORMATION
 from ...descriptions.instrument.delensing import is_internal
-from ...descriptions.options import domain_of
+from ...descriptions.options import domain_of, fits_cross_spectra
 from ...descriptions.result import Result, heading, spectral_words, to_json
 from ...descriptions.setup import Setup, without_studies
 from ...descriptions.sky.sky import SpectraSky
@@ -18,7 +18,8 @@ from ...io.setups.loading import Source, load
 from ...lensing.prediction import lensing_noise
 from ...observation.window import Window
 from ...parallel.runner import Runner
-from ...pipeline import run_steps
+from ...parallel.shipping import Shared
+from ...pipeline import fit_cross_spectra, run_steps
 from ...summary.cleaned_map import summarise
 from ...summary.response import scatter_over_sigma
 from ...summary.steps import Steps
@@ -26,19 +27,24 @@ from ...support import limits
 from ...support.display import counted, html_table, with_error
 from ...support.errors import InputError, integer
 from ...version import __version__
-from .disagreements import Comparison
-from .ensemble import Ensemble, Fits
+from .band_powers import BandPowerSimulator, band_power_simulator, scatter_on_one_sky
+from .disagreements import Comparison, of_cross_spectra
+from .ensemble import Ensemble, Fits, outcomes, require_two
 from .samples import BandPowers, Sample
 
 _AT_BOUNDS = 0.02  # the share of the fits beyond which a bound shapes their mean and scatter
 _COLOURED = "The simulations have each channel's beam and coloured noise."
+_BAND_POWERS = (
+    "The foregrounds are the same in all of them, and each prior's centre is drawn anew. The CMB's E and B modes are "
+    "masked apart, and corrected for the power that the mask moves."
+)
 _DELENSED = "The CMB is drawn from the delensed spectrum: the delensing itself is not simulated."
 _WHITE = "The simulations have white noise and no beams, so the forecast beside them has none either."
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """What `validate` returns.
+    """What `validate` returns. A fit of cross-spectra cleans no map, so there the four spectra are None.
 
     Attributes:
         forecast: The `Result` that was tested.
@@ -59,10 +65,10 @@ class Validation:
     forecast: Result
     spectral: Mapping[str, Sample]
     cosmology: Mapping[str, Sample]
-    residual: Sample
-    expected_residual: np.ndarray
-    bias: BandPowers
-    noise_and_stat: BandPowers
+    residual: Sample | None
+    expected_residual: np.ndarray | None
+    bias: BandPowers | None
+    noise_and_stat: BandPowers | None
     sims: int
     failed: int
     seed: int
@@ -93,7 +99,8 @@ class Validation:
         simulated = {
             key: to_json(getattr(self, key)) for key in ("spectral", "cosmology", "residual", "bias", "noise_and_stat")
         }
-        simulated["residual"]["forecast"] = to_json(self.expected_residual)
+        if self.residual is not None:
+            simulated["residual"]["forecast"] = to_json(self.expected_residual)
         for name, sample in self.cosmology.items():
             simulated["cosmology"][name]["values"] = sample.values.tolist()
         rest = {key: to_json(getattr(self, key)) for key in ("sims", "failed", "seed", "disagreements", "warnings")}
@@ -107,15 +114,19 @@ def _expected_residual(steps: Steps, window: Window) -> np.ndarray:
     return steps.residuals.spectra.stat + steps.cleaning.cleaned(fit).cross_spectra(window, steps.signal.ell)[:, 0, 0]
 
 
+def _at_a_bound(name: str, share: float) -> str:
+    return (
+        f"{share:.0%} of the fits of {name} stop at a bound, which shifts their mean and narrows their scatter. So the "
+        "forecast is compared with estimates that ignore the bounds."
+    )
+
+
 def _notes_on_fits(steps: Steps, fits: Fits) -> list[str]:
     """Why the fits' mean and scatter need not be the forecast's value and σ."""
     notes = []
     for name, share in zip(steps.signal.fit, fits.share_at_bounds, strict=True):
         if share > _AT_BOUNDS:
-            notes.append(
-                f"{share:.0%} of the fits of {name} stop at a bound, which shifts their mean and narrows their "
-                "scatter. So the forecast is compared with estimates that ignore the bounds."
-            )
+            notes.append(_at_a_bound(name, share))
         if (ratio := scatter_over_sigma(steps, name)) < 0.9:
             notes.append(
                 f"{name} is expected to scatter by only {ratio:.2f} of its σ, which treats the bias as random signal. "
@@ -195,6 +206,8 @@ def validate(
     copies = integer("workers", workers, 1, limits.WORKERS)
     limits.require_memory(map_bytes * copies, "Simulating these maps", "Lower sky.nside, or use fewer workers.")
     with Runner(workers, scheduler, executor) as runner:
+        if fits_cross_spectra(setup.options):
+            return _validated_cross_spectra(setup, sims, seed, runner)
         return _validated(_as_simulated(setup), sims, seed, runner)
 
 
@@ -212,6 +225,15 @@ def _description(setup: Setup, steps: Steps, ensemble: Ensemble, fits: Fits) -> 
     return " ".join(sentences if setup.delensing is None else [*sentences, _DELENSED])
 
 
+def _of_failures(failures: list[str], sims: int) -> list[str]:
+    if not failures:
+        return []
+    return [
+        f"{len(failures)} of {sims} simulations could not be fitted. They are left out, which may shift the "
+        f"others' statistics, those of r too. The first: {failures[0]}"
+    ]
+
+
 def _validated(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation:
     steps = run_steps(setup)
     result, layout = summarise(setup, steps), steps.fit.layout
@@ -224,12 +246,7 @@ def _validated(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation
     comparison, bias, noise_and_stat = _compared_spectra(setup, steps, ensemble)
 
     failures = ensemble.failures + fits.failures
-    lines = []
-    if failures:
-        lines.append(
-            f"{len(failures)} of {sims} simulations could not be fitted. They are left out, which may shift the "
-            f"others' statistics, those of r too. The first: {failures[0]}"
-        )
+    lines = _of_failures(failures, sims)
     lines += comparison.of_spectral(spectral)
     lines += comparison.of_residual(residual, expected_residual, result.spectra.variance)
     lines += comparison.of_spectra(bias, noise_and_stat)
@@ -249,4 +266,39 @@ def _validated(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation
         seed=seed,
         disagreements=tuple(lines),
         warnings=(_description(setup, steps, ensemble, fits), *result.warnings, *_notes_on_fits(steps, fits)),
+    )
+
+
+def _validated_cross_spectra(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation:
+    findings = fit_cross_spectra(setup)
+    result, parameters = findings.result(), findings.parameters
+    simulator = Shared(band_power_simulator(findings, seed))
+    failures: list[str] = []
+    found = list(outcomes(runner, simulator, "Simulating", BandPowerSimulator.run, range(sims), sims, failures))
+    require_two(len(found), failures)
+    best, one_step = np.swapaxes(found, 0, 1)  # each as [simulation, parameter]
+
+    def samples(values: np.ndarray, names: Iterable[str]) -> dict[str, Sample]:
+        return {name: Sample.of(values[:, parameters.place[name]]) for name in names}
+
+    fitted = [*result.spectral, *result.cosmology]
+    shares = np.mean((best <= parameters.arrays.lower) | (best >= parameters.arrays.upper), axis=0)
+    at_bounds = {name: shares[parameters.place[name]] for name in fitted}
+    notes = [_at_a_bound(name, share) for name, share in at_bounds.items() if share > _AT_BOUNDS]
+    compared = samples(one_step if notes else best, fitted)
+    on_one_sky = dict(zip(parameters.place, scatter_on_one_sky(findings), strict=True))
+    description = f"{_COLOURED} {_BAND_POWERS}" + ("" if setup.delensing is None else f" {_DELENSED}")
+    return Validation(
+        forecast=result,
+        spectral=samples(best, result.spectral),
+        cosmology=samples(best, result.cosmology),
+        residual=None,
+        expected_residual=None,
+        bias=None,
+        noise_and_stat=None,
+        sims=sims,
+        failed=len(failures),
+        seed=seed,
+        disagreements=(*_of_failures(failures, sims), *of_cross_spectra(result, compared, on_one_sky)),
+        warnings=(description, *result.warnings, *notes),
     )
