@@ -47,6 +47,7 @@ def plot(
         fig: Draw on this figure or subfigure.
         ax: Or on these axes, one for each panel. With fewer, only the first panels are drawn.
         width: Or on a new figure of this many inches. The default is a journal's column, or more for a PNG file.
+            A triangle of cross-spectra takes the width that it needs, and with less shows fewer channels.
         spectra: "Dl" draws ℓ(ℓ+1)C_ℓ/2π, and "Cl" draws C_ℓ.
 
     Returns:
@@ -61,11 +62,12 @@ def plot(
     from ..studies.scan_table import ScanTable
     from ..studies.simulations.validation import Validation
     from ..studies.tuning.search import Tuning
-    from . import forecasts, scans, studies
+    from . import cross_spectra, forecasts, scans, studies
 
     as_dl = choice("spectra", spectra, ("Dl", "Cl")) == "Dl"
+    analysis = forecasts if getattr(subject, "band_powers", None) is None else cross_spectra
     sheets: dict[type, Any] = {
-        Result: partial(forecasts.sheet, as_dl=as_dl),
+        Result: partial(analysis.sheet, as_dl=as_dl),
         Validation: partial(studies.validation_sheet, as_dl=as_dl),
         ScanTable: scans.sheet,
         Tolerances: studies.tolerances_sheet,

@@ -13,7 +13,7 @@ from ..support.display import counted, to_digits, with_error
 from .sheets import GREY, Sheet, colour, ink, legend_below, literal, plain_log_ticks, symbol
 
 _BIN_WIDTH = 0.2  # in ln ℓ
-_UNIT = r" [µK$_\mathrm{CMB}^2$]"
+UNIT = r" [µK$_\mathrm{CMB}^2$]"
 _POINTS = 150_000  # at which the likelihood is evaluated, at most
 _SIDE = 56
 
@@ -53,7 +53,7 @@ def draw_cmb(axes: Any, result: Result, shown: list[np.ndarray], as_dl: bool) ->
     bottom = min(np.percentile(each, 5) for each in curves if each.max() > 1e-7 * top or each is curves[0])
     bottom = min([bottom, *(np.max(factor * x) for _, x in tensors)])
     axes.set(xscale="log", yscale="log", ylim=(max(bottom / 5, 1e-8 * top), top), xlabel=r"multipole $\ell$")
-    axes.set_ylabel((r"$\ell(\ell+1)\,C_\ell^{BB}/2\pi$" if as_dl else r"$C_\ell^{BB}$") + _UNIT)
+    axes.set_ylabel((r"$\ell(\ell+1)\,C_\ell^{BB}/2\pi$" if as_dl else r"$C_\ell^{BB}$") + UNIT)
     axes.margins(x=0)
     plain_log_ticks(axes.xaxis)
     return factor
@@ -122,16 +122,22 @@ def title_of(result: Result) -> str:
     return f"{channels}, {'synthetic sky, ' * result.synthetic}$f_\\mathrm{{sky}}$ = {f_sky_words(result)}"
 
 
-def _leading(result: Result) -> str:
+def leading(result: Result) -> str:
+    """The fitted parameter that matters most: r, or else the first."""
     return "r" if "r" in result.cosmology else next(iter(result.cosmology))
 
 
-def draw_curve(axes: Any, result: Result, normalised: bool) -> str:
-    """The likelihood of the leading parameter, whose name is returned."""
-    name = _leading(result)
+def _is_marginalised(result: Result) -> bool:
+    """Whether each curve is summed over other parameters. A fit of cross-spectra profiles them instead."""
+    return len(result.cosmology) > 1 and result.band_powers is None
+
+
+def draw_curve(axes: Any, result: Result, normalised: bool, name: str | None = None) -> str:
+    """The likelihood of a parameter, by default the leading one. Its name is returned."""
+    name = name or leading(result)
     fit = result.cosmology[name]
     curve = fit.likelihood / (np.trapezoid(fit.likelihood, fit.grid) if normalised else 1)
-    axes.plot(fit.grid, curve, color=colour(1), label="marginalised" if len(result.cosmology) > 1 else "likelihood")
+    axes.plot(fit.grid, curve, color=colour(1), label="marginalised" if _is_marginalised(result) else "likelihood")
     axes.axvline(fit.true, color=ink(), ls=":", label="true value")
     visible = fit.grid[fit.likelihood > 1e-3]
     low, high = min(visible[0], fit.true), max(visible[-1], fit.true)
@@ -151,14 +157,15 @@ def _summit(fit: Estimate) -> float:
     return float(fit.grid[top] - fit.sigma * slope / (2 * square))
 
 
-def _draw_likelihood(result: Result, axes: Any) -> None:
-    name = draw_curve(axes, result, normalised=False)
+def draw_likelihood(result: Result, name: str, axes: Any) -> None:
+    """The curve of one parameter, with its interval and limit."""
+    draw_curve(axes, result, normalised=False, name=name)
     fit = result.cosmology[name]
     axes.axvspan(*fit.interval_68, color=colour(1), alpha=0.15, lw=0, label="68% interval")
     if has_upper_limit(name, fit):
         axes.axvline(fit.upper_95, color=colour(1), ls="--", label="95% upper limit")
     title = headline(name, fit)
-    if len(result.cosmology) > 1:  # the joint best fit is not the marginalised peak
+    if _is_marginalised(result):  # the joint best fit is not the marginalised peak
         axes.axvline(fit.value, color=colour(0), ls="-.", label=f"joint best fit,\n{with_error(fit.value, fit.sigma)}")
         title = title if is_limit(fit) else f"marginalised peak at {name} = {to_digits(_summit(fit), fit.sigma)}"
     axes.set_ylabel("relative likelihood")
@@ -181,8 +188,8 @@ def _draw_weights(result: Result, axes: Any) -> None:
 
 def sheet(result: Result, as_dl: bool) -> Sheet:
     """The spectra, the likelihood of r, its contours against any other fitted parameter, and any bands' weights."""
-    name = _leading(result)
+    name = leading(result)
     others = [each for each in result.cosmology if each != name and result.has_likelihood]
-    panels = [partial(_draw_residuals, result, as_dl), partial(_draw_likelihood, result)]
+    panels = [partial(_draw_residuals, result, as_dl), partial(draw_likelihood, result, name)]
     panels += [partial(_draw_contours, result, name, other) for other in others]
     return Sheet(title_of(result), panels + [partial(_draw_weights, result)] * (result.bands is not None))

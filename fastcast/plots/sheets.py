@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -20,6 +20,7 @@ GREY = "0.55"
 _SYMBOLS = {
     "r": "$r$",
     "a_lens": r"$A_\mathrm{lens}$",
+    "birefringence": "birefringence [deg]",
     "beta": r"$\beta$",
     "temp": "temperature [K]",
     "pivot": "pivot [GHz]",
@@ -79,6 +80,13 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
+class Layout(NamedTuple):
+    """An arrangement of panels that is not a grid."""
+
+    size: Callable[[float | None], tuple[float, float]]  # from the width asked for, if any, to a new figure's inches
+    axes_on: Callable[[Any], list[Any]]  # from a figure to each panel's axes
+
+
 @dataclass(frozen=True)
 class Sheet:
     """A figure's panels, each of which draws on the axes that it is given."""
@@ -87,12 +95,16 @@ class Sheet:
     panels: Sequence[Callable[[Any], object]]
     height: float = 3.6  # inches for each row
     most_columns: int = 3
+    layout: Layout | None = None  # in place of the grid that those two describe
 
 
 def _new_figure(sheet: Sheet, width: float | None, in_pixels: bool) -> Any:
+    width = None if width is None else number("width", width, least=1)
+    if sheet.layout is not None:
+        return Figure(figsize=sheet.layout.size(width), layout="constrained")
     if width is None:
         width = _ON_SCREEN * min(len(sheet.panels), sheet.most_columns) if in_pixels else COLUMN
-    rows = -(-len(sheet.panels) // _columns(sheet, number("width", width, least=1)))
+    rows = -(-len(sheet.panels) // _columns(sheet, width))
     return Figure(figsize=(width, rows * sheet.height + 0.3), layout="constrained")
 
 
@@ -101,9 +113,11 @@ def _columns(sheet: Sheet, width: float) -> int:
 
 
 def _axes_on(figure: Any, sheet: Sheet) -> list[Any]:
+    figure.suptitle(sheet.title, fontsize="medium", wrap=True)
+    if sheet.layout is not None:
+        return sheet.layout.axes_on(figure)
     columns = _columns(sheet, figure.bbox.width / figure.dpi)
     rows = -(-len(sheet.panels) // columns)
-    figure.suptitle(sheet.title, fontsize="medium", wrap=True)
     return [figure.add_subplot(rows, columns, i + 1) for i in range(len(sheet.panels))]
 
 
