@@ -20,6 +20,7 @@ _OUTPUTS = {
     "plot": "draw a figure (.png, .pdf or .svg)",
     "fits": "write the result with its parameter and residual maps as FITS",
     "plot-maps": "draw the parameter and residual maps",
+    "sacc": "write the expected cross-spectra for another pipeline, and their noise beside them (NAME.noise.EXT)",
     "csv": "write rows as they finish; a rerun resumes",
     "output": "write the new set-up (default: NAME.optimized.toml or NAME.tuned.toml, in this folder)",
 }
@@ -54,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--scheduler", metavar="ADDRESS", help="use a Dask cluster")
         return sub
 
-    command("run", "make one forecast", ("json", "plot", "fits", "plot-maps"), True, False)
+    command("run", "make one forecast", ("json", "plot", "fits", "plot-maps", "sacc"), True, False)
     validate = command("validate", "check a forecast against simulations", ("json", "plot"), True, True)
     validate.add_argument("--sims", type=int, default=500, metavar="N", help="number of simulations (default 500)")
     validate.add_argument("--seed", type=int, default=0, metavar="N", help="their seed (default 0)")

@@ -18,13 +18,14 @@ from ..descriptions.options import fits_cross_spectra
 from ..descriptions.setup import Setup
 from ..descriptions.sky.sky import SpectraSky
 from ..io.disk import check_writable, write_text
+from ..io.results import sacc_files
 from ..io.results.forecasts import write_fits, write_json
 from ..io.setups.loading import load, parse_toml
 from ..io.setups.saving import save_setup, setup_text
 from ..support.errors import InputError
 from . import reports
 
-_FILES = ("json", "plot", "fits", "plot_maps", "csv", "output")
+_FILES = ("json", "plot", "fits", "plot_maps", "sacc", "csv", "output")
 
 
 # A quoted string, or a number as people type it, which TOML may not allow: .001, 1., 007, 1.e-3.
@@ -65,6 +66,10 @@ def _setup(arguments: Namespace) -> Setup:
     if arguments.setup is None and not arguments.optional:
         raise InputError(f"{arguments.command} needs a set-up file. Try `fastcast example {arguments.command}`.")
     outputs = {key: value for key in _FILES if (value := getattr(arguments, key, None)) is not None}
+    if "sacc" in outputs:
+        sacc_files.sacc_library()
+        if outputs["sacc"] != "-" and (noise := sacc_files.noise_path(outputs["sacc"])):
+            outputs["noise"] = str(noise)
     places = [x if x == "-" else os.path.realpath(x) for x in (*outputs.values(), arguments.setup) if x is not None]
     if len(set(places)) < len(places):
         raise InputError("Each output needs a place of its own, and none may be the set-up file")
@@ -109,10 +114,13 @@ def run(arguments: Namespace) -> None:
         raise InputError("--fits and --plot-maps need a sky of maps or templates, not of spectra alone")
     if fits_cross_spectra(setup.options) and (arguments.fits or arguments.plot_maps):
         raise InputError("--fits and --plot-maps need a cleaned map, and a fit of cross-spectra makes none")
+    if arguments.sacc is not None and not fits_cross_spectra(setup.options):
+        raise InputError(sacc_files.NEEDS_CROSS_SPECTRA)
     result = analyse(setup).result(at_once=bool(arguments.json or arguments.fits))
     _write(arguments.json, lambda path: write_json(result.to_dict(), path))
     _show(arguments, reports.forecast_text(result), result.warnings)
     _write(arguments.fits, lambda path: write_fits(result, path))
+    _write(arguments.sacc, lambda path: sacc_files.write_sacc(result, setup.instrument, path))
     _write(arguments.plot, lambda path: plots.plot(result, path))
     _write(arguments.plot_maps, lambda path: plots.plot_maps(result, path))
 

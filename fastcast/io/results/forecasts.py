@@ -12,6 +12,7 @@ import numpy as np
 from ...descriptions.result import Maps, Result
 from ...support.errors import InputError
 from ..disk import is_fits, opened, read_text, replacing, write_text
+from . import sacc_files
 
 
 def json_text(data: Any) -> str:
@@ -68,12 +69,20 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
 
     Returns nothing. `load_result` reads either back.
 
+    If the name ends in .sacc or .sacc.fits, it writes a fit's expected cross-spectra for another pipeline, as
+    `fastcast run --sacc` does. That needs the `sacc` extra.
+
     Examples:
         >>> fastcast.save_result(fastcast.forecast(fastcast.load()), "result.json")
         >>> print(f"{fastcast.load_result('result.json').cosmology['r'].value:.4f}")
         0.0010
     """
-    if str(path).lower().endswith((".fits", ".fits.gz")):
+    name = str(path).lower()
+    if name.endswith((".sacc", ".sacc.fits")) and result.band_powers is not None:
+        sacc_files.write_sacc(result, sacc_files.instrument_of(result), path)
+    elif name.endswith(".sacc"):
+        raise InputError(sacc_files.NEEDS_CROSS_SPECTRA)
+    elif name.endswith((".fits", ".fits.gz")):
         write_fits(result, path)
     else:
         write_json(result.to_dict(), path)
