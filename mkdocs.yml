@@ -65,7 +65,7 @@ plugins:
           paths: [., kernels]
           options:
             force_inspection: true # the set-up classes write their "Args" as they are imported
-            extensions: [docs/site/no_field_defaults.py]
+            extensions: [docs/site/api_members.py]
             docstring_options: { returns_multiple_items: false, returns_named_value: false, warn_missing_types: false }
             docstring_section_style: list
             filters: ["!^_"]
