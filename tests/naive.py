@@ -126,7 +126,7 @@ def noise_at(a, depth, fwhm, knee, slope, ell):
 
 
 def explicit_likelihood(trial, true, y, v):
-    """tr C⁻¹ E + ln det C (eqn:parLikeAv), less its value for C = E = the true diagonal. Spectra are per mode."""
+    """tr C⁻¹ E + ln det C (Eq. 35), less its value for C = E = the true diagonal. Spectra are per mode."""
     c = np.diag(trial) + v @ v.T
     e = np.diag(true) + v @ v.T + np.outer(y, y)
     return np.trace(np.linalg.solve(c, e)) + np.linalg.slogdet(c)[1] - true.size - np.log(true).sum()

@@ -41,6 +41,13 @@ def test_the_method_page_points_to_code_that_cites_its_equations():
         assert set(numbers.split(", ")) <= set(re.findall(r"\w+", " ".join(citations))), (numbers, name)
 
 
+def test_no_equation_is_cited_by_a_label_that_only_the_papers_tex_shows():
+    folders = [ROOT / name for name in ("fastcast", "kernels", "docs", "tests", "bench", "scripts")]
+    paths = [*ROOT.glob("*.md"), *(path for folder in folders for path in folder.rglob("*"))]
+    label = re.compile(r"\beqn?:[A-Za-z]|\b(first|second)DerP\b")
+    assert [path for path in paths if path.suffix in (".py", ".md", ".toml") and label.search(path.read_text())] == []
+
+
 @pytest.mark.parametrize("name", [name for name in fastcast.__all__ if not name.endswith(("Error", "__"))])
 def test_help_names_every_argument(name):
     item = getattr(fastcast, name)
