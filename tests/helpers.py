@@ -90,6 +90,9 @@ def assert_same(got, wanted, tolerance=1e-5):
             for key in keys:
                 difference = np.subtract(getattr(getattr(got, group)[name], key), getattr(each, key))
                 assert np.max(abs(difference) / each.sigma) < 10 * tolerance, (name, key)
+    if wanted.band_powers is not None:  # no map was cleaned
+        assert_allclose(got.band_powers.with_noise(), wanted.band_powers.with_noise(), rtol=10 * tolerance)
+        return
     for key in ("noise", "stat", "variance"):
         assert_allclose(getattr(got.spectra, key), getattr(wanted.spectra, key), rtol=10 * tolerance, err_msg=key)
     size = abs(wanted.spectra.bias) + wanted.spectra.stat

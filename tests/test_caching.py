@@ -28,6 +28,7 @@ IN_PIXELS, PAPER = {"options.domain": "pixel"}, {"options.partial_sky": "f_sky"}
 GLOBAL = {BETA + "nside": 0}
 HARMONIC = GLOBAL | {"options.domain": "harmonic"}
 NEEDLET = KNEE | {"options.domain": "needlet", "instrument.ell_knee": [3, 9] * 4}
+CROSS = GLOBAL | PAPER | {"options.cleaning": "cross_spectra"}
 MAPS = {"sky.maps": small(BASE).sky.observe(small().instrument)}
 TEMPLATE = {DUST + "template": {"values": 20 * np.array([X * Y, Z]), "unit": "uK_CMB"}, DUST + "nu0": 353}
 LAW = {"bb": 30, "ee": 60, "slope": -2.5}
@@ -147,6 +148,7 @@ VARIATIONS = {
         "ee": (table_file("ee", 2), DELENSED),
         "potential": (table_file("potential", 2), DELENSED),
         "model": (MODEL, {}),
+        "birefringence": (2.0, {"cosmology.birefringence": 1.0}),
     },
     ("options.", schema_of(fastcast.Options)): {
         "likelihood": ("diagonal", {}),
@@ -163,6 +165,10 @@ VARIATIONS = {
     },
     ("systematics.", schema_of(fastcast.Systematics)): {
         key: (np.linspace(0, 0.02, 8), {f"systematics.{key}": 0.01}) for key in ("gain", "band_shift", "angle")
+    },
+    ("cross_spectra.", schema_of(fastcast.CrossSpectra)): {"bin_width": (3, CROSS), "correlation": (0.5, CROSS)},
+    ("calibration.", schema_of(fastcast.Calibration)): {
+        key: (np.linspace(0, 0.02, 8), CROSS | {f"calibration.{key}": 0.01}) for key in ("gain", "band_shift", "angle")
     },
     ("delensing.", schema_of(fastcast.Delensing)): {
         "lmin": (60, DELENSED),
@@ -207,6 +213,38 @@ def test_a_cache_that_has_seen_another_value_changes_nothing(prefix, kind, key, 
         if prefix + key not in SAME_ANSWER:
             with pytest.raises((AssertionError, KeyError, ValueError)):  # the other value must matter
                 assert_same(before, alone, 1e-7)
+
+
+IN_CROSS_SPECTRA = [
+    {"options.cleaning": "parametric", "options.domain": "harmonic"},
+    {"instrument.depth_scale": 2},
+    {"instrument.bandwidth": 0.3},
+    HITS,
+    {"sky.f_sky": 0.5},
+    {"sky.seed": 1},
+    {DUST + "beta": 1.7},
+    {"cosmology.lmin": 4},
+    {"cosmology.lmax": 10},
+    {"cosmology.birefringence": 2.0},
+    {"cosmology.fit": ["birefringence"]},
+    {"systematics.angle": np.linspace(0, 2, 8)},
+    {"systematics.gain": np.linspace(0, 0.02, 8)},
+    {"model.dust.moments": ["beta"]},
+    {"cross_spectra.dust.alpha": 0.5},
+]
+
+
+@pytest.mark.parametrize("changes", IN_CROSS_SPECTRA, ids=lambda changes: next(iter(changes)))
+@pytest.mark.parametrize("setting", [UNIFORM, {"calibration.angle": 1.0}], ids=["uniform", "varying, with E"])
+def test_cross_spectra_share_a_cache_with_other_forecasts(changes, setting):
+    if "options.cleaning" in changes:
+        setting = {key: value for key, value in setting.items() if key != "calibration.angle"}
+    both = [small(BASE | CROSS | setting), small(BASE | CROSS | setting | changes)]
+    alone = [fastcast.forecast(each) for each in both]
+    for first, second in ((0, 1), (1, 0)):
+        cache = fastcast.SkyCache()
+        fastcast.forecast(both[first], cache=cache)
+        assert_same(fastcast.forecast(both[second], cache=cache), alone[second], 1e-4)
 
 
 def test_a_closure_cannot_be_part_of_a_key():
