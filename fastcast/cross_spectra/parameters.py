@@ -42,6 +42,7 @@ class Free(NamedTuple):
     precision: float = 0.0  # 1/σ² of that prior
     reach: float = math.inf  # its longest step
     is_positive: bool = False  # whether the model is singular at 0, so that the fit may only approach it
+    period: float = math.inf  # after which the model repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ def _of_cosmology(cosmology: Cosmology, signal: Signal) -> Iterator[Free]:
         yield Free(name, true, *(bounds if name in signal.fit else (true, true)))
     if fits_birefringence(cosmology):
         lower, upper = (cosmology.bounds or {}).get("birefringence", (-math.inf, math.inf))
-        yield Free("birefringence", cosmology.birefringence, lower, upper, reach=_REACH["angle"])
+        yield Free("birefringence", cosmology.birefringence, lower, upper, reach=_REACH["angle"], period=90.0)
 
 
 def _of_seds(mixing: Mixing, component: str) -> Iterator[Free]:

@@ -46,7 +46,7 @@ class _Side:
 
     place: int  # of the parameter
     sign: int
-    room: float  # the distance to its bound
+    room: float  # the distance to its bound, or half its period
     nodes: list[_Node]
     failures: int = 0  # of the latest tries to go further, which began where the model is not positive
     tried: set[float] = field(default_factory=set)
@@ -133,7 +133,8 @@ def posteriors(likelihood: BandPowerLikelihood, peak: Peak, names: tuple[str, ..
         i = parameters.place[name]
         for sign, bound in ((-1, parameters.free[i].lower), (1, parameters.free[i].upper)):
             at_peak = _Node(0.0, 0.0, 2 * sign * peak.slope[i], peak.point)
-            sides[name, sign] = _Side(i, sign, abs(bound - peak.point[i]), [at_peak])
+            room = min(abs(bound - peak.point[i]), parameters.free[i].period / 2)
+            sides[name, sign] = _Side(i, sign, room, [at_peak])
     for _ in range(_MOST_ROUNDS):
         tries = [(side, *each) for side in sides.values() for each in sorted(side.wanted(peak), key=lambda x: x[0])]
         if not tries:

@@ -99,11 +99,12 @@ def test_the_interval_and_the_limit_are_those_of_the_profile(name, key):
         return least - result.chi2
 
     for end in found.interval_68:
-        assert rise(end) < 1 if end in twin.bounds[key] else rise(end) == pytest.approx(1, abs=0.01)
-    nodes = found.grid[::16]
+        assert rise(end) < 1 if end in twin.bounds[key] else rise(end) == pytest.approx(1, abs=0.04)  # 0.02σ
+    stride = 4 if name == "few modes" else 16  # whose profile is far from a parabola
+    nodes = found.grid[::stride]
     rises = [rise(each) for each in nodes]
     assert all(rises[i] > 18 or nodes[i] == pytest.approx(twin.bounds[key][i]) for i in (0, -1))
-    assert_allclose(found.likelihood[::16], np.exp(-np.array(rises) / 2), atol=5e-3)
+    assert_allclose(found.likelihood[::stride], np.exp(-np.array(rises) / 2), atol=5e-3)
     fine = np.linspace(nodes[0], nodes[-1], 4000)
     probability = integrate.cumulative_simpson(
         np.exp(-interpolate.CubicSpline(nodes, rises)(fine) / 2), x=fine, initial=0

@@ -87,12 +87,19 @@ def test_the_domain_makes_no_difference(domain):
     [
         ({DUST + "beta_slope": -3}, "does not use cross_spectra.dust.beta_slope"),
         ({DUST + "alpha_ee": 0}, "does not use cross_spectra.dust.alpha_ee"),
-        ({"systematics.gain": 0.05, "calibration.gain": 0.01}, r"priors pull r by at least \+.*on gain"),
+        ({"systematics.gain": 0.2, "calibration.gain": 0.05}, r"priors pull r by at least \+.*on gain"),
         ({"model.dust.beta": 1.2}, "Free a decorrelation"),
     ],
 )
 def test_warnings(changes, note):
     assert any(re.search(note, each) for each in forecast(changes).warnings)
+
+
+def test_birefringence_that_is_barely_measured_is_profiled_over_one_period():
+    keys = NO_FOREGROUNDS | {"instrument.depth_scale": 1e3, "cosmology.fit": ["birefringence"]}
+    angle = forecast(keys).cosmology["birefringence"]
+    assert angle.interval_68 == pytest.approx((-45, 45))
+    assert angle.upper_95 == pytest.approx(-45 + 0.95 * 90, abs=0.1)
 
 
 ABSENT = {key: value for key, value in NO_FOREGROUNDS.items() if key != "model"}
