@@ -110,4 +110,66 @@ def setups(draw, model="any", colour=True, hits=("even", "mild", "steep", "by ch
     keys |= pick({}, {}, {"delensing": {"lmax": 200, "depth_p": 0.5}})
     has_template = keys["options.cleaning"] != "ilc"
     keys["cosmology.fit"] = pick(["r"], ["r"], ["r"], ["r", "a_lens"], ["r", "a_dust" if has_template else "a_lens"])
+    if systematics:
+        keys["cosmology.birefringence"] = pick(0.0, 0.0, 0.1)
     return keys
+
+
+# The same for each key of [cross_spectra], of a component's table in it, and of [calibration]. None leaves it out.
+CROSS_SPECTRA = {"bin_width": [1, 3, 5], "correlation": [None, None, {"prior": [0.1, 0.3]}]}
+OF_A_SPECTRUM = {
+    "amplitude": [None, None, {"start": 10.0}],
+    "alpha": [None, {"prior": [-0.5, 0.5]}, {"bounds": [-3, 2]}],
+    "decorrelation": [None, None, {}],
+    "beta_amplitude": [None, {"start": 0.1}],
+    "beta_slope": [None, -3.0],
+    "amplitude_ee": [None, {"start": 10.0}],
+    "alpha_ee": [None, {"prior": [-0.5, 0.5]}],
+}
+CALIBRATION = {"gain": [0, 0, 0.005], "band_shift": [0, 0, 0, 0.005], "angle": [0, 0, 0, 0.3]}
+
+
+def _power_laws(keys):
+    """The same set-up on a sky of spectra, which is the only kind that a model of power laws can match."""
+    keys = {key: value for key, value in keys.items() if not key.startswith(("sky.components", "instrument.hits"))}
+    dust = {"sed": "modified_blackbody", "nu0": 353, "beta": TRUTH["dust.beta"], "temp": TRUTH["dust.temp"]}
+    synchrotron = {"sed": "power_law", "nu0": 30, "beta": TRUTH["synchrotron.beta"]}
+    dust["spectrum"] = {"bb": 90, "ee": 160, "slope": -2.5}
+    synchrotron["spectrum"] = {"bb": 0.5, "ee": 1.8, "slope": -2.9}
+    return keys | {"sky.components": {"dust": dust, "synchrotron": synchrotron}, "sky.correlation": 0.1}
+
+
+@st.composite
+def cross_spectra_setups(draw, model="any", calibration=True):
+    """Fits of cross-spectra. `model` is "matched" or "any", and `calibration` allows it to be fitted."""
+    keys = draw(setups(model, systematics=model == "any", domain="harmonic"))
+    random = draw(st.randoms(use_true_random=True))
+
+    def pick(*values):
+        return random.choice(values)
+
+    del keys["sky.fit_modes"]
+    keys |= {"options.cleaning": "cross_spectra", "options.domain": pick(*OPTIONS["domain"]), "model.dust.moments": []}
+    if keys["options.partial_sky"] == "coupled":
+        keys |= {"sky.nside": 16, "cosmology.lmin": 21, "cosmology.lmax": 45}
+        for key in ("sky.mask", "instrument.hits"):
+            if np.ndim(keys.get(key)):
+                keys[key] = hp.ud_grade(keys[key], 16)
+    if model == "matched" or pick(False, False, True):
+        keys = _power_laws(keys)
+    for name in ("dust", "synchrotron"):
+        keys[f"model.{name}.nu0"] = {"dust": 353, "synchrotron": 30}[name]
+        keys |= {f"cross_spectra.{name}.{key}": pick(*values) for key, values in OF_A_SPECTRUM.items()}
+    if pick(False, False, True):
+        keys |= {
+            "model.dust.moments": ["beta"],
+            "model.dust.beta": {"prior": [TRUTH["dust.beta"], WIDTHS["dust.beta"]]},
+        }
+    keys |= {f"cross_spectra.{key}": pick(*values) for key, values in CROSS_SPECTRA.items()}
+    if calibration:
+        keys |= {f"calibration.{key}": pick(*values) for key, values in CALIBRATION.items()}
+    keys["cosmology.fit"] = pick(["r"], ["r"], ["r", "a_lens"], ["r", "birefringence"])
+    if "birefringence" in keys["cosmology.fit"]:
+        keys["cosmology.birefringence"] = pick(0.0, 0.3)
+    keys["cosmology.bounds"] = pick(None, {"r": [-1, 9]})
+    return {key: value for key, value in keys.items() if value is not None}

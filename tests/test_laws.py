@@ -8,7 +8,9 @@ from hypothesis import Phase, given, reject, settings
 from hypothesis import strategies as st
 
 import fastcast
-from tests.drawn_setups import OPTIONS, setups
+from fastcast.descriptions.cross_spectra import OF_A_COMPONENT
+from fastcast.descriptions.keys import keys_of
+from tests.drawn_setups import CALIBRATION, CROSS_SPECTRA, OF_A_SPECTRUM, OPTIONS, cross_spectra_setups, setups
 from tests.helpers import FREQUENCY, small
 
 PER_CHANNEL = ("instrument.frequency", "instrument.depth_p", "instrument.fwhm", "instrument.ell_knee")
@@ -16,14 +18,19 @@ PER_CHANNEL += ("instrument.hits", "systematics.gain", "systematics.angle")
 SHARED_HITS = ("even", "mild", "steep")
 
 
-def law(*strategies, few=3, many=30):
-    """Make a check of drawn values into a quick test and a slow one."""
+def law(cleaned, *others, crossed=None, few=3, many=30):
+    """Make a check of drawn values into quick tests and slow ones.
+
+    Its first argument is a set-up that cleans a map, or one of `crossed`, which fit cross-spectra.
+    """
+    analyses = {"cleaned": cleaned} | ({} if crossed is None else {"crossed": crossed})
 
     def decorate(check):
         @pytest.mark.parametrize("draws", [few, pytest.param(many, marks=pytest.mark.slow)])
-        def test(draws):
+        @pytest.mark.parametrize("analysis", analyses)
+        def test(analysis, draws):
             @settings(max_examples=draws, phases=[Phase.generate])
-            @given(st.tuples(*strategies))
+            @given(st.tuples(analyses[analysis], *others))
             def drawn(values):
                 check(*values)
 
@@ -40,6 +47,7 @@ def r_of(keys):
         return fastcast.forecast(small(keys)).cosmology["r"]
     except fastcast.NumericalError as error:
         assert "cannot be trusted" not in str(error)
+        assert keys["options.cleaning"] != "cross_spectra", error  # which are drawn so that they can be fitted
         reject()
 
 
@@ -54,6 +62,9 @@ def with_channels(keys, order, depth_factors=1.0):
 
 def test_every_option_is_drawn():
     assert set(OPTIONS) == {each.name for each in dataclasses.fields(fastcast.Options)}
+    assert set(CROSS_SPECTRA) == set(keys_of(fastcast.CrossSpectra))
+    assert set(OF_A_SPECTRUM) == set(OF_A_COMPONENT)
+    assert set(CALIBRATION) == set(keys_of(fastcast.Calibration))
 
 
 @law(setups("fixed", colour=False, hits=SHARED_HITS, domain="needlet", cleaning="parametric"))
@@ -64,13 +75,18 @@ def test_the_three_domains_agree_where_their_weights_do(keys):
         assert other.sigma == pytest.approx(pixel.sigma, rel=0.04)
 
 
-@law(setups("matched", systematics=False, cleaning="parametric"))
+@law(setups("matched", systematics=False, cleaning="parametric"), crossed=cross_spectra_setups("matched"))
 def test_a_sky_that_the_model_matches_has_no_bias(keys):
     r = r_of(keys)
     assert abs(r.bias) < 0.15 * r.sigma
 
 
-@law(setups("matched", hits=SHARED_HITS, systematics=False, cleaning="parametric"), st.integers(0, 7), st.booleans())
+@law(
+    setups("matched", hits=SHARED_HITS, systematics=False, cleaning="parametric"),
+    st.integers(0, 7),
+    st.booleans(),
+    crossed=cross_spectra_setups("matched"),
+)
 def test_more_data_never_raises_the_error(keys, channel, is_new):
     if keys["options.domain"] == "pixel":  # whose weights know no beam or knee
         keys = keys | {"instrument.fwhm": 0, "instrument.ell_knee": 0}
@@ -82,7 +98,7 @@ def test_more_data_never_raises_the_error(keys, channel, is_new):
     assert r_of(more).sigma < 1.02 * r_of(keys).sigma
 
 
-@law(setups(), st.integers(0, 7), st.permutations(range(9)))
+@law(setups(), st.integers(0, 7), st.permutations(range(9)), crossed=cross_spectra_setups(calibration=False))
 def test_a_channel_may_be_split_and_the_channels_reordered(keys, channel, shuffle):
     order = np.array([*range(8), channel])[shuffle]
     whole, split = r_of(keys), r_of(with_channels(keys, order, np.where(order == channel, np.sqrt(2), 1)))
@@ -90,9 +106,13 @@ def test_a_channel_may_be_split_and_the_channels_reordered(keys, channel, shuffl
     assert split.sigma == pytest.approx(whole.sigma, rel=0.02)
 
 
-@law(setups())
+@law(setups(), crossed=cross_spectra_setups())
 def test_foregrounds_never_lower_the_error(keys):
-    bare = {key: value for key, value in keys.items() if not key.startswith("model.")}
+    bare = {
+        key: value
+        for key, value in keys.items()
+        if not key.startswith(("model.", "cross_spectra.dust", "cross_spectra.sync"))
+    }
     bare |= {"model": {}, "cosmology.fit": [name for name in keys["cosmology.fit"] if name != "a_dust"]}
     bare |= {f"sky.components.{name}.terms": [{"weight": 0.0}] for name in ("dust", "synchrotron")}
     assert r_of(keys).sigma > 0.98 * r_of(bare).sigma
@@ -107,7 +127,7 @@ def quick_to_simulate(keys):
     return keys["options.partial_sky"] != "coupled" or "a_dust" not in keys["cosmology.fit"]
 
 
-@law(setups(stat_draws=0).filter(quick_to_simulate), few=1, many=20)
+@law(setups(stat_draws=0).filter(quick_to_simulate), crossed=cross_spectra_setups(), few=1, many=20)
 def test_a_disagreement_with_validate_does_not_matter_or_the_forecast_has_warned(keys):
     r_of(keys)
     found = fastcast.validate(small(keys), 40)
