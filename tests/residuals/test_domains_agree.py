@@ -63,8 +63,8 @@ def test_an_ilc_is_the_harmonic_domain_of_the_one_map_that_its_weights_make(mask
 @pytest.mark.parametrize("domain", ["harmonic", slow("needlet")])
 def test_weights_that_change_with_ell_on_a_round_field_keep_the_bias_of_the_pixel_domain(domain):
     """The knees are so alike that the weights hardly differ. A residual filtered in ℓ would still cross the edge."""
-    knees = {"instrument.ell_knee": [10.1, 10, 9.9, 9.9, 9.9, 10, 10.1, 10.2], "instrument.alpha_knee": -2.0}
-    keys = COUPLED | MASKS["round"] | knees | {"cosmology.lmin": 6}
+    knees = {"instrument.ell_knee": [11, 10, 9, 9, 9, 10, 11, 12], "instrument.alpha_knee": -2.0}
+    keys = COUPLED | MASKS["round"] | knees | {"cosmology.lmin": 6, "model.dust.beta": 1.61}
     assert_same_r(run(keys | {"options.domain": domain}), run(keys))
 
 
