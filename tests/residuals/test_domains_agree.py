@@ -46,7 +46,7 @@ def test_a_constrained_ilc_of_three_channels_is_the_harmonic_domain(mask, lmin):
 
 @pytest.mark.parametrize(("mask", "lmin"), CUTS)
 def test_an_ilc_is_the_harmonic_domain_of_the_one_map_that_its_weights_make(mask, lmin):
-    keys = COUPLED | MASKS[mask] | {"cosmology.lmin": lmin, "sky.components.dust.beta": {"mean": 1.6, "rms": 0.1}}
+    keys = COUPLED | MASKS[mask] | {"cosmology.lmin": lmin, "sky.components.dust.beta": {"mean": 1.6, "rms": 0.2}}
     setup = small(keys | NEEDLET | {"options.cleaning": "ilc", "options.bands": [lmin + 5]})
     ilc = fastcast.forecast(setup)
     (weights,) = ilc.bands.weights
