@@ -13,8 +13,11 @@ import numpy as np
 from fastcast_kernels import cross_spectra as kernel
 from fastcast_kernels.lanes import WIDTH
 
+from ..support.errors import NumericalError
 from .band_powers import Data
 from .model import BandPowerModel, Term
+
+_MOST_ROUNDING = 0.2  # in S. What was measured is about a seventh of this estimate.
 
 
 class Quadratic(NamedTuple):
@@ -23,6 +26,13 @@ class Quadratic(NamedTuple):
     value: np.ndarray  # [point]
     slope: np.ndarray  # ½ ∂S, as [point, parameter]
     fisher: np.ndarray  # F, as [point, parameter, parameter]
+
+
+class Priors(NamedTuple):
+    """Gaussians, with an entry for each parameter."""
+
+    centre: np.ndarray
+    precision: np.ndarray  # 1/σ², or 0 where there is none
 
 
 class _Rows:
@@ -73,15 +83,22 @@ class BandPowerLikelihood:
     Args:
         model: Gives C.
         data: Ĉ. If that is singular, as in a simulation whose bins have fewer modes than maps, S lacks its ln det Ĉ.
-        centres: Of the priors, in place of the parameters' own.
+        priors: In place of the parameters' own.
     """
 
-    def __init__(self, model: BandPowerModel, data: Data, centres: np.ndarray | None = None) -> None:
+    def __init__(self, model: BandPowerModel, data: Data, priors: Priors | None = None) -> None:
         self.model, self.data, self.parameters = model, data, model.parameters
-        self._centres = self.parameters.arrays.centre if centres is None else centres
+        self.priors = priors or Priors(self.parameters.arrays.centre, self.parameters.arrays.precision)
         sky = data.sky.reshape(-1, data.modes.size)
         self._arrays = _padded(sky), _padded(data.root_weights), _padded(data.modes[None])
-        sign, log_det = np.linalg.slogdet(data.over_noise())
+        over_noise = data.over_noise()
+        self.rounding = np.finfo(float).epsneg * data.modes @ np.einsum("bii->b", over_noise)  # in S, at most
+        if self.rounding > _MOST_ROUNDING:
+            raise NumericalError(
+                f"The sky's power is {over_noise.max():.0e} times the noise's, so rounding would lose the noise in the "
+                "cross-spectra. Mask more of the Galaxy, raise cosmology.lmin, or use less extreme depths."
+            )
+        sign, log_det = np.linalg.slogdet(over_noise)
         self._constant = -data.modes @ np.where(sign > 0, log_det, 0)
 
     def __call__(self, points: np.ndarray, derivatives: bool = True) -> Quadratic:
@@ -95,8 +112,8 @@ class BandPowerLikelihood:
         value, gradient, fisher = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
         kernel.gaussian_modes(*self._arrays, terms, edges, *stacks, packed, value, gradient, fisher)
 
-        priors = self.parameters.arrays
-        from_centre = points - self._centres
+        priors = self.priors
+        from_centre = points - priors.centre
         value += self._constant + from_centre**2 @ priors.precision
         slope = gradient / 2 + from_centre * priors.precision
         return Quadratic(np.fmin(value, np.inf), slope, fisher + np.diag(priors.precision))  # fmin turns NaN to inf

@@ -1,11 +1,12 @@
 """The best fit of all the parameters at once, and its covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..descriptions.instrument.systematics import OFFSETS
 from ..support.errors import InputError, NumericalError, listing
-from .likelihood import BandPowerLikelihood, Quadratic
+from .likelihood import BandPowerLikelihood, Priors, Quadratic
 from .parameters import Parameters
 from .scoring import minimise
 from .varying import Points
@@ -14,7 +15,9 @@ from .varying import Points
 CONVERGED = 1e-10  # the squared distance to the minimum, in σ
 _FLAT = 1e-10  # an eigenvalue of the Fisher matrix, scaled to a unit diagonal, that is lost in rounding
 _FAINTEST_START = 0.01  # for an amplitude, as a fraction of the noise in its estimate
+_NOISE_STAGE, _ROUGH = 100, 0.1  # a factor in power, and the squared distance in σ at which a stage ends
 _SLOPES_TRIED = 5  # for moments whose amplitude ends at 0
+_STRAINED, _WIDER = 1.0, 100  # a disagreement in σ, and the factor by which such a prior is then widened
 _BETTER = 1e-4  # a fall in S for which another minimum is preferred
 
 
@@ -56,6 +59,21 @@ def first_guess(likelihood: BandPowerLikelihood) -> np.ndarray:
                 noise = weights**2 @ np.exp(np.minimum(data.log_noise[maps], 500))
                 amplitude = max(np.median(power / shape), _FAINTEST_START * np.min(noise / shape))
                 start[i] = np.clip(amplitude, parameters.free[i].lower, parameters.free[i].upper)
+    return start
+
+
+def _approached(likelihood: BandPowerLikelihood, start: np.ndarray) -> np.ndarray:
+    """A better start, if the model is so far from the data there that scoring would lose its way.
+
+    In a deep survey a slightly wrong SED leaves foregrounds far above the noise. So the noise is raised until it hides
+    them, and is then brought down in stages, with a rough fit at each.
+    """
+    data, is_held = likelihood.data, likelihood.parameters.is_held[None]
+    excess = likelihood(start[None], derivatives=False).value[0] / (len(data.sky) * data.modes.sum())  # for each mode
+    while 1 < excess < np.inf:
+        noisier = BandPowerLikelihood(likelihood.model, replace(data, log_noise=data.log_noise + np.log(excess)))
+        start = minimise(noisier, start[None], is_held, lambda _: _ROUGH).points[0]
+        excess /= _NOISE_STAGE
     return start
 
 
@@ -118,6 +136,24 @@ def _covariance(parameters: Parameters, fisher: np.ndarray) -> np.ndarray:
 def find_peak(likelihood: BandPowerLikelihood, near: np.ndarray | None = None) -> Peak:
     """From a point that is known to be `near` it, or else from `first_guess`."""
     parameters = likelihood.parameters
-    point, local = best_fit(likelihood, first_guess(likelihood) if near is None else near, CONVERGED)
+    start = _approached(likelihood, first_guess(likelihood)) if near is None else near
+    point, local = best_fit(likelihood, start, CONVERGED)
     fisher = local.fisher + np.diag(parameters.precision_of_bounds)
     return Peak(point, float(local.value), local.slope, fisher, _covariance(parameters, fisher))
+
+
+def without_strained_priors(likelihood: BandPowerLikelihood, peak: Peak) -> tuple[list[str], np.ndarray]:
+    """The foregrounds' priors that the data contradict, and the best fit once those are far wider.
+
+    A prior's distance from the best fit has the variance σ² - covariance, if the data and the prior agree.
+    """
+    parameters, (centre, precision) = likelihood.parameters, likelihood.priors
+    variance = np.maximum(1 - precision * peak.covariance.diagonal(), _FLAT)  # in units of σ²
+    is_strained = precision * (peak.point - centre) ** 2 > _STRAINED**2 * variance
+    is_strained &= np.array([name.partition(".")[0] not in OFFSETS for name in parameters.place])
+    if not is_strained.any():
+        return [], peak.point
+    wider = Priors(centre, np.where(is_strained, precision / _WIDER**2, precision))
+    relaxed = BandPowerLikelihood(likelihood.model, likelihood.data, wider)
+    found = minimise(relaxed, peak.point[None], parameters.is_held[None], lambda _: _BETTER)
+    return parameters.arrays.name[is_strained].tolist(), found.points[0]

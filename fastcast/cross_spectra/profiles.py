@@ -96,7 +96,7 @@ def _fit_nodes(likelihood: BandPowerLikelihood, peak: Peak, tries: list[tuple[_S
     for k, (side, distance, _) in enumerate(tries):
         node = _Node(distance, rises[k], 2 * side.sign * slopes[k, side.place], found.points[k])
         side.add(distance, node if found.has_converged[k] else None)
-        if node.rise < _ANOTHER_PEAK:
+        if node.rise < _ANOTHER_PEAK - likelihood.rounding:
             raise NumericalError(
                 f"The likelihood of {free.name[side.place]} has several peaks. Narrow its bounds, or fit fewer "
                 "parameters in [cross_spectra]."

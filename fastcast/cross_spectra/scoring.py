@@ -104,6 +104,7 @@ def _descend(
     starts: np.ndarray,
     is_held: np.ndarray,
     tolerance: Tolerance,
+    rounding: float,
 ) -> Minima:
     free, count = parameters.arrays, len(starts)
     points, local = starts.copy(), _evaluated(likelihood, starts)
@@ -124,7 +125,7 @@ def _descend(
         here, gain = Quadratic(*(each[moving] for each in local)), gain[moving]
         trial = np.clip(points[moving] + length[moving, None] * step[moving], free.lower, free.upper)
         there = _evaluated(likelihood, trial)
-        is_better = there.value < here.value + _NEAR * (gain < _NEAR)
+        is_better = there.value < here.value + rounding + _NEAR * (gain < _NEAR)
 
         # A short step teaches the curvature, even if it is not taken. A long one makes what was learnt stale.
         fisher = np.where(is_better[:, None, None], there.fisher, here.fisher)
@@ -182,13 +183,13 @@ def minimise(likelihood: BandPowerLikelihood, starts: np.ndarray, is_held: np.nd
         (i, j) for i, j in parameters.moments if (parameters.free[i].lower, parameters.free[i].upper) == (0, np.inf)
     ]
     if not pairs:
-        return _descend(likelihood, parameters, starts, is_held, tolerance)
+        return _descend(likelihood, parameters, starts, is_held, tolerance, likelihood.rounding)
     coordinates = _ByVariance(pairs)
 
     def by_variance(points: np.ndarray) -> Quadratic:
         return _pulled_back(likelihood(coordinates.changed(points, -1)), coordinates.jacobian(points, -1))
 
-    found = _descend(by_variance, parameters, coordinates.changed(starts, 1), is_held, tolerance)
+    found = _descend(by_variance, parameters, coordinates.changed(starts, 1), is_held, tolerance, likelihood.rounding)
     points = coordinates.changed(found.points, -1)
     step = np.einsum("pij,pj->pi", coordinates.jacobian(found.points, -1), found.step)
     return Minima(points, _pulled_back(found.local, coordinates.jacobian(points, 1)), step, found.has_converged)

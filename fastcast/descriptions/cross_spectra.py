@@ -11,7 +11,7 @@ import numpy as np
 from ..support import limits
 from ..support.errors import InputError, UnknownKeyError, integer, number, suggestion
 from ..support.units import in_unit
-from .keys import PER_CHANNEL, ReadOnlyDict, checked_keys, keys_of, settle, setup_key, setup_table
+from .keys import PER_CHANNEL, ReadOnlyDict, checked_keys, keys_of, one_or_per_channel, settle, setup_key, setup_table
 from .model.model import Parameter
 
 
@@ -118,14 +118,9 @@ class CrossSpectra:
 
 
 def _prior_widths(key: str, given: Any) -> np.ndarray:
-    given = 0.0 if given is None else in_unit(given, "", key)
-    try:
-        widths = np.array(given, float)
-    except (ValueError, TypeError):
-        raise InputError(f"{key} must be one number, or one for each channel") from None
-    if widths.ndim > 1 or not ((widths == 0) | (widths > 1e-100)).all():
+    widths = one_or_per_channel(key, given)
+    if not ((widths == 0) | (widths > 1e-100)).all():
         raise InputError(f"{key} must be the σ of a prior, 0 to fix it or inf to free it: one, or one for each channel")
-    widths.flags.writeable = False
     return widths
 
 

@@ -14,7 +14,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from ..support import limits
-from ..support.errors import choice, integer
+from ..support.errors import InputError, choice, integer
 from ..support.units import in_depth_unit, in_unit
 
 Description = TypeVar("Description")
@@ -67,6 +67,19 @@ class Key:
     def is_default(self, value: Any) -> bool:
         """Whether a checked value is the default, in every channel if it has several."""
         return bool((value == self.default).all() if isinstance(value, np.ndarray) else value == self.default)
+
+
+def one_or_per_channel(key: str, given: Any) -> np.ndarray:
+    """A read-only array of one number, or of one for each channel. None is 0."""
+    given = 0.0 if given is None else in_unit(given, "", key)
+    try:
+        values = np.array(given, float)
+    except (ValueError, TypeError):
+        values = None
+    if values is None or values.ndim > 1:
+        raise InputError(f"{key} must be one number, or one for each channel")
+    values.flags.writeable = False
+    return values
 
 
 def setup_key(default: Any, meaning: str, **details: Any) -> Any:

@@ -1,6 +1,6 @@
 """The warnings of a forecast: what may make its numbers misleading."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..fit.spectral import ALL_PRIORS, DRIFT
 from ..likelihood.ranges import range_notes
 from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes
 from ..observation.records import Observation
+from ..observation.signal import Signal
 from ..support.display import to_digits
 from .response import scatter_over_sigma, shift_by_fraction
 from .steps import Steps
@@ -117,19 +118,33 @@ def low_multipole_notes(steps: Steps) -> list[str]:
     return notes
 
 
-def bound_notes(steps: Steps, given: Mapping[str, Sequence[float]]) -> list[str]:
-    """A warning if the bound at 0 of another amplitude shapes the likelihood of the leading parameter."""
-    name, i, sigma = _leading(steps)
-    signal, notes = steps.signal, []
-    for j, other in enumerate(signal.fit):
-        value, error = steps.peak.estimate(other)
-        is_near = j != i and other not in given and signal.bounds[0, signal.fitted[j]] == 0 and value < 2 * error
-        if is_near and abs(steps.peak.covariance[i, j]) > _CORRELATED * sigma * error:
+def bound_notes(names: Sequence[str], point: np.ndarray, covariance: np.ndarray, at_zero: Sequence[str]) -> list[str]:
+    """A warning if the bound at 0 of another amplitude shapes the likelihood of the leading parameter.
+
+    Args:
+        names: The fitted cosmological parameters.
+        point: Their best fit.
+        covariance: Their covariance.
+        at_zero: Those of them that have a bound at 0 which the user did not ask for.
+    """
+    i = names.index("r") if "r" in names else 0
+    errors, notes = np.sqrt(covariance.diagonal()), []
+    for j, other in enumerate(names):
+        is_near = j != i and other in at_zero and point[j] < 2 * errors[j]
+        if is_near and abs(covariance[i, j]) > _CORRELATED * errors[i] * errors[j]:
             notes.append(
-                f"{other} is within 2σ of its bound at 0, so fitting it can tighten the limit on {name}, where it "
+                f"{other} is within 2σ of its bound at 0, so fitting it can tighten the limit on {names[i]}, where it "
                 f"should widen it. Lift the bound with cosmology.bounds = {{ {other} = [-1, inf] }}."
             )
-    return notes + range_notes(signal, steps.peak, given)
+    return notes
+
+
+def bounded_at_zero(signal: Signal, setup: Setup) -> list[str]:
+    """The parameters whose lower bound is 0 by default."""
+    given = setup.cosmology.bounds or {}
+    return [
+        name for name, lower in zip(signal.truth, signal.bounds[0], strict=True) if lower == 0 and name not in given
+    ]
 
 
 def scatter_notes(steps: Steps) -> list[str]:
@@ -196,7 +211,10 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
         steps.misfit, "Free more parameters, use smaller patches or moments, or mask more of the Galaxy."
     )
     notes += prior_notes(steps) + expansion_notes(steps) + low_multipole_notes(steps)
-    notes += bound_notes(steps, setup.cosmology.bounds or {})
+    notes += bound_notes(
+        steps.signal.fit, steps.peak.point, steps.peak.covariance, bounded_at_zero(steps.signal, setup)
+    )
+    notes += range_notes(steps.signal, steps.peak, setup.cosmology.bounds or {})
     notes += scatter_notes(steps)
     best = steps.signal.true_values.copy()
     best[steps.signal.fitted] = steps.peak.point

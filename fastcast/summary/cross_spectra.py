@@ -8,7 +8,7 @@ import numpy as np
 
 from ..cross_spectra.likelihood import BandPowerLikelihood
 from ..cross_spectra.parameters import Parameters, keys_in_use
-from ..cross_spectra.peak import Peak
+from ..cross_spectra.peak import Peak, without_strained_priors
 from ..cross_spectra.profiles import posteriors
 from ..cut_sky.modes import Modes
 from ..cut_sky.rules import SkyRule
@@ -26,9 +26,10 @@ from ..observation.signal import Signal
 from ..residuals.cleanings.harmonics import FromHarmonics
 from ..residuals.cleanings.uneven_weights import uneven_notes
 from ..support.cores import one_blas_thread
+from ..support.display import to_digits
 from ..support.errors import listing
 from ..support.progress import Stopwatch
-from .cautions import input_notes, misfit_notes
+from .cautions import bound_notes, bounded_at_zero, input_notes, misfit_notes
 from .cleaned_map import reconstruction_of
 from .findings import BestFit
 
@@ -128,24 +129,28 @@ class CrossSpectraFindings:
         return self._chi2 / float(np.sqrt(2 * max(self._dof, 1)))
 
     def _prior_notes(self) -> list[str]:
-        """A warning if a prior that disagrees with the best fit moves the leading parameter.
-
-        A prior whose centre moved to the best fit would let the fit move by covariance × precision × that distance.
-        """
-        names, priors = fitted_names(self.setup.cosmology), self.parameters.arrays
+        """A warning if priors that the data contradict move the leading parameter."""
+        names = fitted_names(self.setup.cosmology)
         name = "r" if "r" in names else names[0]
-        i = self.parameters.place[name]
-        pulls = self.peak.covariance[i] * priors.precision * (priors.centre - self.peak.point) / self.peak.sigma[i]
-        if abs(pulls.sum()) <= _MATTERS:
+        strained, relaxed = without_strained_priors(self.likelihood, self.peak)
+        value, sigma = self.estimate(name)
+        pull = value - relaxed[self.parameters.place[name]]
+        if abs(pull) <= _MATTERS * sigma:
             return []
-        strongest = priors.name[np.argmax(pulls * np.sign(pulls.sum()))]
-        return [f"The priors pull {name} by at least {pulls.sum():+.1f}σ, that on {strongest} most. Widen it."]
+        return [
+            f"The priors pull {name} by {to_digits(pull, sigma)} ({pull / sigma:+.1f}σ). The data disagree with "
+            f"that on {listing(strained)}. Widen it, or move it."
+        ]
 
     def warnings(self) -> tuple[str, ...]:
         notes = input_notes(self.setup, self.harmonic.observation) + _unused_notes(self.setup, self.parameters)
         remedy = 'Free a decorrelation in [cross_spectra], set moments = ["beta"], or mask more of the Galaxy.'
         notes += misfit_notes(self._misfit, remedy) + self._prior_notes()
         notes += uneven_notes(self.harmonic.observation, self.modes.window, self.signal.ell, self.parameters.with_e)
+        names = fitted_names(self.setup.cosmology)
+        places = [self.parameters.place[name] for name in names]
+        covariance = self.peak.covariance[np.ix_(places, places)]
+        notes += bound_notes(names, self.peak.point[places], covariance, bounded_at_zero(self.signal, self.setup))
         if self.signal.fit:
             best = self.peak.point[: len(self.signal.truth)]
             condition = f" For cross-spectra that needs a cosmology.lmin above {DENSE_LMAX}."

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...support.errors import InputError
-from ...support.units import in_unit
-from ..keys import PER_CHANNEL, checked_keys, settle, setup_key, setup_table
+from ..keys import PER_CHANNEL, checked_keys, one_or_per_channel, settle, setup_key, setup_table
 
 # The offsets for which tolerances are found: each one's label in a report, and the factor on its value there.
 OFFSETS = {"gain": ("gain [%]", 100), "band_shift": ("band shift [%]", 100), "angle": ("angle [deg]", 1)}
@@ -17,14 +16,9 @@ def _offset_key(meaning: str, limit: float, rule: str, **details: Any) -> Any:
     """A key that takes one number or one for each channel, each of size below `limit`. The default is 0."""
 
     def check(key: str, given: Any) -> np.ndarray:
-        given = 0.0 if given is None else in_unit(given, "", key)
-        try:
-            values = np.array(given, float)
-        except (ValueError, TypeError):
-            raise InputError(f"{key} must be one number, or one for each channel") from None
-        if values.ndim > 1 or not (abs(values) < limit).all():
+        values = one_or_per_channel(key, given)
+        if not (abs(values) < limit).all():
             raise InputError(f"{key} must be {rule}, of size below {limit:g}: one number, or one for each channel")
-        values.flags.writeable = False
         return values
 
     return setup_key(0.0, meaning, type=PER_CHANNEL, check=check, **details)

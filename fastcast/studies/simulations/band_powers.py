@@ -8,7 +8,7 @@ import numpy as np
 
 from ...cross_spectra.band_powers import Data, seen_by_maps
 from ...cross_spectra.expected import cmb_band_powers
-from ...cross_spectra.likelihood import BandPowerLikelihood
+from ...cross_spectra.likelihood import BandPowerLikelihood, Priors
 from ...cross_spectra.model import BandPowerModel
 from ...cross_spectra.peak import Peak, best_fit
 from ...descriptions.cosmology import scalar_spectrum
@@ -89,7 +89,7 @@ class BandPowerSimulator:
         priors, peak = self.model.parameters.arrays, self.forecast
         widths = np.where(priors.precision > 0, priors.precision, np.inf) ** -0.5
         centres = priors.centre + widths * random.standard_normal(widths.size)
-        likelihood = BandPowerLikelihood(self.model, self.data(random), centres)
+        likelihood = BandPowerLikelihood(self.model, self.data(random), Priors(centres, priors.precision))
         slope = likelihood(peak.point[None]).slope[0]
         one_step = peak.point - peak.covariance @ (slope - peak.slope)
         return np.array([best_fit(likelihood, peak.point, _CONVERGED)[0], one_step])
