@@ -20,6 +20,7 @@ def pytest_addoption(parser):
     )
     parser.addoption("--release", type=Path, help="a checkout of another release, to time the same work in")
     parser.addoption("--augr", type=Path, help="a Python that can import augr")
+    parser.addoption("--bbpower", type=Path, help="a Python that can import BBPower")
     parser.addoption("--figure", type=Path, help="where to draw the scaling plot")
 
 

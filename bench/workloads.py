@@ -78,6 +78,34 @@ def ground_patches():
     return fastcast.load(document, helpers.in_patches(4, 0, 2) | {"options.beta_covariance": "scatter"})
 
 
+def pipeline_a():
+    """The Simons Observatory on the Gaussian sky of Wolz et al. 2024 (arXiv:2302.04276), in BBPower's own bins."""
+    dust, synchrotron = {"sed": "modified_blackbody", "nu0": 353, "temp": 20}, {"sed": "power_law", "nu0": 23}
+    return {
+        "instrument": {
+            "frequency": [27, 39, 93, 145, 225, 280],
+            "depth_p": [33, 22, 2.5, 2.8, 5.5, 14],
+            "fwhm": [91, 63, 30, 17, 11, 9],
+            "ell_knee": [15, 15, 25, 25, 35, 40],
+            "alpha_knee": [-2.4, -2.4, -2.5, -3.0, -3.0, -3.0],
+        },
+        "sky": {
+            "f_sky": 0.1,
+            "components": {
+                "dust": dust | {"beta": 1.54, "spectrum": {"bb": 28, "ee": 56, "slope": -2.152}},
+                "synchrotron": synchrotron | {"beta": -3.0, "spectrum": {"bb": 1.6, "ee": 6.4, "slope": -2.915}},
+            },
+        },
+        "model": {
+            "dust": dust | {"beta": {"prior": [1.54, 0.11]}},
+            "synchrotron": synchrotron | {"beta": {"prior": [-3.0, 0.3]}},
+        },
+        "cosmology": {"r": 0, "lmin": 32, "lmax": 301, "fit": ["r", "a_lens"], "bounds": {"r": [-0.1, 0.1]}},
+        "options": {"cleaning": "cross_spectra"},
+        "cross_spectra": {"bin_width": 10},
+    }
+
+
 def in_memory(setup):
     """The frequency maps, and a function that forecasts from them, keeping nothing between calls."""
     maps, mask = setup.sky.observe(setup.instrument), setup.sky.mask
