@@ -22,6 +22,7 @@ _WIDTHS = 9.0, 26.0  # inches: the range of a new figure's
 _MARGIN = 0.8  # inches beside the triangle, for its labels
 _TICK = 0.3  # inches for the label of a multipole
 _HEADROOM = 0.3  # the top of a cell that is kept for its scale, as a fraction
+_BENEATH = 0.55  # the height of a likelihood beneath the triangle, as a fraction of the triangle's
 _LEAST_FOR_CORNER = 5  # maps, with which the empty half of the square has room for them
 
 
@@ -136,13 +137,13 @@ def _size(maps: int, curves: int, width: float | None) -> tuple[float, float]:
     """Of a new figure, in inches."""
     if width is None:
         width = float(np.clip(_CELL * maps + _MARGIN, *_WIDTHS)) if maps >= _LEAST_FOR_CORNER else 1.5 * COLUMN
-    return width, width + 0.6 if _has_corner(maps, width) else (width + 0.9) * (1 + curves)
+    return width, width + 0.6 if _has_corner(maps, width) else width * (1 + _BENEATH * curves) + 1.8
 
 
 def _arranged(maps: int, curves: int, figure: Any) -> list[Any]:
     """The likelihoods go in the empty half of the triangle's square if they fit, and otherwise beneath it."""
     if not _has_corner(maps, figure.bbox.width / figure.dpi):
-        return list(figure.subplots(1 + curves))
+        return list(figure.subplots(1 + curves, height_ratios=[1, *[_BENEATH] * curves]))
     boxes = [(0.6, 0.68, 0.38, 0.26)] if curves == 1 else [(0.74, 0.78, 0.24, 0.16), (0.4, 0.78, 0.24, 0.16)]
     return [figure.add_subplot(), *(figure.add_axes(box, in_layout=False) for box in boxes)]
 
