@@ -31,6 +31,7 @@ nav:
       - Real instruments: instrument.md
       - Patches: patches.md
       - Domains and blind cleaning: domains.md
+      - Cross-spectra: cross-spectra.md
       - Scans and design: studies.md
       - Using Python: python.md
       - Troubleshooting: troubleshooting.md
