@@ -8,6 +8,8 @@ For channels k and j, and components c and d whose SEDs are f:
 
 The E modes have power laws of their own, and the sky has no EB. Each channel then multiplies E + iB by
 (1 + gain) exp(2i angle), and the CMB's by exp(2i birefringence) as well.
+
+A *map* is one channel's B modes or its E modes. A `Varying` x carries its derivatives, and `x.exp(k)` is exp(k x).
 """
 
 from collections.abc import Iterator
@@ -27,7 +29,7 @@ from .seds import ComponentSed
 from .varying import Points, Varying
 
 _PHASE_PER_DEGREE = 2j * np.pi / 180  # of E + iB
-_B, _E = 1, -1j  # a mode of each kind, as `seen_by_maps` takes it
+_B, _E = 1, -1j  # E + iB for a unit mode of each kind, divided by i
 
 
 class Term(NamedTuple):
@@ -71,7 +73,7 @@ class BandPowerModel:
         self._exponents = {name: _decorrelation_exponents(each, self._frequency) for name, each in components}
 
     def _in_maps(self, response: Varying, mode: complex) -> Varying:
-        """From [point, channel] to [point, map]."""
+        """What each map sees of a B or an E `mode` of the sky, as [point, map], from `response[point, channel]`."""
         if not self.parameters.with_e:
             return response
         return response.linear(lambda each: seen_by_maps(mode * each, with_e=True))
@@ -89,7 +91,7 @@ class BandPowerModel:
         return Varying(spectrum, dict(enumerate(slopes)))
 
     def _cmb(self, points: Points, response: Varying, no_delta: Varying) -> Iterator[Term]:
-        if self.parameters.cosmological > len(self._signal.truth):
+        if self.parameters.cosmological > len(self._signal.truth):  # the one more is birefringence
             response = response.times(points["birefringence"].exp(_PHASE_PER_DEGREE))
         spectra = self._cmb_bb(points), Varying(self._cmb_ee, {})
         for mode, spectrum in zip(self.modes_of_sky.values(), spectra, strict=False):
@@ -111,7 +113,10 @@ class BandPowerModel:
                 yield Term(points[f"correlation.{c}.{d}"].times(root_amplitudes).times(shape), u[c], u[d], no_delta)
 
     def _moments(self, points: Points, name: str, seds: list[Varying], no_delta: Varying) -> Iterator[Term]:
-        """In the B maps alone. `seds` are f, f′ and f″, multiplied by the gains and not turned."""
+        """What a varying index β adds to the B maps: f′ f′ᵗ (C convolved with C^β) + ½ (f″ fᵗ + f f″ᵗ) C Var β.
+
+        `seds` are f and its derivatives f′ and f″ in β, multiplied by the gains but not rotated by the angles.
+        """
         f, first, second = (self._in_maps(each, _B) for each in seds)
         amplitude, alpha, *of_beta = (
             points[f"{name}.{key}"] for key in ("amplitude", "alpha", "beta_amplitude", "beta_slope")

@@ -18,14 +18,14 @@ from .likelihood import BandPowerLikelihood
 from .peak import Peak
 from .scoring import minimise
 
-# All these are chosen values. The others are rises in S.
+# All these are chosen values. The last four are differences in S.
 _FIRST_DISTANCES = (1.5, 3.5, 6.0)  # in σ
 _MOST_ROUNDS = 80
 _POINTS_PER_PIECE, _REPORTED_POINTS = 128, 129
 _TOLERANCE = 3e-3  # on the fit at a node. The quadratic takes it the rest of the way.
 _NEGLIGIBLE = 22.0  # exp(-11) is 2e-5
 _CUBIC = 0.3  # the most by which a piece may depart from a parabola, where there is probability
-_ANOTHER_PEAK = -0.05
+_ANOTHER_PEAK = -0.05  # a rise below this shows that the peak was not the highest
 
 
 def _leeway(rise: Any) -> Any:
@@ -91,7 +91,7 @@ def _fit_nodes(likelihood: BandPowerLikelihood, peak: Peak, tries: list[tuple[_S
         starts[k, side.place] = peak.point[side.place] + side.sign * distance
         is_held[k, side.place] = True
     found = minimise(likelihood, starts, is_held, lambda value: _TOLERANCE * _leeway(value - peak.value))
-    slopes = found.local.slope + np.einsum("pij,pj->pi", found.local.fisher, found.step)  # after the last step
+    slopes = found.local.slope + np.einsum("pij,pj->pi", found.local.fisher, found.step)  # ½ ∂S after the last step
     rises = found.local.value + np.sum(found.step * (found.local.slope + slopes), axis=1) - peak.value
     for k, (side, distance, _) in enumerate(tries):
         node = _Node(distance, rises[k], 2 * side.sign * slopes[k, side.place], found.points[k])

@@ -69,7 +69,7 @@ class Variances:
 class _NoiseParts(NamedTuple):
     """The cleaned map's noise, as white noise that varies over the sky plus a *colour* that is taken as isotropic."""
 
-    best_level: float  # the lowest of the pixels' noise levels
+    best_level: float  # the lowest of the pixels' noise levels. A pixel's N_ℓ is its level times a common shape.
     white: float  # the best pixel's white noise, in µK_CMB² × steradians
     typical: float  # the level of the pixels that carry the information, over the best
     colour: np.ndarray  # the fraction by which beams and knees raise the noise above white, for each ℓ from 2
@@ -93,7 +93,7 @@ def _noise_parts(noise: PixelNoise, signal: Signal, signal_ell: np.ndarray, lmax
 
 
 def _true_spectra(signal: Signal, signal_ell: np.ndarray, ee: np.ndarray, noise: _NoiseParts) -> np.ndarray:
-    """The spectra of the CMB without the signal, plus the noise's colour, which counts as more sky."""
+    """The true BB and EE of the CMB without the signal, plus the noise's colour, which counts as more sky."""
     bb = np.maximum(signal.actual[_nearest_places(signal, ee.size - 1)], 0)
     bb[signal_ell - 2] = 0
     return np.array([bb, ee[2:]]) / noise.white + noise.typical * noise.colour
@@ -296,7 +296,8 @@ def independent_modes(filtered: Filter, variances: Variances, window: Window, si
         spectra[0, ell - 2] = bb[: ell.size] / variances.white
         return spectra
 
-    skies = np.array([variances.other, as_spectra(signal.actual), as_spectra(signal.true_rows[1 + signal.leading])])
+    true_bb, slope_of_bb = signal.actual, signal.true_rows[1 + signal.leading]
+    skies = np.array([variances.other, as_spectra(true_bb), as_spectra(slope_of_bb)])
     of_others, of_signal, derivative = filtered.covariances(skies)
     noise = filtered.white + of_others
     rotation = eigh(derivative, noise + of_signal, driver="gvd", check_finite=False)[1].T

@@ -3,6 +3,9 @@
 Noise moves the spectral parameters by δβ from their fit to the noiseless sky (Eq. 16). The paper keeps only the
 covariance Σ of δβ. At the same order δβ also has a mean b, its *drift*, and is correlated with the noise that moved it.
 H = ½ ∂²S, and J is the covariance that noise gives the *score* ½ ∂S. docs/validation.md tests all this by simulation.
+
+A *group* is the pixels that share one A, and a *cell* those of them that also share one P (Eq. 8) up to a factor. A
+*derivative* is that of one column of A in one free parameter. A parameter's *e-fold* reshapes its SED by a factor e.
 """
 
 from dataclasses import dataclass
@@ -59,6 +62,7 @@ def _mean_score(
 
         g_i = ½ ∂_i Σ_groups tr[Σ h - H⁻¹ j]
 
+    j has its term in the square of the noise only if `counts_quadratic`.
     A group depends on its own parameters alone, so one central difference serves all the patches of a free parameter.
     """
     layout, mixing = objective.layout, objective.mixing
@@ -73,7 +77,7 @@ def _mean_score(
         change = GroupTerms.of(above - below, len(layout.index))
         change_in_j = change.score_variance if counts_quadratic else change.linear_variance
         change_in_trace = copies @ (covariance * change.hessian - inverse * change_in_j)
-        # The first derivatives are the free parameters themselves, in order. Those of any moments come after.
+        # Derivative i is in free parameter i. Those of any moments, the columns ∂SED/∂β of A, come after these.
         slope = np.bincount(layout.index[i], change_in_trace, layout.size) / (2 * step)
         mean_score += slope / 2
     return mean_score

@@ -1,7 +1,8 @@
 """The scatter of repeated analyses, with the priors and bounds as they are given: Σ = H⁻¹ J H⁻¹.
 
 H = ½ ∂²S, and J is the covariance that noise gives the *score* ½ ∂S. J has no term from the priors, whose means are
-the same in every analysis. δβ is measured from the best fit to the noiseless sky.
+the same in every analysis. δβ is measured from the best fit to the noiseless sky. A *group* is the pixels that share
+one A, and an *e-fold* is the change in a parameter that reshapes its SED by about a factor e.
 
 Bounds are treated by expectation propagation (Minka 2001). Each parameter's bounds are replaced by a Gaussian *site*,
 which adds τ δβ² - 2ν δβ to S, and so τ to H's diagonal and -ν to the score. With the other parameters following it,
@@ -172,23 +173,26 @@ def _within_bounds(objective: Objective, point: Point, score_variance: Any) -> E
         next_sigma = clipped_sigma**step * covariance.sigma ** (1 - step)
         sites = cavity.sites_for(next_mean, next_sigma, floor, has_bound)
 
-    margin = PINNED * cavity.sigma
+    margin = PINNED * cavity.sigma  # a parameter whose cavity lies so far beyond a bound does not scatter
     is_pinned = has_bound & ((cavity.mean < bounds[0] - margin) | (cavity.mean > bounds[1] + margin))
     sigma = np.where(is_pinned, 0.0, covariance.sigma)
     t = is_temperature
     sigma[t] *= _temperature_stretch(values[t], cavity.mean[t], cavity.sigma[t], bounds[:, t])
 
-    # A temperature's site adds τ x dx/dT to the score. With x = δT - δT²/T₀, that is τ (δT - 3 δT²/T₀) to second order.
-    # H holds the first term, and the mean of the second is -3τσ²/T₀.
+    # The mean score, which shifts the mean of δβ. A temperature's site adds τ x dx/dT to it. With x = δT - δT²/T₀, that
+    # is τ (δT - 3 δT²/T₀) to second order. H holds the first term, and the mean of the second is -3τσ²/T₀.
     bound_score = score - sites.natural_mean
     bound_score[t] -= 3 * (sites.precision * covariance.sigma**2)[t] / values[t]
-    clipping = layout.mean_over_patches(np.where(is_pinned, 0.0, 1 - clipped_sigma / cavity.sigma))
+    scatter_removed = layout.mean_over_patches(np.where(is_pinned, 0.0, 1 - clipped_sigma / cavity.sigma))
     notes = pinned_notes(layout, is_pinned)
-    return Errors(covariance, response, sigma, notes, bound_score, counts_quadratic=True, clipping=clipping)
+    return Errors(covariance, response, sigma, notes, bound_score, counts_quadratic=True, clipping=scatter_removed)
 
 
 def scatter_errors(objective: Objective, point: Point, group_variance: np.ndarray) -> Errors:
-    """The errors by the rule "scatter", given each group's J. A parameter between two bounds is never refused."""
+    """The errors by the rule "scatter", given each group's J, with its terms linear and quadratic in the noise.
+
+    It raises if a parameter is unconstrained, unless that is *confined* between two bounds.
+    """
     score_variance = score_variance_of(objective, group_variance)
     is_blind = is_uninformed(objective, objective.diagonal(point.terms.gauss_newton)) & ~objective.is_confined
     if is_blind.any():

@@ -88,7 +88,8 @@ def _probe_enough(terms: ProbedTerms, likelihood: LikelihoodSlice, allowed: floa
 def _range_around(guess: LikelihoodSlice, cheap: LikelihoodSlice, margin: float) -> ParameterRange:
     """A range that holds the truth, and all the probability of `guess` with a `margin` in widths of its support.
 
-    It starts on each finite lower bound of `cheap`, and then has a knee one error above that bound.
+    `guess` counts the statistical residual as noise, and `cheap` is S without its off-diagonal terms. The range starts
+    on each finite lower bound, and then has a knee one error of `cheap` above that bound.
     """
     first, last = support_of(guess, GUESSED_RISE)
     extra = margin * (last - first)
@@ -111,13 +112,19 @@ class AnySize:
         self.wanted = Wanted(off_diagonal=True, as_operator=True)
 
     def _of_means(self, terms: ProbedTerms, residuals: Residuals, points: np.ndarray) -> np.ndarray:
-        """`AveragedLikelihood.of_means`. The solver gives the whole term in y of its bins, so the sums omit those."""
+        """S as [point, mean], up to terms that do not depend on which of `residuals.means` is the mean residual y.
+
+        The solver gives the whole term in y of its own bins, so the diagonal likelihood takes y only in the others.
+        """
         in_other_bins = [Mean(np.where(terms.solver.used, 0, mean.bias)) for mean in residuals.means]
         diagonal_of = partial(without_off_diagonal, self.variances, residuals)
         return terms.of_means(points) + for_each_mean(diagonal_of, in_other_bins, points)
 
     def averaged(self, residuals: Residuals, correction: Evaluate | None = None) -> AveragedLikelihood:
-        """The range is guessed from the diagonal likelihood, and widened until it holds all the probability."""
+        """S averaged over CMB and noise, plus any `correction` for the correlations among a cut sky's lowest modes.
+
+        Its range is guessed from the diagonal likelihood, and widened until it holds all the probability.
+        """
         binned = without_off_diagonal(self.variances, residuals, residuals.means[0])
         cheap = binned.over_fitted()
         guess = with_stat_as_noise(self.variances, residuals, residuals.means[0]).over_fitted()
@@ -147,6 +154,7 @@ class AnySize:
         )
 
     def for_one_map(self, residuals: Residuals) -> MapLikelihood:
+        """What gives the S of a single cleaned map (Eq. 34), for simulations."""
         cheap = without_off_diagonal(self.variances, residuals, residuals.means[0]).over_fitted()
         guess = with_stat_as_noise(self.variances, residuals, residuals.means[0]).over_fitted()
         solver = SubspaceSolver(self.variances, residuals, _range_around(guess, cheap, _MARGIN_FOR_MAPS), guess)

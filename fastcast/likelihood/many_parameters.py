@@ -1,9 +1,12 @@
-"""The off-diagonal terms of the likelihood, for up to thousands of spectral parameters. `binned` has the symbols.
+"""The off-diagonal terms of the likelihood, for up to thousands of spectral parameters.
 
-One G for every bin would not fit in memory, so K and Q come from a low-rank expansion. Let R be C at a fixed
-reference cosmology, and φ = R/C. Then
+As in `binned`, Ĉ and C are the true and the trial variance of CMB plus noise in a bin of modes, V Vᵗ is the paper's
+Y Σ Yᵗ, G is Vᵗ V over one bin, and f is the fraction of the modes that counts (f_sky for a 0/1 mask).
 
-    K = 1 + Σ_bins φ G/R        Q = Σ_bins (φ² Ĉ/R - φ) G/R
+One G for every bin would not fit in memory, so the matrices K and Q of Woodbury's identity (Eq. C1) come from a
+low-rank expansion. Let R be C at a fixed reference cosmology, and φ = R/C. Then
+
+    K = 1 + Σ_bins φ G/R        Q = Σ_bins (φ² Ĉ/R - φ) G/R        a = Σ_bins φ Vᵗ y/R
 
 As the cosmology varies, φ and φ² Ĉ/R stay within a space of a few dozen dimensions. Step II sums G/R once for each
 vector of a basis of that space, and those sums give K and Q at any cosmology. Every use checks the expansion.
@@ -114,7 +117,8 @@ def ratio_basis(variances: BinVariances) -> RatioBasis:
     phi = phi[((phi > 0) & (phi < _LARGEST_RATIO)).all(axis=1)]
     phi /= phi.max(axis=1, keepdims=True)
 
-    # Ĉ/R = 1 + r × tensor/R + leakage/R. Each part is sampled alone, so that the basis does not depend on the true r.
+    # Ĉ/R = 1 + r × tensor/R + leakage/R, where leakage is the power that systematics add to the truth alone.
+    # Each part is sampled alone, so that the basis does not depend on the true r.
     parts = [np.ones_like(inverse_reference)]
     if _fits_tabulated_r(signal):
         parts.append(signal.templates[0] * inverse_reference)
@@ -138,7 +142,7 @@ def _symmetric(upper: np.ndarray) -> np.ndarray:
 
 
 class _OffDiagonalTerms(ABC):
-    """The terms of S that hold K, as an `Evaluate`. A *packed* matrix is one triangle of a symmetric one, as a vector.
+    """The terms of S that hold K. A *packed* matrix is one triangle of a symmetric one, as a vector.
 
     Args:
         variances: What gives Ĉ and C.
@@ -160,6 +164,8 @@ class _OffDiagonalTerms(ABC):
         self._diagonal = np.cumsum(np.arange(1, self.size + 1)) - 1  # its places in a packed matrix
 
     def __call__(self, points: np.ndarray, gradient: bool) -> np.ndarray:
+        """A row for each cosmology: the terms and then, if `gradient`, their derivative in each parameter."""
+
         def at(point: np.ndarray) -> np.ndarray:
             rows = self.variances.signal.rows(point)
             phi = _phi(rows[0], self.variances.noise, self.inverse_reference)
@@ -173,11 +179,11 @@ class _OffDiagonalTerms(ABC):
 
     @abstractmethod
     def _value(self, phi: np.ndarray) -> float:
-        """The terms over f."""
+        """The terms divided by f."""
 
     @abstractmethod
     def _value_and_slope(self, phi: np.ndarray) -> tuple[float, np.ndarray]:
-        """The terms over f, and their derivative in the φ of each bin."""
+        """The terms divided by f, and their derivative in the φ of each bin."""
 
     def _coefficients(self, function: np.ndarray) -> np.ndarray:
         """Expand a function of the bins in the basis, and raise if the basis does not hold it."""
@@ -220,7 +226,7 @@ class AveragedTerms(_OffDiagonalTerms):
     """f (ln det K - aᵗ K⁻¹ a - tr[K⁻¹ Q]): the off-diagonal terms of Eq. 35."""
 
     def _parts(self, phi: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The terms over f; x = K⁻¹ a; the upper triangle of K⁻¹; K⁻¹ packed for a trace; and the packed Q."""
+        """The terms divided by f; x = K⁻¹ a; the upper triangle of K⁻¹; K⁻¹ packed for a trace; and the packed Q."""
         for_k = self._coefficients(phi)
         for_q = self._coefficients(self.true_ratio * phi**2) - for_k
         k_less_one, q = np.array([for_k, for_q]) @ self.gram_sums
@@ -244,7 +250,7 @@ class AveragedTerms(_OffDiagonalTerms):
         return value, through_k + through_q * (2 * self.true_ratio * phi - 1) + self._slope_through_a(x)
 
     def of_means(self, means: list[Mean], points: np.ndarray) -> np.ndarray:
-        """-f aᵗ K⁻¹ a, the one term that depends on the mean residual, as [point, mean]."""
+        """-f aᵗ K⁻¹ a, the one term that depends on y, as [point, mean]. The `means` are y at several values of β."""
         vy = np.array([mean.vy for mean in means])
 
         def quadratics(point: np.ndarray) -> np.ndarray:
@@ -257,10 +263,13 @@ class AveragedTerms(_OffDiagonalTerms):
 
 
 class MapTerms(_OffDiagonalTerms):
-    """ln det K - f aᵗ K⁻¹ a: the off-diagonal terms of one map (Eq. 34). `BinnedMapLikelihood` explains the f."""
+    """ln det K - f aᵗ K⁻¹ a: the off-diagonal terms of one map (Eq. 34).
+
+    ln det K has no factor f, because each spectral parameter takes a whole mode from a real map.
+    """
 
     def _parts(self, phi: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The terms over f; x = K⁻¹ a; and the Cholesky factor of K."""
+        """The terms divided by f; x = K⁻¹ a; and the Cholesky factor of K."""
         factor = self._cholesky_of_k(self._coefficients(phi) @ self.gram_sums)
         log_det, quadratic, x = self._solve(factor, phi)
         return log_det / self.variances.likelihood_scale - quadratic, x, factor

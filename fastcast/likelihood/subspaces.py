@@ -1,7 +1,8 @@
 """Solve with the covariance of the modes, for any number of spectral parameters, from products with V Vᵗ alone.
 
-With the symbols of `binned`, let T = Ĉ + V Vᵗ be the true covariance of the modes. A trial cosmology adds a diagonal
-*change* Δ = C - Ĉ. The likelihood needs two things at many Δ: a quadratic form bᵗ (T + Δ)⁻¹ b, and some traces.
+The modes have the true covariance T = Ĉ + V Vᵗ, where V Vᵗ is the paper's Y Σ Yᵗ. Ĉ is that of CMB and noise alone: it
+is diagonal, with one value in each *bin* (a multipole, or one dense mode). A trial cosmology adds a diagonal *change*
+Δ = C - Ĉ. The likelihood needs two things at many Δ: a quadratic form bᵗ (T + Δ)⁻¹ b, and some traces.
 
 **Quadratic forms** come from a reduced-basis method. Over the range of the fitted parameters, Δ is a sum of a few fixed
 *shapes* with varying coefficients. For one vector b, a few dozen vectors then span (T + Δ)⁻¹ b at every Δ. Let them be
@@ -159,7 +160,7 @@ class SubspaceSolver:
         self._loosening = np.minimum((1 + rise[kept] / _RISE_THAT_LOOSENS) ** 2, _MOST_LOOSENING)
 
         # ρ, which must not be 0; and the shapes over ρ, which are the orthonormal principal components of Δ/ρ.
-        slopes = abs(signal.true_rows[1:][signal.fitted][:, self.used])
+        slopes = abs(signal.true_rows[1:][signal.fitted][:, self.used])  # |∂C| as [fitted parameter, bin]
         typical_change = valid_range.knee @ slopes + abs(self.change(signal.true_values))
         self._rho = typical_change + _LEAST_TYPICAL_CHANGE * abs(changes).max(axis=0) + 1e-100
         _, singular_values, components = np.linalg.svd(changes / self._rho, full_matrices=False)
@@ -249,7 +250,7 @@ class SubspaceSolver:
         return Subspace(projected_shapes[:, :n, :n].copy(), projected_b[:n].copy(), shapes_times_b)
 
     def of_map(self, mean: Mean, tolerance: float) -> tuple[Subspace, np.ndarray]:
-        """The subspace of a map, good to a `tolerance` in S, and the sum of the map's squares in each bin."""
+        """The subspace of a mean residual or a cleaned map, good to a `tolerance` in S, and its Σ y² in each bin."""
         assert mean.modes is not None
         values = mean.modes[self._used_modes]
         first_modes = np.cumsum(self.counts) - self.counts

@@ -1,4 +1,7 @@
-"""Step II for weights that differ from one needlet band to the next, and from group to group."""
+"""Step II for weights that differ from one needlet band to the next, and from one group of pixels to the next.
+
+ψ_b is the filter in ℓ of needlet band b, with Σ_b ψ_b² = 1. W_b is that band's weights (Eq. 10), and w is the window.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -31,7 +34,7 @@ _kept_alm = cached(channel_alm, 2**27)
 class InBands(InMultipoles):
     """What the ways to clean in needlet bands have in common."""
 
-    slope = 0.0  # the power of ℓ that the weights follow, besides the noise
+    slope = 0.0  # |d ln W/d ln ℓ| from causes other than the noise, which calls for more bands
 
     @abstractmethod
     def groups(self) -> Layout:
@@ -109,16 +112,18 @@ class InBands(InMultipoles):
         key = window, lmax, iterations
         if key not in self._alm:
             sky = self.observation.maps
-            self._alm[key] = sky.foregrounds.basis_seds() @ _kept_alm(sky.basis, *key, True)
+            self._alm[key] = sky.foregrounds.basis_seds() @ _kept_alm(sky.basis, *key, True)  # with E
         return self._alm[key]
 
     def cleaned(self, fit: SpectralFit) -> "CleanedBands":
         return CleanedBands(self, fit)
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
+        """Q and U of y at these spectral parameters."""
         return self.as_maps(self.weights(values, expansion).first_field())[0]
 
     def v_modes(self, fit: SpectralFit, modes: Modes) -> np.ndarray:
+        """(Y L)ᵗ as [parameter, real mode], where L Lᵗ = Σ."""
         return v_modes(self.cleaned(fit), modes, self.options.sht_iterations)
 
 
@@ -167,7 +172,10 @@ class CleanedBands:
 
     @cached_property
     def noise(self) -> PixelNoise:
-        """What the weights make of each channel's true N_ℓ, and not of the N_b that they were chosen for."""
+        """What the weights make of each channel's true N_ℓ, and not of the N_b that they were chosen for.
+
+        Its *pattern* over the sky is that at one multipole, near the tensors' peak.
+        """
         cleaning, needlets = self.cleaning, self.cleaning.needlets
         spectrum = partial(self._noise_spectrum, cleaning.noise_shares(cleaning.window))
         if not cleaning.channels.hits and needlets.layout.groups == 1:
@@ -189,7 +197,7 @@ class CleanedBands:
         return np.einsum("lcc->cl", self._spectra(self._component_weights, self.cleaning.region.mask, ell))[1:]
 
     def in_dense_modes(self, dense: DenseModes) -> np.ndarray:
-        """y and each Y in a cut sky's dense modes, as [mode, field].
+        """y and each Y in the *dense modes*, which replace a cut sky's lowest multipoles, as [mode, field].
 
         The bands give the cleaned map up to `dense.lmax`. Above it, that multipole's weights act in pixels. So the map
         is what those weights make of the pixels, plus a sky of low multipoles that corrects it.
@@ -201,7 +209,10 @@ class CleanedBands:
         return dense.of(from_pixels(dense.window)) + dense.of_sky(from_bands - from_pixels(sky.mask))
 
     def dense_terms(self, dense: DenseModes) -> list[tuple[np.ndarray, Patches]]:
-        """The three terms of `in_dense_modes`, for patches. The two from pixels are one if they share a window."""
+        """The three terms of `in_dense_modes`, for patches. The two from pixels are one if they share a window.
+
+        `dense.filter` acts on the modes of a windowed map, and `dense.pickup` on those of a whole sky. `w2` is ⟨w²⟩.
+        """
         sky, lmax, weights = self.cleaning.observation.maps, dense.lmax, self._field_weights
         of_sky = np.sqrt(sky.mask.w2) * dense.pickup
         matrices = {sky.mask: -of_sky}
@@ -210,6 +221,7 @@ class CleanedBands:
         return [*terms, (of_sky, self.patch_modes(sky.mask, lmax, 0))]
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
+        """⟨Re²γ⟩ and ⟨Im²γ⟩ at each ℓ, for γ = Σ_k W_0k `response[k]`. Each response multiplies the CMB's Q + iU."""
         gamma = response @ self._cmb_weights  # [band, group]
         shares = self.cleaning.needlets.window_shares(window)
         return self._mean_square(gamma.real, shares, ell), self._mean_square(gamma.imag, shares, ell)

@@ -1,10 +1,12 @@
 """The statistical residual's spectrum (Eq. 23) for patterns of δβ that cover few pixels, with no transform.
 
-The B spectrum between two maps follows from the correlations ξ₊ and ξ₋ of each pair of pixels, a distance γ apart:
+A *pattern* is a vector δβ: a column of a factor of Σ. The B spectrum between two maps follows from each pair of pixels,
+a distance γ apart. With P = U + iQ measured from the great circle that joins them, ξ₊ = Re P* P′ and ξ₋ = Re P P′:
 
     ⊗_ℓ = Σ_pairs Ω² [ξ₊ d^ℓ_{2,2}(γ) + ξ₋ d^ℓ_{2,-2}(γ)]/8π
 
-The pairs are first gathered on a grid of γ, so their cost does not grow with ℓmax.
+That is the usual formula for E, since this P turns B into E. The pairs are first gathered on a grid of γ, so their cost
+does not grow with ℓmax.
 """
 
 import numpy as np
@@ -22,12 +24,12 @@ _PIXELS_PER_MULTIPOLE = 2  # a pattern with more pixels than this × ℓmax is l
 
 def are_narrow(maps: PatchMaps, patterns: sparse.csc_array) -> np.ndarray:
     """Whether each pattern covers few enough pixels for pairs to pay. Their cost goes as the square of that count."""
-    pixels_of_parameter = np.add.reduceat(maps.runs[:, LENGTH], maps.edges[:-1])
+    pixels_of_parameter = np.add.reduceat(maps.runs[:, LENGTH], maps.edges[:-1])  # a run is a stretch of one ring
     return pixels_of_parameter @ (patterns != 0) <= _PIXELS_PER_MULTIPOLE * maps.lmax
 
 
 def _y_in_pixels(maps: PatchMaps) -> sparse.csc_array:
-    """Ω w Y/√⟨w²⟩ as [pixel, parameter]. The two Stokes rows of the maps are its real and imaginary parts."""
+    """Ω w Y/√⟨w²⟩ for the window w, as U - iQ in [pixel, parameter]."""
     lengths = maps.runs[:, LENGTH]
     starts = np.append(0, np.cumsum(lengths))  # of each run, among the matrix's entries
     pixels = np.arange(starts[-1]) + np.repeat(maps.runs[:, PIXEL] - starts[:-1], lengths)
@@ -36,14 +38,17 @@ def _y_in_pixels(maps: PatchMaps) -> sparse.csc_array:
     return sparse.csc_array((values, pixels, starts[maps.edges]), (maps.values.shape[1], maps.layout.size))
 
 
-def _kernel_rows(maps: PatchMaps, painted: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
-    """A row of polarisation and spinor for each entry of `painted[pixel, pattern]`, and each pattern's first row."""
-    rings, pixels = maps.rings, painted.indices
+def _kernel_rows(maps: PatchMaps, y_of_patterns: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
+    """A row of P and a spinor for each entry of `y_of_patterns[pixel, pattern]`, and each pattern's first row.
+
+    Products of two pixels' spinors give γ, and the rotations to their great circle.
+    """
+    rings, pixels = maps.rings, y_of_patterns.indices
     ring = np.searchsorted(rings.start, pixels, side="right") - 1
     phi = rings.phi0[ring] + 2 * np.pi * (pixels - rings.start[ring]) / rings.size[ring]
     half_phase = np.exp(0.5j * phi)
     spinor = np.cos(rings.theta / 2)[ring] * half_phase.conj(), np.sin(rings.theta / 2)[ring] * half_phase
-    return np.column_stack([painted.data.conj(), *spinor]).view(float), painted.indptr.astype(np.int64)
+    return np.column_stack([y_of_patterns.data.conj(), *spinor]).view(float), y_of_patterns.indptr.astype(np.int64)
 
 
 def by_pairs(maps: PatchMaps, ell: np.ndarray, u: sparse.csc_array, z: sparse.csc_array) -> np.ndarray:

@@ -42,14 +42,17 @@ class _Least(NamedTuple):
 
 
 def _least(y: np.ndarray, v: PatchOperator, modes: Modes, split: Split) -> _Least:
-    """Minimise in the span of the gradients so far, as conjugate gradients do, while C follows the remainder."""
-    bin_starts = np.cumsum(modes.sizes) - modes.sizes
+    """Minimise in the span of the gradients so far, as conjugate gradients do, while C follows the remainder.
+
+    At each step, C is that of the cosmology that best fits the remainder's power.
+    """
+    bin_starts = np.cumsum(modes.sizes) - modes.sizes  # a bin's `sizes` entries hold `counts` independent modes
     basis: list[np.ndarray] = []
     images: list[np.ndarray] = []  # V times each vector of the basis
     remainder, x = y, np.zeros(1)
     with progress.track("Solving for the mean residual", None) as advance:
         while True:
-            bias = np.add.reduceat(remainder**2, bin_starts) / np.maximum(modes.counts, 1e-100)
+            bias = np.add.reduceat(remainder**2, bin_starts) / np.maximum(modes.counts, 1e-100)  # power per mode
             weights = np.repeat(1 / split.variance_at_peak(bias), modes.sizes)
             if basis:
                 weighted = np.multiply(images, weights)
@@ -71,7 +74,7 @@ def _gain(
 ) -> np.ndarray:
     """The gain in each bin, with which the stand-ins constrain one trial x as much as they and all higher bins do.
 
-    The trial is the x that best matches a random map whose spectrum is the slope of C in the leading parameter.
+    The trial is the x that best matches a random map whose spectrum is ∂C in the leading parameter, usually r.
     """
     low_modes, low_bins = low.counts.sum(), low.counts.size
     signs = np.random.default_rng([seed, 1]).choice([-1.0, 1.0], low_modes)

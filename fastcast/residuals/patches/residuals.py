@@ -1,7 +1,12 @@
 """Step II for a fit in patches: the residual's spectra, and whatever else the chosen likelihood needs.
 
 The diagonal likelihood needs no more. The exact one needs V = Y L, where L Lᵗ = Σ: as sums of G = Vᵗ V over bins or,
-for very many parameters, as an operator. Either may stop at a `Split`. Each of those five cases has a function.
+for very many parameters, as an operator. Either may stop at a multipole, the `Split`. Each of those five cases has a
+function.
+
+*Real modes* are the harmonic coefficients as real numbers (Eq. 20). The likelihood's *weighted modes* are any *dense
+modes*, which replace a cut sky's lowest multipoles, and then the real modes times √f_ℓ, where f_ℓ is the `fraction` of
+them that counts. A *bin* is one dense mode or one multipole.
 """
 
 from dataclasses import dataclass, replace
@@ -37,7 +42,7 @@ class InPatches(Protocol):
         ...
 
     def dense_terms(self, dense: DenseModes) -> list[tuple[np.ndarray, Patches]]:
-        """The same in a cut sky's dense modes, as the `terms` of a `DenseYOperator`."""
+        """The same in the dense modes, as terms to be summed: each is a matrix, and the patches on which it acts."""
         ...
 
 
@@ -62,7 +67,10 @@ def v_modes(sky: InPatches, modes: Modes, iterations: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _Fields:
-    """Y and the mean residuals in the likelihood's `modes`. There is a mean for each of the fit's `shifts`."""
+    """Y and the mean residuals in the likelihood's `modes`.
+
+    There is a mean y + Y δβ for each of the fit's `shifts` δβ: first 0, then those that test the priors and the drift.
+    """
 
     fit: SpectralFit
     modes: Modes
@@ -84,7 +92,7 @@ class _Fields:
         return cls(fit, modes, patches, dense_operator, mean_modes(patches, fit.shifts, lmin, lmax), dense)
 
     def operator(self, single: bool = False) -> PatchOperator:
-        """V in the likelihood's weighted modes."""
+        """V in the likelihood's weighted modes, with transforms in `single` or double precision."""
         return PatchOperator(self.patches, self.fit.covariance, self.modes, self.dense_operator, single)
 
     def weighted_y(self) -> np.ndarray:
@@ -113,7 +121,7 @@ class _Fields:
 
 
 def _diagonal(sky: InPatches, modes: Modes, options: Options, exact_lmax: int) -> Residuals:
-    """For the diagonal likelihood, whose reported spectra may have a window of their own."""
+    """For the diagonal likelihood. Its spectra may have their own window, and are estimated beyond `exact_lmax`."""
     fit, lmin, lmax = sky.fit, int(modes.ell[0]), int(modes.ell[-1])
     fields = _Fields.of(sky, modes, options)
     means, dense = [Mean(bias) for bias in fields.bias()], fields.dense
@@ -142,6 +150,7 @@ def _gram_sums(
     memory.require_for_exact(parameters, sum_count)
     budget = memory.mode_budget(reserved=memory.gram_bytes(parameters, sum_count))
     fraction = np.broadcast_to(modes.fraction, modes.ell.shape)
+    # The likelihood takes `covariance_scale` × Σ as the covariance of δβ.
     dense_weights, above = np.split(modes.covariance_scale * weights, [modes.dense.size])
     # The multipoles that the dense modes stand for enter through those modes alone.
     ell_weights = np.pad(above, ((modes.dense_multipoles, 0), (0, 0))) * fraction[:, None]
@@ -173,7 +182,7 @@ def _as_operator(fields: _Fields, options: Options) -> Residuals:
 
 
 def _fold(fields: _Fields, low: PatchOperator, split: Split, seed: int) -> tuple[_Fields, np.ndarray]:
-    """The means that a likelihood takes if it has only the `low` part of V, and the gain on V in each bin."""
+    """Changed means, and a *gain* that multiplies V in each bin, with which its `low` part stands for the whole."""
     y = fields.modes.weighted(fields.dense.means[0], fields.y[0])
     change, gain = folded(y, fields.operator(single=True), low, fields.modes, split, seed)
     return fields.plus(change), gain
@@ -185,7 +194,7 @@ def _with_stat_beyond_as_noise(residuals: Residuals, modes: Modes, gain: np.ndar
 
 
 def _summed_to_split(true: _Fields, weights: np.ndarray, split: Split, seed: int) -> Residuals:
-    """With sums of G over the bins up to a split."""
+    """With sums of G over the bins up to a split. The spectra are of the `true` means, and the rest of the folded."""
     modes, true_low = true.modes, true.up_to(split.lmax)
     fields, gain = _fold(true, true_low.operator(), split, seed)
     bins = true_low.modes.counts.size
