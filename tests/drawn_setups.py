@@ -131,7 +131,8 @@ CALIBRATION = {"gain": [0, 0, 0.005], "band_shift": [0, 0, 0, 0.005], "angle": [
 
 def _power_laws(keys):
     """The same set-up on a sky of spectra, which is the only kind that a model of power laws can match."""
-    keys = {key: value for key, value in keys.items() if not key.startswith(("sky.components", "instrument.hits"))}
+    of_maps = ("sky.components", "sky.apodise", "instrument.hits")
+    keys = {key: value for key, value in keys.items() if not key.startswith(of_maps)}
     dust = {"sed": "modified_blackbody", "nu0": 353, "beta": TRUTH["dust.beta"], "temp": TRUTH["dust.temp"]}
     synchrotron = {"sed": "power_law", "nu0": 30, "beta": TRUTH["synchrotron.beta"]}
     dust["spectrum"] = {"bb": 90, "ee": 160, "slope": -2.5}
