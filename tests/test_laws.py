@@ -122,12 +122,15 @@ def test_foregrounds_never_lower_the_error(keys):
 DOUBTS = ("fastcast validate", "beta_covariance", "options.likelihood", "partial_sky", "ILC bias", "fewer modes")
 
 
+CROSSED_ON_MAPS = cross_spectra_setups().filter(lambda keys: "sky.components" not in keys)  # as simulations need
+
+
 def quick_to_simulate(keys):
     """A template among the dense modes costs a second for each map, so `test_verdicts.py` has that case."""
     return keys["options.partial_sky"] != "coupled" or "a_dust" not in keys["cosmology.fit"]
 
 
-@law(setups(stat_draws=0).filter(quick_to_simulate), crossed=cross_spectra_setups(), few=1, many=20)
+@law(setups(stat_draws=0).filter(quick_to_simulate), crossed=CROSSED_ON_MAPS, few=1, many=20)
 def test_a_disagreement_with_validate_does_not_matter_or_the_forecast_has_warned(keys):
     r_of(keys)
     found = fastcast.validate(small(keys), 40)

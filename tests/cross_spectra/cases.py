@@ -152,6 +152,11 @@ CASES = {
         "cross_spectra.synchrotron.decorrelation": 0.999,
     },
     "moments": VARYING | MOMENTS | {"cosmology.lmin": 19},
+    "moments at high multipoles": MOMENTS | {
+        "cosmology": {"r": 0.0, "lmin": 500, "lmax": 502, "fit": ["a_lens"]},
+        "cross_spectra.dust": {"alpha": -0.4, "beta_amplitude": 0.5, "beta_slope": -2.0},
+        "instrument.fwhm": 0,
+    },
     "three components": {
         "sky.components.third": THIRD | {"spectrum": {"bb": 0.3, "ee": 0.3, "slope": -2.2}},
         "model.third": THIRD,

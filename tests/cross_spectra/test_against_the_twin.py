@@ -85,24 +85,32 @@ def test_the_cases_reach_their_bounds():
     assert case("moments")[0].spectral["dust.beta_amplitude"].value > 0
 
 
-PROFILES = [("r on its bound", "r"), ("one map", "r"), slow("few modes", "r"), slow("r below 0", "r")]
-PROFILES += [slow("lensing fitted", "a_lens"), slow("moments", "r"), slow("ready-made maps", "birefringence")]
+PROFILES = [("r on its bound", "r"), ("one map", "r"), ("few modes", "r"), slow("r below 0", "r")]
+PROFILES += [slow("lensing fitted", "a_lens"), slow("ready-made maps", "birefringence")]
+
+
+def rise(name, key, value):
+    """The twin's S, profiled over all but `key`, less its minimum."""
+    result, twin = case(name)
+    best = values_of(result)
+    return (twin.s({key: value}) if len(best) == 1 else twin.minimum(best, **{key: value})[1]) - result.chi2
+
+
+@pytest.mark.parametrize(("name", "key"), [*PROFILES, slow("moments", "r")])
+def test_the_interval_ends_on_a_bound_or_where_the_profile_has_risen_by_1(name, key):
+    result, twin = case(name)
+    for end in result.cosmology[key].interval_68:
+        risen = rise(name, key, end)
+        assert risen < 1 if end in twin.bounds[key] else risen == pytest.approx(1, abs=0.04)  # 0.02σ
 
 
 @pytest.mark.parametrize(("name", "key"), PROFILES)
-def test_the_interval_and_the_limit_are_those_of_the_profile(name, key):
+def test_the_curve_and_the_limit_are_those_of_the_profile(name, key):
     result, twin = case(name)
-    found, best = result.cosmology[key], values_of(result)
-
-    def rise(value):
-        least = twin.s({key: value}) if len(best) == 1 else twin.minimum(best, **{key: value})[1]
-        return least - result.chi2
-
-    for end in found.interval_68:
-        assert rise(end) < 1 if end in twin.bounds[key] else rise(end) == pytest.approx(1, abs=0.04)  # 0.02σ
+    found = result.cosmology[key]
     stride = 4 if name == "few modes" else 16  # whose profile is far from a parabola
     nodes = found.grid[::stride]
-    rises = [rise(each) for each in nodes]
+    rises = [rise(name, key, each) for each in nodes]
     assert all(rises[i] > 18 or nodes[i] == pytest.approx(twin.bounds[key][i]) for i in (0, -1))
     assert_allclose(found.likelihood[::stride], np.exp(-np.array(rises) / 2), atol=5e-3)
     fine = np.linspace(nodes[0], nodes[-1], 4000)

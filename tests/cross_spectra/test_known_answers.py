@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 import fastcast
 from tests import plain_cross_spectra
-from tests.cross_spectra.cases import CMB, DUST, MASK, NO_FOREGROUNDS, case, forecast, template, white_noise
+from tests.cross_spectra.cases import CMB, DUST, MASK, NO_FOREGROUNDS, NSIDE, case, forecast, template, white_noise
+from tests.drawn_setups import blobs
 from tests.helpers import UNIFORM, small
 
 ELL = np.arange(30, 125)
@@ -105,6 +106,17 @@ def test_on_an_even_full_sky_the_two_rules_agree():
     paper, coupled = (forecast({"sky.f_sky": 1.0, "options.partial_sky": rule}) for rule in ("f_sky", "coupled"))
     assert_allclose(coupled.band_powers.modes, paper.band_powers.modes, rtol=1e-6)
     assert coupled.cosmology["r"].sigma == pytest.approx(paper.cosmology["r"].sigma, rel=1e-6)
+
+
+def test_one_channel_under_coupled_is_the_likelihood_of_its_map():
+    """With nothing to clean, both analyses see the same foreground under the same weights."""
+    keys = {"instrument": {"frequency": [150], "depth_p": 3.0, "hits": np.exp(blobs(NSIDE, 3))}, "model": {}}
+    keys |= {"sky": {"maps": template(1, 1e-3)["values"][None], "mask": 1.0 * (MASK > 0.5)}, "cross_spectra": {}}
+    keys |= {"cosmology.lmin": 21, "cosmology.lmax": 32, "options.partial_sky": "coupled"}
+    crossed = forecast(keys).cosmology["r"]
+    cleaned = forecast(keys | {"options.cleaning": "parametric", "options.domain": "harmonic"}).cosmology["r"]
+    assert crossed.bias == pytest.approx(cleaned.bias, rel=1e-4) and crossed.bias > crossed.sigma
+    assert crossed.upper_95 == pytest.approx(cleaned.upper_95, abs=0.01 * cleaned.sigma)
 
 
 def test_with_known_seds_and_bright_foregrounds_the_error_is_that_of_a_cleaned_map():
