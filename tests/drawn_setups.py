@@ -121,7 +121,7 @@ OF_A_SPECTRUM = {
     "amplitude": [None, None, {"start": 10.0}],
     "alpha": [None, {"prior": [-0.5, 0.5]}, {"bounds": [-3, 2]}],
     "decorrelation": [None, None, {}],
-    "beta_amplitude": [None, {"start": 0.1}],
+    "beta_amplitude": [None, {"bounds": [0, 10]}],
     "beta_slope": [None, -3.0],
     "amplitude_ee": [None, {"start": 10.0}],
     "alpha_ee": [None, {"prior": [-0.5, 0.5]}],
