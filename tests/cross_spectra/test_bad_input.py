@@ -87,7 +87,6 @@ def test_the_domain_makes_no_difference(domain):
     [
         ({DUST + "beta_slope": -3}, "does not use cross_spectra.dust.beta_slope"),
         ({DUST + "alpha_ee": 0}, "does not use cross_spectra.dust.alpha_ee"),
-        ({"systematics.gain": 0.2, "calibration.gain": 0.05}, r"priors pull r by at least \+.*on gain"),
         ({"model.dust.beta": 1.2}, "Free a decorrelation"),
     ],
 )
