@@ -35,7 +35,7 @@ from .low_multipoles import (
 from .modes import NO_DENSE_MODES, NO_INFORMATION, DenseModes, Modes
 
 # Chosen values.
-MOST_DENSE = 64  # the ℓmax up to which every mode of a simulation is dense, which then takes 2 GB
+MOST_DENSE = 64  # the most multipoles that a simulation couples so as to make every mode dense, which takes 2 GB
 _DENSE_BYTES = 28  # allowed for each entry of the matrix among all E and B modes, with its copies
 _TAPER_NSIDE = 128  # the taper is smooth, and at this resolution ignores the holes of point sources
 
@@ -121,9 +121,17 @@ class ObservedPixels:
         cmb = max(signal.true_rows[0][peak - signal.ell[0]], 0.0)
         return self._window(1 / (np.asarray(noise.level) * colour + cmb), mask)
 
+    def _coupled_lmax(self, dense_lmax: int) -> int:
+        """The last multipole that is coupled to the dense B modes.
+
+        It must lie well above them. Otherwise the filter counts on a sky that ends there, and so trusts modes along
+        the edge that the foregrounds' higher multipoles fill.
+        """
+        return min(max(COUPLED_LMAX, dense_lmax + COUPLED_LMAX - DENSE_LMAX), 3 * self.region.nside - 1)
+
     def _coupled_ee(self, signal_ell: np.ndarray) -> np.ndarray:
         """C_ℓ^EE from ℓ = 0, up to the last multipole that is coupled to the B modes of `signal_ell`."""
-        lmax = max(min(COUPLED_LMAX, 3 * self.region.nside - 1), int(signal_ell[-1]))
+        lmax = self._coupled_lmax(int(signal_ell[-1]))
         return scalar_spectrum(self.cosmology, "ee", 2, lmax, "The last multipole that a cut sky couples")[: lmax + 1]
 
     def _dense_modes(self, noise: PixelNoise, signal: Signal, variances: Variances) -> DenseModes:
@@ -179,14 +187,14 @@ class ObservedPixels:
     def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal, may_extend: bool) -> Modes:
         """Make the dense modes exact, as a simulation has no E modes that leak, and extend them if ℓmax allows."""
         lmax = int(signal.ell[-1])
-        all_are_dense = may_extend and lmax <= MOST_DENSE
+        all_are_dense = may_extend and self._coupled_lmax(lmax) <= MOST_DENSE
         if not all_are_dense and not modes.dense.size:
             return modes
         dense_lmax = lmax if all_are_dense else DENSE_LMAX
         limits.require_memory(
-            _DENSE_BYTES * (2 * (dense_lmax + 1) ** 2) ** 2,
+            _DENSE_BYTES * (2 * (self._coupled_lmax(dense_lmax) + 1) ** 2) ** 2,
             f"The exact likelihood of each simulation, to ℓ = {dense_lmax},",
-            f"Validate with a cosmology.lmax of {COUPLED_LMAX} or less, or above {MOST_DENSE}.",
+            f"Validate with a cosmology.lmax of {DENSE_LMAX} or less, or above {MOST_DENSE}.",
         )
         with progress.track("Preparing the exact likelihood", None):
             signal_ell = signal.ell[signal.ell <= dense_lmax]

@@ -19,7 +19,8 @@ from .response import scatter_over_sigma, shift_by_fraction
 from .steps import Steps
 
 _OBVIOUS = 5.0  # a misfit, in sigmas
-_STRONG_PULL = 0.3  # in sigmas
+_MATTERS = 0.3  # a shift, in sigmas
+_MOST_CROWDED = 0.7  # a share of the information, at which the estimate of `crowding_notes` is held
 _CORRELATED = 0.1
 UNDERSTATED = 1.15  # the true scatter over σ
 
@@ -52,7 +53,7 @@ def prior_notes(steps: Steps) -> list[str]:
         return []
     name, i, sigma = _leading(steps)
     total = -steps.moves[ALL_PRIORS][i]
-    if abs(total) <= _STRONG_PULL * sigma:
+    if abs(total) <= _MATTERS * sigma:
         return []
     own = {label: -steps.moves.get(label, steps.moves[ALL_PRIORS])[i] for label in priors}
     largest = max(own, key=lambda label: own[label] / total)
@@ -162,6 +163,30 @@ def scatter_notes(steps: Steps) -> list[str]:
     ]
 
 
+def crowding_notes(steps: Steps) -> list[str]:
+    """A warning where the paper's rule spreads the patches' statistical residual over more modes than it can reach.
+
+    Let it take a share x of the information on the leading parameter, among the modes of a whole sky. On the observed
+    fraction f, where all of it lies, it takes x/f. The variance and the bias then grow by (1 - x)/(1 - x/f).
+    """
+    f = steps.modes.likelihood_scale
+    if f == 1 or steps.fit.layout.groups == 1 or not steps.residuals.is_correlated:
+        return []
+    name, i, sigma = _leading(steps)
+    spectrum, slope = steps.rows_at_peak[[0, 1 + steps.signal.leading]]
+    variance = spectrum + np.minimum(steps.modes.noise_spectrum, NO_INFORMATION)
+    without_residual = f * (steps.signal.ell + 0.5) @ (slope / variance) ** 2
+    x = 1 - np.linalg.inv(steps.peak.covariance)[i, i] / without_residual
+    growth = (1 - x) / (1 - min(x / f, _MOST_CROWDED))
+    shift = (growth - 1) * (steps.peak.point[i] - steps.signal.truth[name]) / sigma
+    if growth <= 1 or abs(shift) <= _MATTERS:
+        return []
+    return [
+        f"The bias on {name} may be too small by up to {abs(shift):.1f}σ. The paper's rule spreads the statistical "
+        'residual of the patches over the whole sky. Set options.partial_sky = "coupled".'
+    ]
+
+
 def estimate_notes(steps: Steps, draws: int) -> list[str]:
     """A note if the statistical residual's spectrum is not exact."""
     spectra = steps.residuals.spectra
@@ -215,7 +240,7 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
         steps.signal.fit, steps.peak.point, steps.peak.covariance, bounded_at_zero(steps.signal, setup)
     )
     notes += range_notes(steps.signal, steps.peak, setup.cosmology.bounds or {})
-    notes += scatter_notes(steps)
+    notes += scatter_notes(steps) + crowding_notes(steps)
     best = steps.signal.true_values.copy()
     best[steps.signal.fitted] = steps.peak.point
     notes += [*steps.rule.notes(steps.cleaned.noise, steps.signal, steps.modes, best), *steps.surface.notes]

@@ -128,10 +128,11 @@ class Comparison:
     sims: int
     bias_error: np.ndarray  # simulated less forecast
     noise_error: np.ndarray  # the same for noise + stat
+    most_shift: float = np.inf  # in σ: what the simulations' own fits of the leading parameter allow
 
     @property
     def _leading(self) -> str:
-        return list(self.steps.signal.truth)[self.steps.signal.leading]
+        return self.steps.leading
 
     @property
     def _remedy(self) -> str:
@@ -146,9 +147,14 @@ class Comparison:
     def _verdict(self, name: str, shift: float, stretch: float) -> str:
         return _verdict(name, shift, stretch, self._remedy)
 
+    @property
+    def _shift(self) -> float:
+        """What the error in the bias spectrum does to the leading parameter, in σ."""
+        return float(np.clip(shift_in_sigmas(self.steps, self.bias_error), -self.most_shift, self.most_shift))
+
     def _through_spectra(self) -> str:
         """The spectral parameters and the residual reach the cosmology only by the cleaned map's two spectra."""
-        shift, stretch = shift_in_sigmas(self.steps, self.bias_error), change_in_sigma(self.steps, self.noise_error)
+        shift, stretch = self._shift, change_in_sigma(self.steps, self.noise_error)
         return self._verdict(self._leading, shift, stretch)
 
     def of_spectral(self, samples: Mapping[str, Sample]) -> list[str]:
@@ -175,7 +181,7 @@ class Comparison:
         steps, name = self.steps, self._leading
         allowed = 0.1 * bias.forecast + 0.02 * noise_and_stat.forecast
         lines = [
-            f"{line} {self._verdict(name, shift_in_sigmas(steps, self.bias_error), 0)}"
+            f"{line} {self._verdict(name, self._shift, 0)}"
             for line in _of_band_powers("bias spectrum", bias, allowed, self.sims)
         ]
         return lines + [

@@ -214,7 +214,7 @@ def validate(
 def _description(setup: Setup, steps: Steps, ensemble: Ensemble, fits: Fits) -> str:
     """What was simulated, and how it was analysed."""
     signal = steps.signal
-    name = list(signal.truth)[signal.leading]
+    name = steps.leading
     shift = fits.noise_bias[signal.fit.index(name)] / steps.peak.estimate(name)[1]
     sentences = [
         _COLOURED if domain_of(setup.options).has_multipoles else _WHITE,
@@ -245,14 +245,18 @@ def _validated(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation
     residual, expected_residual = Sample.of(ensemble.residual), _expected_residual(steps, ensemble.simulator.reported)
     comparison, bias, noise_and_stat = _compared_spectra(setup, steps, ensemble)
 
+    estimates = fits.linear if fits.share_at_bounds.max() > _AT_BOUNDS else fits.best
+    compared = dict(zip(result.cosmology, map(Sample.of, estimates.T), strict=True))
+    leading, (value, sigma) = compared[steps.leading], steps.peak.estimate(steps.leading)
+    comparison = replace(comparison, most_shift=(abs(leading.mean - value) + leading.mean_error) / sigma)
+
     failures = ensemble.failures + fits.failures
     lines = _of_failures(failures, sims)
     lines += comparison.of_spectral(spectral)
     lines += comparison.of_residual(residual, expected_residual, result.spectra.variance)
     lines += comparison.of_spectra(bias, noise_and_stat)
-    estimates = fits.linear if fits.share_at_bounds.max() > _AT_BOUNDS else fits.best
-    for name, own in zip(result.cosmology, estimates.T, strict=True):
-        lines += comparison.of_cosmology(name, Sample.of(own))
+    for name, sample in compared.items():
+        lines += comparison.of_cosmology(name, sample)
     return Validation(
         forecast=result,
         spectral=spectral,
