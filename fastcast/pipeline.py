@@ -15,7 +15,9 @@ from .cross_spectra.likelihood import BandPowerLikelihood
 from .cross_spectra.model import BandPowerModel
 from .cross_spectra.parameters import parameters_of
 from .cross_spectra.peak import find_peak
+from .cross_spectra.profiles import profiled
 from .cut_sky.rules import SkyRule, choose_rule
+from .descriptions.cosmology import fitted_names
 from .descriptions.cross_spectra import Calibration, CrossSpectra
 from .descriptions.options import fits_cross_spectra
 from .descriptions.setup import Setup
@@ -165,6 +167,12 @@ def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectra
         likelihood = BandPowerLikelihood(model, data)
         peak = find_peak(likelihood, None if near is None else np.concatenate([near.cosmology, near.spectral]))
         clock.lap("spectral_fit")
+
+        # Profiles may come upon a higher peak. A study that follows one peak from `near` wants neither.
+        posteriors = None
+        if near is None:
+            peak, posteriors = profiled(likelihood, peak, fitted_names(setup.cosmology))
+        clock.lap("likelihood")
     return CrossSpectraFindings(
         setup=setup,
         rule=rule,
@@ -175,5 +183,6 @@ def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectra
         modes=modes,
         likelihood=likelihood,
         peak=peak,
+        known_posteriors=posteriors,
         clock=clock,
     )

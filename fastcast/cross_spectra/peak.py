@@ -12,11 +12,11 @@ from .scoring import minimise
 from .varying import Points
 
 # All these are chosen values.
-CONVERGED = 1e-10  # the squared distance to the minimum, in σ
+_CONVERGED = 1e-10  # the squared distance to the minimum, in σ
 _FLAT = 1e-10  # an eigenvalue of the Fisher matrix, scaled to a unit diagonal, that is lost in rounding
 _FAINTEST_START = 0.01  # for an amplitude, as a fraction of the noise in its estimate
 _NOISE_STAGE, _ROUGH = 100, 0.1  # a factor in power, and the squared distance in σ at which a stage ends
-_SLOPES_TRIED = 5  # for moments whose amplitude ends at 0
+_SLOPES_TRIED = 3  # for moments whose amplitude ends at 0
 _STRAINED, _WIDER = 1.0, 100  # a disagreement in σ, and the factor by which such a prior is then widened
 _BETTER = 1e-4  # a fall in S for which another minimum is preferred
 
@@ -77,13 +77,12 @@ def _approached(likelihood: BandPowerLikelihood, start: np.ndarray) -> np.ndarra
     return start
 
 
-def _other_slopes(parameters: Parameters, point: np.ndarray) -> list[np.ndarray]:
+def _other_slopes(parameters: Parameters, point: np.ndarray) -> np.ndarray:
     """More starts, if moments have ended with no amplitude. Their slope then cannot move, though another might help."""
-    starts = []
-    for amplitude, slope in parameters.moments:
-        if point[amplitude] == 0:
-            for value in np.linspace(parameters.free[slope].lower, parameters.free[slope].upper, _SLOPES_TRIED):
-                starts.append(np.where(np.arange(point.size) == slope, value, point))
+    slopes = [slope for amplitude, slope in parameters.moments if point[amplitude] == 0]
+    starts = np.tile(point, (_SLOPES_TRIED if slopes else 0, 1))
+    for slope in slopes:
+        starts[:, slope] = np.linspace(parameters.free[slope].lower, parameters.free[slope].upper, _SLOPES_TRIED)
     return starts
 
 
@@ -98,14 +97,17 @@ def best_fit(likelihood: BandPowerLikelihood, start: np.ndarray, tolerance: floa
         )
     if not found.has_converged[0]:
         _covariance(parameters, found.local.fisher[0] + np.diag(parameters.precision_of_bounds))  # the likely cause
-        raise NumericalError("The fit of the cross-spectra did not converge. Fix some parameters, or give them priors.")
+        raise NumericalError(
+            f"The fit of the cross-spectra did not converge, and stopped at χ² = {found.local.value[0]:.3g}. If that "
+            "is huge, mask more of the Galaxy or bring the model nearer to the sky. If not, fix some parameters."
+        )
     best = 0
     starts = _other_slopes(parameters, found.points[0])
-    if starts:
-        starts = [found.points[0], *starts]
-        found = minimise(likelihood, np.array(starts), parameters.is_held[None], lambda _: tolerance)
-        values = np.where(found.has_converged, found.local.value, np.inf)
-        best = int(np.argmin(values)) if values.min() < values[0] - _BETTER else 0
+    if starts.size:
+        others = minimise(likelihood, starts, parameters.is_held[None], lambda _: tolerance)
+        values = np.where(others.has_converged, others.local.value, np.inf)
+        if values.min() < found.local.value[0] - _BETTER:
+            found, best = others, int(np.argmin(values))
     return found.points[best], Quadratic(*(each[best] for each in found.local))
 
 
@@ -137,7 +139,7 @@ def find_peak(likelihood: BandPowerLikelihood, near: np.ndarray | None = None) -
     """From a point that is known to be `near` it, or else from `first_guess`."""
     parameters = likelihood.parameters
     start = _approached(likelihood, first_guess(likelihood)) if near is None else near
-    point, local = best_fit(likelihood, start, CONVERGED)
+    point, local = best_fit(likelihood, start, _CONVERGED)
     fisher = local.fisher + np.diag(parameters.precision_of_bounds)
     return Peak(point, float(local.value), local.slope, fisher, _covariance(parameters, fisher))
 

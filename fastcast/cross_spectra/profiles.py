@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..likelihood.intervals import Posterior
-from ..support.errors import NumericalError
+from ..support.errors import NumericalError, listing
 from .likelihood import BandPowerLikelihood
-from .peak import Peak
+from .peak import Peak, find_peak
 from .scoring import minimise
 
 # All these are chosen values. The last four are differences in S.
 _FIRST_DISTANCES = (1.5, 3.5, 6.0)  # in σ
-_MOST_ROUNDS = 80
+_MOST_ROUNDS, _MOST_PEAKS = 80, 4
 _POINTS_PER_PIECE, _REPORTED_POINTS = 128, 129
 _TOLERANCE = 3e-3  # on the fit at a node. The quadratic takes it the rest of the way.
 _NEGLIGIBLE = 22.0  # exp(-11) is 2e-5
@@ -31,6 +31,10 @@ _ANOTHER_PEAK = -0.05  # a rise below this shows that the peak was not the highe
 def _leeway(rise: Any) -> Any:
     """A factor on the errors that are allowed, which grows as the probability falls."""
     return np.exp(np.clip(rise, 0, _NEGLIGIBLE) / 4)
+
+
+class _HigherPeak(Exception):
+    """Holds a point at which S is below that of the peak."""
 
 
 class _Node(NamedTuple):
@@ -96,11 +100,9 @@ def _fit_nodes(likelihood: BandPowerLikelihood, peak: Peak, tries: list[tuple[_S
     for k, (side, distance, _) in enumerate(tries):
         node = _Node(distance, rises[k], 2 * side.sign * slopes[k, side.place], found.points[k])
         side.add(distance, node if found.has_converged[k] else None)
-        if node.rise < _ANOTHER_PEAK - likelihood.rounding:
-            raise NumericalError(
-                f"The likelihood of {free.name[side.place]} has several peaks. Narrow its bounds, or fit fewer "
-                "parameters in [cross_spectra]."
-            )
+    lowest_node = np.argmin(rises)
+    if rises[lowest_node] < _ANOTHER_PEAK - likelihood.rounding:
+        raise _HigherPeak(found.points[lowest_node])
 
 
 def _posterior(below: _Side, above: _Side, peak: Peak) -> Posterior:
@@ -125,8 +127,7 @@ def _posterior(below: _Side, above: _Side, peak: Peak) -> Posterior:
     return Posterior(float(centre), sigma, (low, high), float(centre + limit), grid, curve / curve.max())
 
 
-def posteriors(likelihood: BandPowerLikelihood, peak: Peak, names: tuple[str, ...]) -> dict[str, Posterior]:
-    """For each of these fitted parameters, with a flat prior within its bounds."""
+def _posteriors(likelihood: BandPowerLikelihood, peak: Peak, names: tuple[str, ...]) -> dict[str, Posterior]:
     parameters = likelihood.parameters
     sides = {}
     for name in names:
@@ -140,7 +141,29 @@ def posteriors(likelihood: BandPowerLikelihood, peak: Peak, names: tuple[str, ..
         if not tries:
             return {name: _posterior(sides[name, -1], sides[name, 1], peak) for name in names}
         _fit_nodes(likelihood, peak, tries)
+    side = tries[0][0]
+    name, last = parameters.free[side.place].name, side.nodes[-1].point[side.place]
+    if side.sign < 0 and last < 0:
+        raise NumericalError(
+            f"The likelihood of {name} could not be followed below {last:.2g}, where the model is barely positive. "
+            "Raise its lower bound to there."
+        )
     raise NumericalError(
-        f"The likelihood of {parameters.free[tries[0][0].place].name} does not fall off, so it has no limit: too few "
-        "modes constrain it. Raise f_sky or cosmology.lmax, or give it bounds."
+        f"The likelihood of {name} does not fall off, so it has no limit: too few modes constrain it. Raise f_sky or "
+        "cosmology.lmax, or give it bounds."
+    )
+
+
+def profiled(likelihood: BandPowerLikelihood, peak: Peak, names: tuple[str, ...]) -> tuple[Peak, dict[str, Posterior]]:
+    """The posterior of each of these fitted parameters, with a flat prior within its bounds, and the peak.
+
+    That is another than the one given, if a profile has led to a higher.
+    """
+    for _ in range(_MOST_PEAKS):
+        try:
+            return peak, _posteriors(likelihood, peak, names)
+        except _HigherPeak as higher:
+            peak = find_peak(likelihood, higher.args[0])
+    raise NumericalError(
+        f"The likelihood of {listing(names)} has many peaks. Narrow the bounds, or fit fewer parameters."
     )

@@ -5,13 +5,12 @@ Several starts are taken at once, since one call of the model costs little more 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .likelihood import BandPowerLikelihood, Quadratic
 from .moments import variance_of_beta
-from .parameters import Parameters
 
 # All these are chosen values.
 _DAMPING = 1e-11  # of the diagonal, so that an exactly flat direction gives no step
@@ -21,6 +20,9 @@ _STALLED = 4  # steps without a smaller gain, once that is so near, which show t
 _SHORT = 1.0  # a gain below which a step tells the true curvature along it
 _SOFTEST = 0.2  # the least curvature that is believed, as a fraction of F
 _BACKTRACK = 0.3
+_SHORTEST = 1e-10  # a fraction of Newton's step, at which only rounding can have barred the way
+_MOST_VARIANCE = 1.0  # of β, beyond which moments are no expansion, and would stand in for an absent component
+_SLOPE_STIFFNESS = 0.15  # about the curvature in beta_slope that F lacks, which for weak moments is all of it
 _MOST_STEPS = 300
 
 Tolerance = Callable[[np.ndarray], np.ndarray | float]  # on the gain, given the value of S that is predicted
@@ -35,9 +37,8 @@ class Minima(NamedTuple):
     has_converged: np.ndarray
 
 
-def _limits(parameters: Parameters, points: np.ndarray, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest step in each parameter."""
-    free = parameters.arrays
+def _limits(free: Any, points: np.ndarray, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest step in each parameter. `free` is as `Parameters.arrays`."""
     lowest = np.where(free.is_positive, np.maximum(free.lower, _LEAST_FRACTION * points), free.lower)
     down, up = np.maximum(lowest - points, -free.reach), np.minimum(free.upper - points, free.reach)
     return np.where(is_held, 0, down), np.where(is_held, 0, up)
@@ -72,11 +73,13 @@ def _newton_step(slope: np.ndarray, curvature: np.ndarray, down: np.ndarray, up:
     return step
 
 
-def _with_secant(curvature: np.ndarray, fisher: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _with_secant(
+    curvature: np.ndarray, fisher: np.ndarray, step: np.ndarray, change: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Give a curvature its true value along a `step` over which the slope had this `change`, by one BFGS update.
 
-    F is the true curvature only where the model fits, and elsewhere plain scoring would zigzag. Where the outcome is
-    far flatter than F in any direction, F is returned.
+    F is the true curvature only where the model fits, and elsewhere plain scoring would zigzag. It also returns whether
+    each outcome is sound: it must not be far flatter than F in any direction.
     """
     predicted = np.einsum("pij,pj->pi", curvature, step)
     for vector, sign in ((change, 1), (predicted, -1)):
@@ -86,7 +89,7 @@ def _with_secant(curvature: np.ndarray, fisher: np.ndarray, step: np.ndarray, ch
     excess = curvature - _SOFTEST * fisher
     unit = (abs(np.einsum("pii->pi", excess)) + 1e-150) ** -0.5
     is_sound = np.linalg.eigvalsh(excess * unit[:, None] * unit[:, :, None])[:, 0] > -_DAMPING / 2
-    return np.where((is_sound & (np.sum(step * change, axis=1) > 0))[:, None, None], curvature, fisher)
+    return curvature, is_sound & (np.sum(step * change, axis=1) > 0)
 
 
 def _evaluated(likelihood: Callable[[np.ndarray], Quadratic], points: np.ndarray) -> Quadratic:
@@ -100,24 +103,26 @@ def _evaluated(likelihood: Callable[[np.ndarray], Quadratic], points: np.ndarray
 
 def _descend(
     likelihood: Callable[[np.ndarray], Quadratic],
-    parameters: Parameters,
+    free: Any,
     starts: np.ndarray,
     is_held: np.ndarray,
     tolerance: Tolerance,
     rounding: float,
+    stiffness: np.ndarray | float = 0.0,
 ) -> Minima:
-    free, count = parameters.arrays, len(starts)
+    """As `minimise`, for `Parameters.arrays`. A `stiffness` is added to F until steps have taught the curvature."""
+    count = len(starts)
     points, local = starts.copy(), _evaluated(likelihood, starts)
-    curvature = local.fisher.copy()
+    curvature = local.fisher + stiffness
     length = np.ones(count)  # of the next step, as a fraction of Newton's
     least_gain, stalled = np.full(count, np.inf), np.zeros(count, int)
     for _ in range(_MOST_STEPS):
-        step = _newton_step(local.slope, curvature, *_limits(parameters, points, is_held))
+        step = _newton_step(local.slope, curvature, *_limits(free, points, is_held))
         gain = -np.sum(step * (2 * local.slope + np.einsum("pij,pj->pi", curvature, step)), axis=1)
         stalled = (stalled + 1) * (gain >= least_gain) * (least_gain < _NEAR)
         least_gain = np.minimum(gain, least_gain)
         has_converged = (gain < tolerance(local.value - gain)) | (stalled >= _STALLED) & (gain < _NEAR)
-        moving = np.flatnonzero(~has_converged)
+        moving = np.flatnonzero(~has_converged & (length > _SHORTEST))
         if not moving.size:
             break
 
@@ -130,10 +135,12 @@ def _descend(
         # A short step teaches the curvature, even if it is not taken. A long one makes what was learnt stale.
         fisher = np.where(is_better[:, None, None], there.fisher, here.fisher)
         is_short = (length[moving] * gain < _SHORT) & np.isfinite(there.value)
+        previous = curvature[moving]
+        curvature[moving] = fisher + stiffness
         if is_short.any():
             change = (there.slope - here.slope) * is_short[:, None]
-            fisher = _with_secant(fisher + (curvature[moving] - here.fisher), fisher, trial - points[moving], change)
-        curvature[moving] = fisher
+            learnt, is_sound = _with_secant(previous + (fisher - here.fisher), fisher, trial - points[moving], change)
+            curvature[moving[is_sound]] = learnt[is_sound]
 
         length[moving] = np.minimum(length[moving] * np.where(is_better, 1 / _BACKTRACK, _BACKTRACK), 1)
         for old, new in zip((points, *local), (trial, *there), strict=True):
@@ -183,13 +190,19 @@ def minimise(likelihood: BandPowerLikelihood, starts: np.ndarray, is_held: np.nd
         (i, j) for i, j in parameters.moments if (parameters.free[i].lower, parameters.free[i].upper) == (0, np.inf)
     ]
     if not pairs:
-        return _descend(likelihood, parameters, starts, is_held, tolerance, likelihood.rounding)
+        return _descend(likelihood, parameters.arrays, starts, is_held, tolerance, likelihood.rounding)
     coordinates = _ByVariance(pairs)
 
     def by_variance(points: np.ndarray) -> Quadratic:
         return _pulled_back(likelihood(coordinates.changed(points, -1)), coordinates.jacobian(points, -1))
 
-    found = _descend(by_variance, parameters, coordinates.changed(starts, 1), is_held, tolerance, likelihood.rounding)
+    upper = parameters.arrays.upper.copy()
+    upper[[amplitude for amplitude, _ in pairs]] = _MOST_VARIANCE
+    stiffness = np.diag(_SLOPE_STIFFNESS * np.isin(np.arange(upper.size), [slope for _, slope in pairs]))
+    starts = np.minimum(coordinates.changed(starts, 1), upper)
+    found = _descend(
+        by_variance, parameters.arrays._replace(upper=upper), starts, is_held, tolerance, likelihood.rounding, stiffness
+    )
     points = coordinates.changed(found.points, -1)
     step = np.einsum("pij,pj->pi", coordinates.jacobian(found.points, -1), found.step)
     return Minima(points, _pulled_back(found.local, coordinates.jacobian(points, 1)), step, found.has_converged)

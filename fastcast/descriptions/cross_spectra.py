@@ -24,14 +24,14 @@ class Quantity(NamedTuple):
 
 
 _AMPLITUDE = Quantity(None, (0, math.inf), (0, math.inf))
-_ALPHA = Quantity(None, (-2, 1), (-20, 20))
+_ALPHA = Quantity(None, (-2, 1), (-8, 8))
 CORRELATION = Quantity(None, (-1, 1), (-1, 1))
 OF_A_COMPONENT = {
     "amplitude": _AMPLITUDE,
     "alpha": _ALPHA,
     "decorrelation": Quantity(1.0, (0.5, 1), (1e-3, 2)),
     "beta_amplitude": _AMPLITUDE,
-    "beta_slope": Quantity(None, (-6, -2), (-20, 20)),
+    "beta_slope": Quantity(None, (-6, -2), (-8, 8)),
     "amplitude_ee": _AMPLITUDE,
     "alpha_ee": _ALPHA,
 }

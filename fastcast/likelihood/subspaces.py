@@ -144,11 +144,11 @@ class SubspaceSolver:
         self.valid_range = valid_range
         self._operator = residuals.operator
         signal = variances.signal
-        covered = self._operator.counts.size  # the operator's bins come first
+        covered = self._operator.sizes.size  # the operator's bins come first
         self.used = (variances.noise < NO_INFORMATION) & (np.arange(variances.noise.size) < covered)
-        self.counts = self._operator.counts[self.used[:covered]]
+        self.counts = self._operator.sizes[self.used[:covered]]
         self.true_variance = (signal.actual + variances.noise)[self.used]
-        self._used_modes = np.repeat(self.used[:covered], self._operator.counts)
+        self._used_modes = np.repeat(self.used[:covered], self._operator.sizes)
         self._stat = residuals.stat[self.used]
 
         # The Δ on which each subspace is trained, as [point, bin], with the likeliest first.

@@ -9,7 +9,7 @@ import numpy as np
 from ..cross_spectra.likelihood import BandPowerLikelihood
 from ..cross_spectra.parameters import Parameters, keys_in_use
 from ..cross_spectra.peak import Peak, without_strained_priors
-from ..cross_spectra.profiles import posteriors
+from ..cross_spectra.profiles import profiled
 from ..cut_sky.modes import Modes
 from ..cut_sky.rules import SkyRule
 from ..descriptions import describe
@@ -78,6 +78,7 @@ class CrossSpectraFindings:
     modes: Modes
     likelihood: BandPowerLikelihood
     peak: Peak
+    known_posteriors: Mapping[str, Posterior] | None
     clock: Stopwatch
 
     @property
@@ -97,7 +98,7 @@ class CrossSpectraFindings:
     @cached_property
     def _posteriors(self) -> Mapping[str, Posterior]:
         with one_blas_thread():
-            return posteriors(self.likelihood, self.peak, fitted_names(self.setup.cosmology))
+            return self.known_posteriors or profiled(self.likelihood, self.peak, fitted_names(self.setup.cosmology))[1]
 
     def upper_95(self, name: str) -> float:
         return self._posteriors[name].upper_95
@@ -192,7 +193,6 @@ class CrossSpectraFindings:
             name: Estimate(true=truth[name], bias=each.value - truth[name], **vars(each))
             for name, each in self._posteriors.items()
         }
-        self.clock.lap("likelihood")
         spectral = slice(parameters.cosmological, None)
         return Result(
             f_sky=self.harmonic.observation.sky.coverage.f_sky,

@@ -76,16 +76,16 @@ def _gain(
 
     The trial is the x that best matches a random map whose spectrum is ∂C in the leading parameter, usually r.
     """
-    low_modes, low_bins = low.counts.sum(), low.counts.size
+    low_modes, low_bins = low.sizes.sum(), low.sizes.size
     signs = np.random.default_rng([seed, 1]).choice([-1.0, 1.0], low_modes)
     amplitudes = np.sqrt(np.repeat(abs(split.slope), modes.sizes))
     trial = low.transposed_times(signs * (amplitudes * weights)[:low_modes])
     first_bin = max(low_bins - int(_STAND_INS * split.lmax), modes.dense.size)
-    first_mode = low.counts[:first_bin].sum()
+    first_mode = low.sizes[:first_bin].sum()
 
     def constraint(v: PatchOperator) -> float:
         """|V x|²/C from the first stand-in upwards."""
-        return v.times(trial)[first_mode:] ** 2 @ weights[first_mode : v.counts.sum()]
+        return v.times(trial)[first_mode:] ** 2 @ weights[first_mode : v.sizes.sum()]
 
     needed, given = constraint(whole), constraint(low)
     gain = np.zeros(modes.sizes.size)
@@ -98,7 +98,7 @@ def folded(y: np.ndarray, whole: PatchOperator, low: PatchOperator, modes: Modes
     """The three steps, for a `y` in the weighted modes. `whole` is V in all the `modes`, and `low` up to the split."""
     least = _least(y, whole, modes, split)
     gain = _gain(whole, low, least.weights, modes, split, seed)
-    low, low_modes = low.with_gain(gain), low.counts.sum()
+    low, low_modes = low.with_gain(gain), low.sizes.sum()
     # For y = remainder + V x, this x leaves the low multipoles the same gradient that all of them had.
     x = low.transposed_times((least.weights * least.remainder)[:low_modes]) - least.descent
     change = least.remainder - y

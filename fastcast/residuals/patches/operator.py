@@ -141,7 +141,7 @@ class PatchOperator:
     def __init__(
         self, patches: Patches, covariance: Covariance, modes: Modes, dense: DenseYOperator, single: bool = False
     ) -> None:
-        self.counts = modes.sizes  # of the modes in each bin
+        self.sizes = modes.sizes  # how many modes each bin has
         self._covariance = covariance
         self._scale = modes.covariance_scale
         self._dense, self._dense_count = dense, modes.dense.size
@@ -156,7 +156,7 @@ class PatchOperator:
 
     def with_gain(self, gain: np.ndarray) -> "PatchOperator":
         """The operator whose V is multiplied by `gain[bin]`, in the bins above the dense modes."""
-        by_mode = np.repeat(gain[: self.counts.size], self.counts)
+        by_mode = np.repeat(gain[: self.sizes.size], self.sizes)
         other = copy.copy(self)
         other._factors = self._factors * by_mode[self._dense_count :]  # noqa: SLF001
         return other
