@@ -155,6 +155,7 @@ CASES = {
     "moments at high multipoles": MOMENTS | {
         "cosmology": {"r": 0.0, "lmin": 500, "lmax": 502, "fit": ["a_lens"]},
         "cross_spectra.dust": {"alpha": -0.4, "beta_amplitude": 0.5, "beta_slope": -2.0},
+        "cross_spectra.synchrotron.alpha": -0.8,  # which three multipoles cannot tell from its amplitude
         "instrument.fwhm": 0,
     },
     "three components": {

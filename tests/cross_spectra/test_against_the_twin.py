@@ -113,6 +113,7 @@ def test_the_curve_and_the_limit_are_those_of_the_profile(name, key):
     rises = [rise(name, key, each) for each in nodes]
     assert all(rises[i] > 18 or nodes[i] == pytest.approx(twin.bounds[key][i]) for i in (0, -1))
     assert_allclose(found.likelihood[::stride], np.exp(-np.array(rises) / 2), atol=5e-3)
+    assert found.likelihood[2] == pytest.approx(np.exp(-rise(name, key, found.grid[2]) / 2), abs=1e-3)  # near a bound
     fine = np.linspace(nodes[0], nodes[-1], 4000)
     probability = integrate.cumulative_simpson(
         np.exp(-interpolate.CubicSpline(nodes, rises)(fine) / 2), x=fine, initial=0
