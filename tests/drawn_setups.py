@@ -1,8 +1,10 @@
-"""Small set-ups drawn across every option, mask, hit pattern and lmin, as dotted changes to `helpers.small`."""
+"""Small set-ups drawn across every option, mask, hit pattern and lmin, as dotted changes to `helpers.small`.
+
+Each function takes a `random.Random`, so a seed gives the same set-up on every machine.
+"""
 
 import healpy as hp
 import numpy as np
-from hypothesis import strategies as st
 
 from tests.helpers import DEPTH, FREQUENCY, FWHM, KINDS
 
@@ -81,11 +83,8 @@ def _model(pick, kind, has_patches):
     return keys
 
 
-@st.composite
-def setups(draw, model="any", colour=True, hits=("even", "mild", "steep", "by channel"), systematics=True, **options):
+def setups(random, model="any", colour=True, hits=("even", "mild", "steep", "by channel"), systematics=True, **options):
     """`options` are held fixed, and `colour` allows beams and knees."""
-
-    random = draw(st.randoms(use_true_random=True))  # Hypothesis' own choices would start with the plainest set-ups
 
     def pick(*values):
         return random.choice(values)
@@ -140,11 +139,9 @@ def _power_laws(keys):
     return keys | {"sky.components": {"dust": dust, "synchrotron": synchrotron}, "sky.correlation": 0.1}
 
 
-@st.composite
-def cross_spectra_setups(draw, model="any", calibration=True):
+def cross_spectra_setups(random, model="any", calibration=True):
     """Fits of cross-spectra. `model` is "matched" or "any", and `calibration` allows it to be fitted."""
-    keys = draw(setups(model, systematics=model == "any", domain="harmonic"))
-    random = draw(st.randoms(use_true_random=True))
+    keys = setups(random, model, systematics=model == "any", domain="harmonic")
 
     def pick(*values):
         return random.choice(values)

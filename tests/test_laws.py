@@ -1,11 +1,12 @@
 """What must hold between two forecasts, whatever the options. A few draws run quickly, and many in the slow tests."""
 
 import dataclasses
+from functools import partial
+from itertools import count
+from random import Random
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, reject, settings
-from hypothesis import strategies as st
 
 import fastcast
 from fastcast.descriptions.cross_spectra import OF_A_COMPONENT
@@ -18,23 +19,36 @@ PER_CHANNEL += ("instrument.hits", "systematics.gain", "systematics.angle")
 SHARED_HITS = ("even", "mild", "steep")
 
 
-def law(cleaned, *others, crossed=None, few=3, many=30):
-    """Make a check of drawn values into quick tests and slow ones.
+class Refused(Exception):
+    """The set-up has no answer, or does not suit the law, so another is drawn."""
 
-    Its first argument is a set-up that cleans a map, or one of `crossed`, which fit cross-spectra.
+
+def law(cleaned, crossed=None, few=3, many=30):
+    """Make `check(keys, random)` into quick tests and slow ones, whose seeds do not overlap.
+
+    `cleaned` draws the keys of a set-up that cleans a map, and `crossed` those of one that fits cross-spectra.
     """
     analyses = {"cleaned": cleaned} | ({} if crossed is None else {"crossed": crossed})
 
     def decorate(check):
-        @pytest.mark.parametrize("draws", [few, pytest.param(many, marks=pytest.mark.slow)])
+        @pytest.mark.parametrize(("first", "draws"), [(0, few), pytest.param(100, many, marks=pytest.mark.slow)])
         @pytest.mark.parametrize("analysis", analyses)
-        def test(analysis, draws):
-            @settings(max_examples=draws, phases=[Phase.generate])
-            @given(st.tuples(analyses[analysis], *others))
-            def drawn(values):
-                check(*values)
-
-            drawn()
+        def test(analysis, first, draws):
+            checked = 0
+            for seed in count(first):
+                random = Random(f"{check.__name__} {seed}")
+                keys = analyses[analysis](random)
+                try:
+                    check(keys, random)
+                except Refused:
+                    assert seed < first + 3 * draws + 5, "nearly every set-up is refused"
+                    continue
+                except Exception as error:
+                    error.add_note(f"Seed {seed} drew {keys}")
+                    raise
+                checked += 1
+                if checked == draws:
+                    break
 
         return test
 
@@ -48,7 +62,7 @@ def r_of(keys):
     except fastcast.NumericalError as error:
         assert "cannot be trusted" not in str(error)
         assert keys["options.cleaning"] != "cross_spectra", error  # which are drawn so that they can be fitted
-        reject()
+        raise Refused from error
 
 
 def with_channels(keys, order, depth_factors=1.0):
@@ -67,27 +81,29 @@ def test_every_option_is_drawn():
     assert set(CALIBRATION) == set(keys_of(fastcast.Calibration))
 
 
-@law(setups("fixed", colour=False, hits=SHARED_HITS, domain="needlet", cleaning="parametric"))
-def test_the_three_domains_agree_where_their_weights_do(keys):
+@law(partial(setups, model="fixed", colour=False, hits=SHARED_HITS, domain="needlet", cleaning="parametric"))
+def test_the_three_domains_agree_where_their_weights_do(keys, _):
     pixel, harmonic = (r_of(keys | {"options.domain": x, "options.bands": None}) for x in ("pixel", "harmonic"))
     for other in (harmonic, r_of(keys)):
         assert other.value == pytest.approx(pixel.value, abs=0.1 * pixel.sigma + 0.05 * abs(pixel.bias))
         assert other.sigma == pytest.approx(pixel.sigma, rel=0.04)
 
 
-@law(setups("matched", systematics=False, cleaning="parametric"), crossed=cross_spectra_setups("matched"))
-def test_a_sky_that_the_model_matches_has_no_bias(keys):
+@law(
+    partial(setups, model="matched", systematics=False, cleaning="parametric"),
+    crossed=partial(cross_spectra_setups, model="matched"),
+)
+def test_a_sky_that_the_model_matches_has_no_bias(keys, _):
     r = r_of(keys)
     assert abs(r.bias) < 0.15 * r.sigma
 
 
 @law(
-    setups("matched", hits=SHARED_HITS, systematics=False, cleaning="parametric"),
-    st.integers(0, 7),
-    st.booleans(),
-    crossed=cross_spectra_setups("matched"),
+    partial(setups, model="matched", hits=SHARED_HITS, systematics=False, cleaning="parametric"),
+    crossed=partial(cross_spectra_setups, model="matched"),
 )
-def test_more_data_never_raises_the_error(keys, channel, is_new):
+def test_more_data_never_raises_the_error(keys, random):
+    channel, is_new = random.randrange(8), random.choice([False, True])
     if keys["options.domain"] == "pixel":  # whose weights know no beam or knee
         keys = keys | {"instrument.fwhm": 0, "instrument.ell_knee": 0}
     if is_new:
@@ -98,16 +114,17 @@ def test_more_data_never_raises_the_error(keys, channel, is_new):
     assert r_of(more).sigma < 1.02 * r_of(keys).sigma
 
 
-@law(setups(), st.integers(0, 7), st.permutations(range(9)), crossed=cross_spectra_setups(calibration=False))
-def test_a_channel_may_be_split_and_the_channels_reordered(keys, channel, shuffle):
+@law(setups, crossed=partial(cross_spectra_setups, calibration=False))
+def test_a_channel_may_be_split_and_the_channels_reordered(keys, random):
+    channel, shuffle = random.randrange(8), random.sample(range(9), 9)
     order = np.array([*range(8), channel])[shuffle]
     whole, split = r_of(keys), r_of(with_channels(keys, order, np.where(order == channel, np.sqrt(2), 1)))
     assert split.value == pytest.approx(whole.value, abs=0.05 * whole.sigma)
     assert split.sigma == pytest.approx(whole.sigma, rel=0.02)
 
 
-@law(setups(), crossed=cross_spectra_setups())
-def test_foregrounds_never_lower_the_error(keys):
+@law(setups, crossed=cross_spectra_setups)
+def test_foregrounds_never_lower_the_error(keys, _):
     bare = {
         key: value
         for key, value in keys.items()
@@ -122,16 +139,12 @@ def test_foregrounds_never_lower_the_error(keys):
 DOUBTS = ("fastcast validate", "beta_covariance", "options.likelihood", "partial_sky", "ILC bias", "fewer modes")
 
 
-CROSSED_ON_MAPS = cross_spectra_setups().filter(lambda keys: "sky.components" not in keys)  # as simulations need
-
-
-def quick_to_simulate(keys):
-    """A template among the dense modes costs a second for each map, so `test_verdicts.py` has that case."""
-    return keys["options.partial_sky"] != "coupled" or "a_dust" not in keys["cosmology.fit"]
-
-
-@law(setups(stat_draws=0).filter(quick_to_simulate), crossed=CROSSED_ON_MAPS, few=1, many=20)
-def test_a_disagreement_with_validate_does_not_matter_or_the_forecast_has_warned(keys):
+@law(partial(setups, stat_draws=0), crossed=cross_spectra_setups, few=1, many=20)
+def test_a_disagreement_with_validate_does_not_matter_or_the_forecast_has_warned(keys, _):
+    # A template among the dense modes costs a second for each map, so `test_verdicts.py` has that case.
+    is_slow = keys["options.partial_sky"] == "coupled" and "a_dust" in keys["cosmology.fit"]
+    if is_slow or "sky.components" in keys:  # a sky of spectra has no maps to simulate
+        raise Refused
     r_of(keys)
     found = fastcast.validate(small(keys), 40)
     has_warned = any(words in note for note in found.forecast.warnings for words in DOUBTS)

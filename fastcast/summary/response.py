@@ -51,12 +51,16 @@ def _variance_at_peak(steps: Steps) -> np.ndarray:
     return steps.rows_at_peak[0] + noise + steps.residuals.spectra.stat
 
 
+def information_by_multipole(steps: Steps) -> np.ndarray:
+    """Each multipole's share of the Fisher information on the leading parameter."""
+    slope = steps.rows_at_peak[1 + steps.signal.leading]
+    information = (2 * steps.signal.ell + 1) * (slope / _variance_at_peak(steps)) ** 2
+    return information / information.sum()
+
+
 def change_in_sigma(steps: Steps, change: np.ndarray) -> float:
     """The fraction by which the leading parameter's σ grows, if the noise grows by `change` at each multipole."""
-    variance = _variance_at_peak(steps)
-    slope = steps.rows_at_peak[1 + steps.signal.leading]
-    information = (2 * steps.signal.ell + 1) * (slope / variance) ** 2
-    kept = np.average((1 + change / variance) ** -2.0, weights=information)
+    kept = information_by_multipole(steps) @ (1 + change / _variance_at_peak(steps)) ** -2.0
     return float(kept**-0.5 - 1)
 
 

@@ -13,6 +13,7 @@ from fastcast.studies.simulations.analysis import NoiseBias
 from fastcast.studies.simulations.disagreements import Comparison
 from fastcast.studies.simulations.samples import BandPowers, Sample
 from fastcast.studies.simulations.simulator import simulator_for
+from tests.drawn_setups import blobs
 from tests.helpers import UNIFORM, in_patches, run, small
 
 TABLE = fastcast.CMBSpectra.built_in()
@@ -150,3 +151,15 @@ def test_a_dust_template_on_the_observed_pixels_agrees_with_its_simulations():
     r = found.forecast.cosmology["r"]
     assert found.cosmology["r"].mean == pytest.approx(r.value, abs=0.3 * r.sigma)
     assert not found.failed and not found.disagreements
+
+
+@pytest.mark.slow
+def test_a_residual_along_a_sharp_edge_biases_the_exact_likelihood_as_forecast():
+    """If the coupled multipoles ended just above ℓmax, the simulations would trust edge modes that it fills."""
+    keys = UNIFORM | {"sky.nside": 16, "cosmology": {"r": 0.05, "lmin": 3, "lmax": 32}, "instrument.depth_scale": 0.1}
+    keys |= {"sky.mask": {"centre": [0, 90], "radius": 70, "frame": "galactic"}, "options.partial_sky": "coupled"}
+    keys |= {"sky.components.dust.beta": {"mean": 1.6, "rms": 0.01}, "instrument.hits": np.exp(1.5 * blobs(16, 7))}
+    keys |= {"model.dust.beta": {"start": 1.6, "nside": 2, "bounds": [0.5, 5]}, "model.dust.temp": 19.0}
+    found = fastcast.validate(small(keys), 30)
+    r = found.forecast.cosmology["r"]
+    assert found.cosmology["r"].mean - r.true == pytest.approx(r.bias, abs=0.3 * r.sigma + 0.1 * abs(r.bias))

@@ -8,6 +8,7 @@ import pytest
 
 import fastcast
 from tests import naive, plain
+from tests.drawn_setups import blobs
 from tests.helpers import DEPTH, FREQUENCY, SHARED, UNIFORM, example, needs_shared, round_field, run, slow, small
 
 COUPLED = {"options.partial_sky": "coupled"}
@@ -130,3 +131,34 @@ def test_a_bias_that_the_sky_makes_brings_no_such_warning():
     result = run(in_fine_patches(8, [6, 40], 3) | {"sky.components.synchrotron.beta": {"mean": -3.1, "rms": 2.0}})
     assert result.spectra.bias[0] > 0.1 * result.spectra.stat[0]
     assert not any("most of the bias spectrum" in note for note in result.warnings)
+
+
+def said_sigmas(result, words):
+    (note,) = (note for note in result.warnings if words in note)
+    return float(re.search(r"([\d.]+)σ", note)[1])
+
+
+BIASED = UNIFORM | {"sky.nside": 16, "cosmology.r": 0.01, "cosmology.lmax": 32, "instrument.fwhm": 0}
+BIASED |= {"sky.components.dust.beta": {"mean": 1.6, "rms": 0.01}, "instrument.depth_scale": 0.3}
+
+
+@pytest.mark.slow
+def test_the_bias_that_leaks_from_below_lmin_against_the_exact_likelihood_of_simulations():
+    keys = BIASED | COUPLED | {"sky.mask": 1.0 * (abs(Z) > 0.2) * (blobs(16, 1) > -0.7), "cosmology.lmin": 21}
+    found = fastcast.validate(small(keys), 60)
+    r = found.forecast.cosmology["r"]
+    overstated = (r.value - found.cosmology["r"].mean) / r.sigma
+    assert overstated == pytest.approx(said_sigmas(found.forecast, "carries up from"), rel=0.5)
+    assert not any("carries up" in note for note in run(keys | {"cosmology.lmin": 4}).warnings)
+
+
+@pytest.mark.slow
+def test_the_bias_that_the_papers_rule_misses_with_an_index_in_every_pixel():
+    keys = BIASED | {"sky.f_sky": 0.5, "options.beta_covariance": "scatter", "instrument.depth_scale": 3}
+    keys |= {"model.dust.beta": {"nside": 16, "prior": [1.3, 0.3]}, "model.dust.temp": 19.0}
+    found = fastcast.validate(small(keys), 80)
+    r = found.forecast.cosmology["r"]
+    missed = (found.cosmology["r"].mean - r.value) / r.sigma
+    said = said_sigmas(found.forecast, "spreads the statistical residual")
+    assert missed == pytest.approx(said, rel=0.5)
+    assert not any("spreads" in note for note in run(keys | COUPLED).warnings)
