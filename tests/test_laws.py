@@ -38,10 +38,12 @@ def law(cleaned, crossed=None, few=3, many=30):
             for seed in count(first):
                 random = Random(f"{check.__name__} {seed}")
                 keys = analyses[analysis](random)
+                if first == 0 and keys["sky.nside"] > 8:  # the quick tests keep to the smaller maps
+                    continue
                 try:
                     check(keys, random)
                 except Refused:
-                    assert seed < first + 3 * draws + 5, "nearly every set-up is refused"
+                    assert seed < first + 3 * draws + 20, "nearly every set-up is refused"
                     continue
                 except Exception as error:
                     error.add_note(f"Seed {seed} drew {keys}")

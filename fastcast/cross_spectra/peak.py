@@ -93,7 +93,8 @@ def best_fit(likelihood: BandPowerLikelihood, start: np.ndarray, tolerance: floa
     if not np.isfinite(found.local.value[0]):
         raise NumericalError(
             "The model of the cross-spectra is not positive where its fit starts. Check the values and starts in "
-            "[cross_spectra] and [model]: a correlation near ±1, or a decorrelation above 1, can do that."
+            "[cross_spectra] and [model]: a correlation near ±1, a decorrelation above 1 or a large beta_amplitude "
+            "can do that."
         )
     if not found.has_converged[0]:
         _covariance(parameters, found.local.fisher[0] + np.diag(parameters.precision_of_bounds))  # the likely cause

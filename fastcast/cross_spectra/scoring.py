@@ -179,30 +179,37 @@ def _pulled_back(local: Quadratic, jacobian: np.ndarray) -> Quadratic:
     return Quadratic(local.value, slope, jacobian.swapaxes(1, 2) @ local.fisher @ jacobian)
 
 
+def _descend_by_variance(
+    likelihood: BandPowerLikelihood, starts: np.ndarray, is_held: np.ndarray, tolerance: Tolerance
+) -> Minima:
+    """In the coordinates of `_ByVariance`, which cannot hold any bounds on `beta_amplitude` but that at 0."""
+    free, pairs = likelihood.parameters.arrays, likelihood.parameters.moments
+    coordinates = _ByVariance(pairs)
+
+    def by_variance(points: np.ndarray) -> Quadratic:
+        return _pulled_back(likelihood(coordinates.changed(points, -1)), coordinates.jacobian(points, -1))
+
+    is_variance, is_slope = (np.isin(np.arange(free.upper.size), places) for places in np.transpose(pairs))
+    lower, upper = np.where(is_variance, 0, free.lower), np.where(is_variance, _MOST_VARIANCE, free.upper)
+    free = free._replace(lower=lower, upper=upper)
+    starts = np.minimum(coordinates.changed(starts, 1), upper)
+    stiffness = np.diag(_SLOPE_STIFFNESS * is_slope)
+    found = _descend(by_variance, free, starts, is_held, tolerance, likelihood.rounding, stiffness)
+    points = coordinates.changed(found.points, -1)
+    step = np.einsum("pij,pj->pi", coordinates.jacobian(found.points, -1), found.step)
+    return Minima(points, _pulled_back(found.local, coordinates.jacobian(points, 1)), step, found.has_converged)
+
+
 def minimise(likelihood: BandPowerLikelihood, starts: np.ndarray, is_held: np.ndarray, tolerance: Tolerance) -> Minima:
     """Descend from each of `starts[start, parameter]`, until the gain is below `tolerance`.
 
     The parameters that are marked in `is_held`, of the same shape, stay as they are. A start at which S is infinite
     stays too, and has not converged.
     """
-    parameters = likelihood.parameters
-    pairs = [
-        (i, j) for i, j in parameters.moments if (parameters.free[i].lower, parameters.free[i].upper) == (0, np.inf)
-    ]
-    if not pairs:
-        return _descend(likelihood, parameters.arrays, starts, is_held, tolerance, likelihood.rounding)
-    coordinates = _ByVariance(pairs)
-
-    def by_variance(points: np.ndarray) -> Quadratic:
-        return _pulled_back(likelihood(coordinates.changed(points, -1)), coordinates.jacobian(points, -1))
-
-    upper = parameters.arrays.upper.copy()
-    upper[[amplitude for amplitude, _ in pairs]] = _MOST_VARIANCE
-    stiffness = np.diag(_SLOPE_STIFFNESS * np.isin(np.arange(upper.size), [slope for _, slope in pairs]))
-    starts = np.minimum(coordinates.changed(starts, 1), upper)
-    found = _descend(
-        by_variance, parameters.arrays._replace(upper=upper), starts, is_held, tolerance, likelihood.rounding, stiffness
-    )
-    points = coordinates.changed(found.points, -1)
-    step = np.einsum("pij,pj->pi", coordinates.jacobian(found.points, -1), found.step)
-    return Minima(points, _pulled_back(found.local, coordinates.jacobian(points, 1)), step, found.has_converged)
+    free = likelihood.parameters.arrays
+    if likelihood.parameters.moments:
+        found = _descend_by_variance(likelihood, starts, is_held, tolerance)
+        starts = np.clip(found.points, free.lower, free.upper)
+        if np.array_equal(starts, found.points):
+            return found
+    return _descend(likelihood, free, starts, is_held, tolerance, likelihood.rounding)

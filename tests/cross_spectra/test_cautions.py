@@ -31,3 +31,15 @@ def test_the_pull_of_a_wrong_prior_is_what_a_right_one_would_undo():
     before, after = (run(KEYS | keys).cosmology["r"] for keys in (right, wrong))
     assert float(note.split()[5]) == pytest.approx(after.value - before.value, rel=0.05) and "dust.beta" in note
     assert not said(right, "priors pull")
+
+
+@pytest.mark.parametrize("factor", [100, 0.3])
+def test_bounds_on_the_moments_hold_only_where_they_are_met(factor):
+    keys = KEYS | {"sky.components.dust.beta": {"mean": 1.6, "rms": 0.02}, "model.dust.moments": ["beta"]}
+    keys |= {"model.dust.beta": {"prior": [1.6, 0.2]}, "sky.nside": 16, "cosmology.lmax": 32, "cosmology.r": 0.02}
+    free = run(keys)
+    upper = factor * free.spectral["dust.beta_amplitude"].value
+    bounded = run(keys | {"cross_spectra.dust.beta_amplitude": {"bounds": [0, upper]}})
+    wanted = free if factor > 1 else run(keys | {"cross_spectra.dust.beta_amplitude": upper})
+    assert upper > 0 and bounded.chi2 == pytest.approx(wanted.chi2, abs=1e-4)
+    assert (bounded.chi2 > free.chi2 + 1e-3) == (factor < 1)

@@ -127,10 +127,11 @@ def scatter_on_one_sky(findings: CrossSpectraFindings) -> np.ndarray:
 
     Write Ĉ = G + R, where G is the foregrounds' part, and Y_i = C⁻¹ ∂_i C C⁻¹. The slope ½ ∂S has the covariance
 
-        Σ_bins n [½ tr(Y_i R Y_j R) + ρ² tr(Y_i G Y_j R)] + the priors' precision
+        Σ_bins (n²/n′) [½ tr(Y_i R Y_j R) + ρ² tr(Y_i G Y_j R)] + the priors' precision
 
-    The Fisher matrix has a term in G twice as well, which is the foregrounds' sample variance. ρ is not 1 if they are
-    brightest where the weighted noise is high or low; the lower of its two values is taken.
+    The likelihood counts n modes, and a simulation has n′. They differ under "coupled", where n allows for E modes that
+    leak along the edge. The Fisher matrix has a term in G twice as well, which is the foregrounds' sample variance.
+    ρ is not 1 if they are brightest where the weighted noise is high or low. The lower of its values is taken.
     """
     model, data, peak = findings.likelihood.model, findings.likelihood.data, findings.peak
     observation, parameters = findings.harmonic.observation, findings.parameters
@@ -146,6 +147,8 @@ def scatter_on_one_sky(findings: CrossSpectraFindings) -> np.ndarray:
     derivatives = [(over_noise(model.band_powers(peak.point + each)) - fitted) / each.sum() for each in np.diag(steps)]
     y = inverse @ np.array(derivatives) @ inverse  # [parameter, bin, map, map]
     rho = scatter_over_error(observation, findings.modes.window, model.bins.ell, parameters.with_e).min()
-    of_slope = np.einsum("b,ibkl,jblk->ij", data.modes, y @ (remainder / 2 + rho**2 * foregrounds), y @ remainder)
+    simulated_modes = findings.modes.window.modes_fraction * model.bins.sum(2 * model.bins.ell + 1)
+    weights = data.modes**2 / simulated_modes
+    of_slope = np.einsum("b,ibkl,jblk->ij", weights, y @ (remainder / 2 + rho**2 * foregrounds), y @ remainder)
     of_slope += np.diag(parameters.arrays.precision)
-    return np.sqrt(np.einsum("pi,ij,pj->p", peak.covariance, of_slope, peak.covariance))
+    return np.sqrt(np.maximum(np.einsum("pi,ij,pj->p", peak.covariance, of_slope, peak.covariance), 0))
