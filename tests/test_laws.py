@@ -12,7 +12,7 @@ import fastcast
 from fastcast.descriptions.cross_spectra import OF_A_COMPONENT
 from fastcast.descriptions.keys import keys_of
 from tests.drawn_setups import CALIBRATION, CROSS_SPECTRA, OF_A_SPECTRUM, OPTIONS, cross_spectra_setups, setups
-from tests.helpers import FREQUENCY, small
+from tests.helpers import FREQUENCY, KINDS, UNIFORM, small
 
 PER_CHANNEL = ("instrument.frequency", "instrument.depth_p", "instrument.fwhm", "instrument.ell_knee")
 PER_CHANNEL += ("instrument.hits", "systematics.gain", "systematics.angle")
@@ -62,7 +62,8 @@ def r_of(keys):
     try:
         return fastcast.forecast(small(keys)).cosmology["r"]
     except fastcast.NumericalError as error:
-        assert "cannot be trusted" not in str(error)
+        is_unresolved = keys["sky.nside"] < 16 and keys["options.partial_sky"] == "coupled"  # as in the last test here
+        assert "cannot be trusted" not in str(error) or is_unresolved
         assert keys["options.cleaning"] != "cross_spectra", error  # which are drawn so that they can be fitted
         raise Refused from error
 
@@ -154,3 +155,16 @@ def test_a_disagreement_with_validate_does_not_matter_or_the_forecast_has_warned
         if "This does not matter" not in line:
             assert "This matters" in line or "could not be fitted" in line
             assert has_warned, line
+
+
+def test_a_bright_residual_in_coarse_pixels_is_refused_and_finer_ones_mend_it():
+    """Below Nside 16 the CMB has no multipoles beyond the coupled ones, to hide the residual in modes along an edge."""
+    keys = UNIFORM | {f"model.{kind}": UNIFORM[f"sky.components.{kind}"] for kind in KINDS}
+    keys |= {"sky.mask": {"centre": [0, -50], "radius": 70, "frame": "galactic"}, "options.partial_sky": "coupled"}
+    keys |= {"sky.components.dust.beta": {"mean": 1.6, "rms": 0.01}, "instrument.depth_scale": 0.1}
+    keys |= {"cosmology.lmin": 3, "instrument.fwhm": 0}
+    with pytest.raises(fastcast.NumericalError, match=r"cannot be trusted\. Raise sky\.nside"):
+        fastcast.forecast(small(keys))
+    finer = keys | {"sky.nside": 16}
+    coupled, paper = (r_of(finer | {"options.partial_sky": rule}) for rule in ("coupled", "f_sky"))
+    assert 0.3 < coupled.bias / paper.bias < 3

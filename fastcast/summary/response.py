@@ -92,6 +92,6 @@ def require_explained_bias(steps: Steps) -> None:
         found = ", ".join(f"{name} = {value:.3g}" for name, value in zip(signal.fit, steps.peak.point, strict=True))
         raise NumericalError(
             f"The likelihood peaks at {found}, far beyond what the residual's own spectrum could cause, so this "
-            'forecast cannot be trusted. Try another options.domain, or options.partial_sky = "f_sky", and please '
-            "report this set-up."
+            "forecast cannot be trusted. Raise sky.nside if it is below 16. Otherwise try options.partial_sky = "
+            '"f_sky" or another options.domain, and please report this set-up.'
         )

@@ -47,7 +47,8 @@ def test_simulations_agree(changes, sims):
     findings = fit_cross_spectra(setup)
     predicted = dict(zip(findings.parameters.place, scatter_on_one_sky(findings), strict=True))
     for name in ("dust.amplitude", "dust.alpha"):  # whose errors are mostly sample variance
-        assert found.spectral[name].std == pytest.approx(predicted[name], rel=0.35)
+        second_order = 0.02 * found.forecast.spectral[name].sigma  # the prediction is linear in the noise
+        assert found.spectral[name].std == pytest.approx(predicted[name], rel=0.35, abs=second_order)
         assert predicted[name] < 0.9 * found.forecast.spectral[name].sigma
     assert "agree" in reports.validation_text(found) and len(fastcast.plot(found).axes) == 2
     assert list(json.loads(json.dumps(found.to_dict()))["simulated"]["cosmology"]) == list(found.cosmology)

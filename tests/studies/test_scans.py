@@ -241,7 +241,8 @@ def start_scan(tmp_path, points, *options):
         tomli_w.dumps(tables() | {"scan": {"cosmology.r": np.linspace(0, 1, points).tolist()}})
     )
     # A shell's background job inherits an ignored SIGINT, so the usual handler is put back.
-    code = "import runpy, signal; signal.signal(2, signal.default_int_handler); runpy.run_module('fastcast')"
+    code = "import runpy, signal; signal.signal(2, signal.default_int_handler)"
+    code += "; runpy.run_module('fastcast', run_name='__main__')"
     command = [sys.executable, "-c", code, "scan", "s.toml", "--csv", "s.csv", *options]
     process = subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     for _ in range(20_000):
