@@ -23,7 +23,7 @@ _BACKTRACK = 0.3
 _SHORTEST = 1e-10  # a fraction of Newton's step, at which only rounding can have barred the way
 _MOST_VARIANCE = 1.0  # of β, beyond which moments are no expansion, and would stand in for an absent component
 _SLOPE_STIFFNESS = 0.15  # about the curvature in beta_slope that F lacks, which for weak moments is all of it
-_MOST_STEPS = 300
+_CREEPING, _MOST_STEPS = 30, 300  # counts of steps
 
 Tolerance = Callable[[np.ndarray], np.ndarray | float]  # on the gain, given the value of S that is predicted
 
@@ -73,6 +73,10 @@ def _newton_step(slope: np.ndarray, curvature: np.ndarray, down: np.ndarray, up:
     return step
 
 
+def _gain(slope: np.ndarray, curvature: np.ndarray, step: np.ndarray) -> np.ndarray:
+    return -np.sum(step * (2 * slope + np.einsum("pij,pj->pi", curvature, step)), axis=1)
+
+
 def _with_secant(
     curvature: np.ndarray, fisher: np.ndarray, step: np.ndarray, change: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -111,14 +115,14 @@ def _descend(
     stiffness: np.ndarray | float = 0.0,
 ) -> Minima:
     """As `minimise`, for `Parameters.arrays`. A `stiffness` is added to F until steps have taught the curvature."""
-    count = len(starts)
+    count, is_held = len(starts), np.broadcast_to(is_held, starts.shape)
     points, local = starts.copy(), _evaluated(likelihood, starts)
     curvature = local.fisher + stiffness
     length = np.ones(count)  # of the next step, as a fraction of Newton's
     least_gain, stalled = np.full(count, np.inf), np.zeros(count, int)
-    for _ in range(_MOST_STEPS):
+    for steps in range(_MOST_STEPS):
         step = _newton_step(local.slope, curvature, *_limits(free, points, is_held))
-        gain = -np.sum(step * (2 * local.slope + np.einsum("pij,pj->pi", curvature, step)), axis=1)
+        gain = _gain(local.slope, curvature, step)
         stalled = (stalled + 1) * (gain >= least_gain) * (least_gain < _NEAR)
         least_gain = np.minimum(gain, least_gain)
         has_converged = (gain < tolerance(local.value - gain)) | (stalled >= _STALLED) & (gain < _NEAR)
@@ -131,6 +135,10 @@ def _descend(
         trial = np.clip(points[moving] + length[moving, None] * step[moving], free.lower, free.upper)
         there = _evaluated(likelihood, trial)
         is_better = there.value < here.value + rounding + _NEAR * (gain < _NEAR)
+        if steps > _CREEPING and steps % 2:
+            # In a narrow valley that bends, a good step ends on the wall. Take it, if the floor is lower there.
+            back = _newton_step(there.slope, there.fisher + stiffness, *_limits(free, trial, is_held[moving]))
+            is_better |= there.value - _gain(there.slope, there.fisher + stiffness, back) < here.value - _NEAR
 
         # A short step teaches the curvature, even if it is not taken. A long one makes what was learnt stale.
         fisher = np.where(is_better[:, None, None], there.fisher, here.fisher)

@@ -1,5 +1,6 @@
 """How r responds to the cleaned map's power: its true scatter, the effect of a wrong spectrum, and the last guard."""
 
+import dataclasses
 import re
 from dataclasses import replace
 
@@ -47,7 +48,7 @@ def test_the_probed_trace_has_no_bias(monkeypatch):
     power_variance, weights = run_steps(small(keys)).residuals.power_variance, 1 / np.arange(2, 17)
     generators = iter([np.random.default_rng(seed) for seed in range(41)])
     monkeypatch.setattr(np.random, "default_rng", lambda _: next(generators))
-    probed = np.array([power_variance(weights) for _ in range(40)])
+    probed = np.array([dataclasses.replace(power_variance)(weights) for _ in range(40)])
     monkeypatch.setattr("fastcast.residuals.patches.power_variance._PROBES", 61)
     ratios = probed / power_variance(weights)
     assert ratios.std() < 0.1 and abs(ratios.mean() - 1) < 3 * ratios.std() / 40**0.5

@@ -5,6 +5,7 @@ multipoles. It serves a warning, so about 10% is close enough.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from ...support.cache import size_of
 from .modes import Patches
 from .operator import DenseYOperator, PatchOperator
 
-_LMAX = 200  # tensors have no weight above it, and the residual's power falls
-_PROBES = 6
+_LMAX = 128  # tensors have little weight above it, and the residual's power falls
+_PROBES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +45,28 @@ class PowerVariance:
         """The size of the arrays that it keeps alive."""
         return size_of([self.patches, self.dense, self.covariance, self.modes.dense.pickup, self.y])
 
-    def __call__(self, weights: np.ndarray) -> float:
-        """tr(A²) is from Hutch++ (Meyer et al. 2021): exact in the span of A's leading directions, probed beyond."""
+    @cached_property
+    def _products(self) -> np.ndarray:
+        """Sums over each bin of the products of y, V q and V p, as [vector, vector, bin]. They serve any weights.
+
+        The q are orthonormal, and span the leading directions of Vᵗ V and Vᵗ y. The p are random signs, less their
+        parts along those. This is the split of Hutch++ (Meyer et al. 2021).
+        """
         v = PatchOperator(self.patches, self.covariance, self.modes, self.dense, single=True)
-        scale = self.modes.covariance_scale  # the operator's V holds its root, which is not wanted here
-        by_mode = np.repeat(weights[: self.modes.sizes.size], self.modes.sizes) / scale
-
-        def times_a(vectors: np.ndarray) -> np.ndarray:
-            return np.array(threads.run(lambda x: v.transposed_times(by_mode * v.times(x)), list(vectors)))
-
         sketch, probes = np.random.default_rng(0).choice([-1.0, 1.0], (2, _PROBES, self.covariance.size))
-        leading = np.linalg.qr(times_a(sketch).T)[0].T
+        directions = threads.run(v.transposed_times, [self.y, *threads.run(v.times, list(sketch))])
+        leading = np.zeros((1 + _PROBES, self.covariance.size))
+        leading[: self.covariance.size] = np.linalg.qr(np.transpose(directions))[0].T
         probes -= probes @ leading.T @ leading
-        trace = np.sum(times_a(leading) ** 2) + np.sum(times_a(probes) ** 2) / _PROBES
-        with_y = np.sqrt(scale) * v.transposed_times(by_mode * self.y)
-        return float(2 * trace + 4 * with_y @ with_y)
+        scale = self.modes.covariance_scale  # the operator's V holds its root, which is not wanted here
+        vectors = np.vstack([self.y, np.array(threads.run(v.times, [*leading, *probes])) / np.sqrt(scale)])
+        starts = np.cumsum(self.modes.sizes) - self.modes.sizes
+        return np.array([np.add.reduceat(each * vectors, starts, axis=1) for each in vectors])
+
+    def __call__(self, weights: np.ndarray) -> float:
+        """Each sum of squares is exact along the q, and a mean over the p beyond them."""
+        squares = (self._products @ weights[: self.modes.sizes.size]) ** 2
+        q, p = slice(1, 2 + _PROBES), slice(2 + _PROBES, None)
+        between_probes = (squares[p, p].sum() - squares[p, p].trace()) / (_PROBES * (_PROBES - 1))
+        trace = squares[q, q].sum() + 2 * squares[q, p].sum() / _PROBES + between_probes
+        return float(2 * trace + 4 * (squares[0, q].sum() + squares[0, p].mean()))
