@@ -99,7 +99,10 @@ class BandPowerModel:
             yield Term(spectrum.scaled(0.5), u, u, no_delta)
 
     def _foregrounds(self, points: Points, responses: dict[str, Varying], no_delta: Varying) -> Iterator[Term]:
-        deltas = {name: points[f"{name}.decorrelation"].power(self._exponents[name]) for name in responses}
+        deltas = dict.fromkeys(responses, no_delta)
+        for name in responses:
+            if self.parameters.fixed.get(f"{name}.decorrelation") != 1:
+                deltas[name] = points[f"{name}.decorrelation"].power(self._exponents[name])
         for suffix, mode in self.modes_of_sky.items():
             u = {name: self._in_maps(response, mode) for name, response in responses.items()}
             amplitudes = {name: points[f"{name}.amplitude{suffix}"] for name in u}

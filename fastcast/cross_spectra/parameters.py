@@ -70,6 +70,16 @@ class Parameters:
         return np.equal(self.arrays.lower, self.arrays.upper)
 
     @cached_property
+    def of_channels(self) -> dict[str, list[tuple[int, int]]]:
+        """For each kind of error of calibration that is fitted: the channels, each with its parameter's place."""
+        found: dict[str, list[tuple[int, int]]] = {}
+        for name, i in self.place.items():
+            key, _, channel = name.partition(".")
+            if channel.isdecimal():
+                found.setdefault(key, []).append((int(channel), i))
+        return found
+
+    @cached_property
     def moments(self) -> list[tuple[int, int]]:
         """The places of `beta_amplitude` and `beta_slope`, for each component in which both are free."""
         components = [name.removesuffix(".beta_slope") for name in self.place if name.endswith(".beta_slope")]

@@ -27,6 +27,10 @@ _NEGLIGIBLE = 22.0  # exp(-11) is 2e-5
 _CUBIC = 0.3  # the most by which a piece may depart from a parabola, where there is probability
 _ANOTHER_PEAK = -0.05  # a rise below this shows that the peak was not the highest
 
+# A cubic along a piece of unit width, from its value and slope at the start and then at the end.
+_ALONG = np.arange(_POINTS_PER_PIECE) / _POINTS_PER_PIECE
+_HERMITE = np.array([[2, -3, 0, 1], [1, -2, 1, 0], [-2, 3, 0, 0], [1, -1, 0, 0]]) @ np.vander(_ALONG, 4).T
+
 
 def _leeway(rise: Any) -> Any:
     """A factor on the errors that are allowed, which grows as the probability falls."""
@@ -106,14 +110,13 @@ def _fit_nodes(likelihood: BandPowerLikelihood, peak: Peak, tries: list[tuple[_S
 
 
 def _posterior(below: _Side, above: _Side, peak: Peak) -> Posterior:
-    from scipy.interpolate import CubicHermiteSpline
-
     centre = peak.point[above.place]
     ordered = [(-1, node) for node in below.nodes[:0:-1]] + [(1, node) for node in above.nodes]
     knots, rises, slopes = np.transpose([(sign * x.distance, x.rise, sign * x.slope) for sign, x in ordered])
-    along = np.arange(_POINTS_PER_PIECE * (knots.size - 1) + 1) / _POINTS_PER_PIECE
-    offsets = np.interp(along, np.arange(knots.size), knots)
-    rise = np.maximum(CubicHermiteSpline(knots, rises, slopes)(offsets), 0)
+    widths = np.diff(knots)
+    offsets = np.append(knots[:-1, None] + widths[:, None] * _ALONG, knots[-1])
+    pieces = np.column_stack([rises[:-1], widths * slopes[:-1], rises[1:], widths * slopes[1:]])
+    rise = np.maximum(np.append(pieces @ _HERMITE, rises[-1]), 0)
     rise[np.interp(offsets, knots, rises) > 2 * _NEGLIGIBLE] = 2 * _NEGLIGIBLE  # where a steep piece could dip
 
     likelihood = np.exp(-rise / 2)

@@ -60,9 +60,7 @@ class Points:
     def by_channel(self, key: str, channels: int) -> Varying:
         """An error of calibration, as [point, channel]. It is 0 in a channel where it is not fitted."""
         value, slopes = np.zeros((len(self.values), channels)), {}
-        for channel in range(channels):
-            i = self.parameters.place.get(f"{key}.{channel}")
-            if i is not None:
-                value[:, channel] = self.values[:, i]
-                slopes[i] = self._ones * (np.arange(channels) == channel)
+        for channel, i in self.parameters.of_channels.get(key, ()):
+            value[:, channel] = self.values[:, i]
+            slopes[i] = self._ones * (np.arange(channels) == channel)
         return Varying(value, slopes)

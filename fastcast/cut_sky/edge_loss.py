@@ -53,8 +53,9 @@ def edge_loss(weights: np.ndarray, nside: int) -> EdgeLoss:
     """
     lmax = min(3 * nside - 1, _WEIGHTS_LMAX)
     footprint = (weights > 0).astype(float)
-    harmonics = np.array([transforms.analyse_scalar(each, nside, lmax) for each in (weights, weights**2, footprint)])
-    spectra = transforms.cross_spectra(harmonics, lmax)  # [ℓ, map, map]
+    distinct = [weights] if np.array_equal(weights, footprint) else [weights, weights**2, footprint]
+    harmonics = np.array([transforms.analyse_scalar(each, nside, lmax) for each in distinct])
+    spectra = np.broadcast_to(transforms.cross_spectra(harmonics, lmax), (lmax + 1, 3, 3))  # [ℓ, map, map]
     ell = np.arange(lmax + 1)
     widths = np.geomspace(_EDGE_WIDTH / lmax, _WIDEST, _WIDTHS)
     smoothing = (2 * ell + 1) / (4 * np.pi) * np.exp(-ell * (ell + 1) / 2 * widths[:, None] ** 2)

@@ -23,7 +23,8 @@ from .region import Region
 from .signal import Signal, signal_of
 from .survey import SurveyMaps
 
-_MASK_NSIDE = 64
+_MASK_NSIDE = 64  # of a mask that is made for a sky of spectra
+_WARNING_NSIDE = 32  # the same, where no result depends on it but the warning about its edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,8 @@ def observe(setup: Setup) -> Observation:
     sky: MappedSky | ForegroundSpectra
     if isinstance(setup.sky, SpectraSky):
         mask = setup.sky.masks.mask or galactic_mask(setup.sky.f_sky)
-        region = Region(SurveyMaps(mask.nside or _MASK_NSIDE, Masks(mask)))
+        only_warns = setup.sky.masks.mask is None and setup.options.partial_sky == "f_sky"
+        region = Region(SurveyMaps(mask.nside or (_WARNING_NSIDE if only_warns else _MASK_NSIDE), Masks(mask)))
         sky = foreground_spectra(setup.sky, region, bandpasses, mixing.components, setup.cosmology.lmax, ends)
         sky = sky if response is None else miscalibrated_spectra(sky, response)
     else:
