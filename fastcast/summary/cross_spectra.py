@@ -52,8 +52,11 @@ def _evaluate(likelihood: BandPowerLikelihood, points: np.ndarray, gradient: boo
 
 def _unused_notes(setup: Setup, parameters: Parameters) -> list[str]:
     """A note of the keys that were given and have no effect here."""
-    unused = [key for key in ("lmin", "lmax") if getattr(setup.sky, key) and not isinstance(setup.sky, SpectraSky)]
-    unused = [f"sky.{key}" for key in unused + ["fit_mask"] * (setup.sky.masks.fit_mask is not None)]
+    sky, unused = setup.sky, []
+    if not isinstance(sky, SpectraSky):
+        unused += [f"sky.{key}" for key in ("lmin", "lmax") if getattr(sky, key)]
+    if sky.masks.fit_mask is not None:
+        unused.append("sky.fit_mask")
     for name, table in setup.cross_spectra.parameters.items() if setup.cross_spectra else ():
         in_use = keys_in_use(bool(setup.model.components[name].moments), parameters.with_e)
         unused += [f"cross_spectra.{name}.{key}" for key in table if key not in in_use]
@@ -78,7 +81,7 @@ class CrossSpectraFindings:
     modes: Modes
     likelihood: BandPowerLikelihood
     peak: Peak
-    known_posteriors: Mapping[str, Posterior] | None
+    known_posteriors: Mapping[str, Posterior] | None  # None if the fit followed a neighbouring set-up's peak
     clock: Stopwatch
 
     @property

@@ -18,7 +18,7 @@ from .modes import Patches
 from .operator import DenseYOperator, PatchOperator
 
 _LMAX = 128  # tensors have little weight above it, and the residual's power falls
-_PROBES = 10
+_PROBES = 10  # measured: the estimate then scatters by under 10%, and with 6 by 17%
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,12 +32,12 @@ class BandPowerSimulator:
     setup: Setup
     seed: int
     window: Window
-    cmb: np.ndarray  # its true spectra, as [BB or EE, ℓ from 0]
-    cmb_window: np.ndarray  # w/√⟨w²⟩ on the whole sphere, on a grid that is fine enough for it
-    restoring: np.ndarray  # multiplies its coefficients to restore the power that the mask moves, likewise
+    cmb: np.ndarray  # the CMB's true spectra, as [BB or EE, ℓ from 0]
+    cmb_window: np.ndarray  # w/√⟨w²⟩ on the whole sphere, on a grid that is fine enough for the CMB
+    restoring: np.ndarray  # as `cmb`: factors on its coefficients that restore the power which the mask moves
     log_noise: np.ndarray  # ln N_ℓ under the window, as [channel, ℓ], which the analysis is taken to know
     model: BandPowerModel
-    modes: np.ndarray  # that it counts in each bin
+    modes: np.ndarray  # how many the likelihood counts in each bin
     forecast: Peak
 
     @cached_property
