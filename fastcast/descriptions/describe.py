@@ -18,6 +18,7 @@ from .cross_spectra import CrossSpectra
 from .instrument.bandpasses import Bandpass
 from .instrument.instrument import REPLACED_BY_CURVES, Instrument
 from .instrument.noise_curves import NoiseCurves
+from .instrument.responses import Response
 from .keys import DECLARED, keys_of, per_channel_keys
 from .model.model import Component, Model
 from .model.seds import SED
@@ -61,8 +62,9 @@ def _instrument(instrument: Instrument) -> dict[str, Any]:
     table = _saved_keys(instrument, first=(*per_channel_keys(Instrument), "noise", "depth_scale", "depth_f_sky"))
     if instrument.noise is not None:
         table = {key: value for key, value in table.items() if key not in REPLACED_BY_CURVES}
-    if instrument.bandpass:
-        table["bandpass"] = [bandpass or "" for bandpass in instrument.bandpass]
+    for key in ("bandpass", "beam", "transfer"):
+        if key in table:
+            table[key] = [each or "" for each in table[key]]
     if instrument.hits and len(instrument.hits) == 1:
         table["hits"] = instrument.hits[0]
     return table
@@ -150,7 +152,7 @@ def plain(value: Any, path: Callable[[Path], str] = str) -> Any:
         return value.name
     if isinstance(value, BModeModel):
         return {IN_MEMORY: getattr(value.function, "__name__", "function"), "truth": dict(value.truth)}
-    if isinstance(value, SkyMap | Bandpass | NoiseCurves | CMBSpectra | Tabulated):
+    if isinstance(value, SkyMap | Bandpass | NoiseCurves | Response | CMBSpectra | Tabulated):
         return {IN_MEMORY: kind.__name__} if value.source is None else plain(value.source, path)
     return value
 

@@ -109,6 +109,8 @@ class Setup:
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")
         _check_templates(self.cosmology, model_in_use(self))
         _check_domain(self)
+        if self.instrument.beam or self.instrument.transfer or (self.systematics and self.systematics.fwhm.any()):
+            raise InputError("No forecast takes instrument.beam, instrument.transfer or systematics.fwhm yet")
         if self.options.partial_sky == "coupled" and self.sky.masks.apodise:
             raise InputError('sky.apodise is for the paper\'s rule: partial_sky = "coupled" finds its own weights')
         if self.systematics is not None and self.systematics.band_shift.any() and not follows_bandpasses(self.sky):

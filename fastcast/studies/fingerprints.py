@@ -18,6 +18,7 @@ from ..descriptions import describe
 from ..descriptions.cosmology import BModeModel, CMBSpectra, model_rows, multipoles_of
 from ..descriptions.instrument.bandpasses import Bandpass
 from ..descriptions.instrument.noise_curves import NoiseCurves
+from ..descriptions.instrument.responses import Response
 from ..descriptions.model.model import start_of
 from ..descriptions.model.seds import SED, law_of, users_sed
 from ..descriptions.setup import Setup
@@ -53,7 +54,7 @@ def contents(value: Any, folder: Path | None = None) -> Any:
         return {key: contents(each, folder) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [contents(each, folder) for each in value]
-    if isinstance(value, SkyMap | Bandpass | NoiseCurves | CMBSpectra):
+    if isinstance(value, SkyMap | Bandpass | NoiseCurves | Response | CMBSpectra):
         return value.digest
     if isinstance(value, Tabulated):
         return [contents(value.ee), contents(value.bb)]

@@ -28,8 +28,9 @@ from ..keys import (
 )
 from .bandpasses import AnyBandpass, Bandpass
 from .noise_curves import as_noise_curves, white_depths
+from .responses import checked_beam, checked_transfer, for_each_channel
 
-REPLACED_BY_CURVES = ("depth_p", "fwhm", "ell_knee", "alpha_knee")
+REPLACED_BY_CURVES = ("depth_p", "fwhm", "beam", "ell_knee", "alpha_knee")
 
 
 def _channel_key(default: Any, meaning: str, is_valid: Callable[[Any], Any], rule: str, **details: Any) -> Any:
@@ -157,6 +158,16 @@ class Instrument:
         "N_ℓ in µK_CMB² as [channel, ℓ from 0], with the beam divided out. It replaces the depths, beams and knees, "
         "and needs the harmonic or needlet domain.",
     )
+    beam: Any = setup_key(
+        None,
+        "Measured beams in place of `fwhm`: the amplitude b_ℓ from ℓ = 0, where it is 1. One array serves all. In a "
+        "list with one for each channel, None keeps a channel's Gaussian.",
+    )
+    transfer: Any = setup_key(
+        None,
+        "T_ℓ from ℓ = 0, the share of the modes that filtering keeps. One array serves all. Of a list with one for "
+        "each channel, in which None is no filter, the least holds. It needs the harmonic or needlet domain.",
+    )
     origin: Origin = field(default=Origin(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -170,6 +181,7 @@ class Instrument:
         if ((self.ell_knee > 0) & (self.alpha_knee >= 0)).any():
             raise InputError("instrument.alpha_knee must be negative in every channel that has an ell_knee")
         settle(self, bandpass=self._bandpasses(), hits=self._hit_maps())
+        self._take_responses()
         if self.depth_f_sky is not None and (self.depth_f_sky > 1 or self.hits is None):
             raise InputError("instrument.depth_f_sky must be at most 1, and needs instrument.hits")
 
@@ -180,7 +192,17 @@ class Instrument:
         depths = white_depths(curves)
         if not np.isfinite(depths).all():
             raise InputError("instrument.noise has a curve with no positive, finite value")
-        settle(self, noise=curves, depth_p=depths, fwhm=0.0, ell_knee=0.0, alpha_knee=0.0)
+        settle(self, noise=curves, depth_p=depths, fwhm=0.0, beam=None, ell_knee=0.0, alpha_knee=0.0)
+
+    def _take_responses(self) -> None:
+        """`beam` and `transfer` get an entry for each channel. A channel with a measured beam has no Gaussian one."""
+        channels = self.frequency.size
+        beams = for_each_channel(self.beam, checked_beam, channels, "instrument.beam")
+        transfers = for_each_channel(self.transfer, checked_transfer, channels, "instrument.transfer")
+        settle(self, beam=beams, transfer=transfers)
+        if beams:
+            gaussian = np.where([beam is None for beam in beams], self.fwhm, 0.0)
+            settle(self, fwhm=_for_every_channel("fwhm", gaussian, channels))
 
     def _bandpasses(self) -> tuple[Bandpass | None, ...] | None:
         if self.bandpass is None:

@@ -50,6 +50,9 @@ class Systematics:
         unit="deg",
         always_saved=True,
     )
+    fwhm: Any = _offset_key(
+        "The true beam is 1 + fwhm times as wide as the one that is divided out.", 1.0, "a fraction"
+    )
 
     def __post_init__(self) -> None:
         settle(self, **checked_keys(self, "systematics"))

@@ -21,12 +21,14 @@ from ...sphere.maps import SkyMap, is_even
 from ...support.errors import InputError, UnknownKeyError, listing
 from ..tables.channel_columns import from_columns, understood
 from ..tables.channels import ChannelTable
+from ..tables.responses import read_beams, read_transfers
 from . import schema
 from .files import Files
 from .schema import validate
 
 _GENERATED_NSIDE = 32  # the default for a sky whose maps can be made at any Nside
 _CMB_FILES = ("spectra", "lensing", "tensor", "ee", "potential")
+_RESPONSE_READERS: dict[str, Callable[..., list[Any]]] = {"beam": read_beams, "transfer": read_transfers}
 
 
 def _hit_maps(files: Files, given: Any, key: str) -> Any:
@@ -61,16 +63,27 @@ def _read(kind: type, table: Mapping[str, Any], where: str, files: Files) -> dic
 
 
 def _build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
+    """The channels come first, since the tables over ℓ must match them."""
     keys = _read(Instrument, table, "instrument", files)
     noise = keys.pop("noise", None)
+    responses = {key: keys.pop(key) for key in _RESPONSE_READERS if key in keys}
+    instrument = _instrument(keys if noise is None else {"depth_p": 1.0} | keys, files)
+    if responses:
+        instrument = _with_responses(instrument, responses, files)
     if noise is None:
-        return _instrument(keys, files)
-    instrument = _instrument({"depth_p": 1.0} | keys, files)  # which settles the channels that the curves must match
+        return instrument
     curves = files.noise(noise, "instrument.noise", instrument.frequency)
     origin = instrument.origin
-    if unused := [key for key in REPLACED_BY_CURVES if key in keys]:
+    if unused := [key for key in REPLACED_BY_CURVES if key in keys | responses]:
         origin = replace(origin, notes=(*origin.notes, f"instrument.noise replaces {listing(unused)}."))
     return replace(instrument, noise=curves, origin=origin)
+
+
+def _with_responses(instrument: Instrument, given: Mapping[str, Any], files: Files) -> Instrument:
+    """The instrument with its measured beams and filters."""
+    frequency = instrument.frequency
+    read = {key: files.responses(x, f"instrument.{key}", _RESPONSE_READERS[key], frequency) for key, x in given.items()}
+    return replace(instrument, **read)
 
 
 def _tabulated(table: ChannelTable, keys: dict[str, Any], files: Files) -> Instrument:

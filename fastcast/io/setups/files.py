@@ -135,6 +135,26 @@ class Files:
         size = min(each.shape[1] for each in curves)
         return NoiseCurves(np.concatenate([each[:, :size] for each in curves]), list(specs))
 
+    def responses(self, given: Any, key: str, read: Callable[..., list[Any]], frequency: np.ndarray) -> Any:
+        """Beams or transfer functions from one table, or from a file or an empty name for each channel. Arrays pass."""
+
+        def from_file(value: Any, where: str, frequency: np.ndarray | None) -> list[Any]:
+            spec = self.spec(value, schema.ResponseFile, where)
+            name = spec, None if frequency is None else frequency.tolist()
+            return self._once(read.__name__, name, where, lambda: read(spec, frequency))
+
+        def entry(value: Any, where: str) -> Any:
+            if not isinstance(value, str | os.PathLike | Mapping):
+                return value
+            return None if value == "" else from_file(value, where, None)[0]
+
+        if isinstance(given, str | os.PathLike | Mapping):
+            found = from_file(given, key, frequency)
+            return found[0] if len(found) == 1 else found
+        if isinstance(given, list | tuple):
+            return [entry(each, f"{key}.{k}") for k, each in enumerate(given)]
+        return given
+
     def cmb(self, given: Mapping[str, Any]) -> CMBSpectra | None:
         """From any of the keys `spectra`, `lensing`, `tensor`, `ee` and `potential`, or None."""
         held = given.get("spectra") if isinstance(given.get("spectra"), CMBSpectra) else None

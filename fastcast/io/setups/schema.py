@@ -144,7 +144,14 @@ class NoiseFile(TableFile):
     columns: list[int | str] | None = None
 
 
-FILE_TABLES = (MapFile, ChannelFile, BandpassFile, SpectrumFile, NoiseFile)
+class ResponseFile(TableFile):
+    kind: str | None = None
+    column: int | str | None = None
+    columns: list[int | str] | None = None
+    normalise: bool | None = None
+
+
+FILE_TABLES = (MapFile, ChannelFile, BandpassFile, SpectrumFile, NoiseFile, ResponseFile)
 
 
 class FamilyTable(WithParameters):

@@ -1,0 +1,162 @@
+"""A channel's measured response at each multipole: its beam b_ℓ, and the transfer function T_ℓ of its filters."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...support.display import counted
+from ...support.errors import InputError
+from ...support.units import in_unit
+
+# Chosen values.
+_NORMALISED = 0.03  # how far b_0 may be from 1. Published beams are often normalised at ℓ = 1, or where calibrated.
+_MOST_OVERSHOOT = 1.2  # of b_ℓ or T_ℓ above 1, which the noise of a measurement can explain
+_BLIND = 1e-3  # a beam that has fallen below this sees nothing beyond its table's end: its noise is up 10⁶ times
+_LEAST_LOG_BEAM = -350.0  # stands for ln 0. Its square is still a float.
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A value at each multipole from 0. NaN means not given."""
+
+    values: np.ndarray = field(repr=False)
+    source: Any = None  # how a set-up file names it
+
+    def __post_init__(self) -> None:
+        self.values.flags.writeable = False
+
+    @cached_property
+    def digest(self) -> str:
+        """Equal only for equal values."""
+        return hashlib.sha256(self.values.tobytes()).hexdigest()
+
+    @cached_property
+    def _given(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self.values))
+
+    @property
+    def covered(self) -> tuple[float, float]:
+        """The first and last multipole at which it is known."""
+        return self._given[0], self._given[-1]
+
+
+class Beam(Response):
+    """The amplitude b_ℓ, which is 1 at ℓ = 0."""
+
+    @property
+    def covered(self) -> tuple[float, float]:
+        """From ℓ = 0, and without end if the beam has died away by its last row."""
+        last = self._given[-1]
+        return 0, np.inf if abs(self.values[last]) < _BLIND else last
+
+    def log(self, ell: np.ndarray) -> np.ndarray:
+        """ln |b_ℓ|, at multipoles that need not be whole.
+
+        Between rows it is linear in ℓ(ℓ + 1), as a Gaussian's is. Beyond the last row the channel sees nothing.
+        """
+        rows = self._given
+        logarithms = np.log(np.maximum(abs(self.values[rows]), np.exp(_LEAST_LOG_BEAM)))
+        if rows[0] > 0:
+            rows, logarithms = np.append(0, rows), np.append(0.0, logarithms)
+        return np.interp(ell * (ell + 1.0), rows * (rows + 1.0), logarithms, right=_LEAST_LOG_BEAM)
+
+
+class Transfer(Response):
+    """T_ℓ, the share of the power that filtering keeps."""
+
+    def at(self, ell: np.ndarray) -> np.ndarray:
+        """T_ℓ, held between 0 and 1. It is linear between rows, and stays level beyond them."""
+        return np.clip(np.interp(ell, self._given, self.values[self._given]), 0, 1)
+
+
+def at_monopole(ell: np.ndarray, beam: np.ndarray) -> float:
+    """b_0, from the Gaussian through the first two rows of a beam that may start later."""
+    if ell[0] == 0 or not (beam[:2] > 0).all():
+        return float(beam[0])
+    x = ell[:2] * (ell[:2] + 1.0)
+    with np.errstate(over="ignore"):
+        return float(beam[0] * (beam[0] / beam[1]) ** (x[0] / (x[1] - x[0])))
+
+
+def _given_rows(values: np.ndarray, where: str) -> np.ndarray:
+    """The multipoles that have a value."""
+    rows = np.flatnonzero(~np.isnan(values))
+    if values.ndim != 1 or rows.size < 2 or np.isinf(values).any():
+        raise InputError(f"{where} needs a finite value at each multipole from 0, or at two multipoles at least")
+    return rows
+
+
+def checked_beam(values: np.ndarray, where: str, source: Any = None) -> Beam:
+    """A beam from b_ℓ at each ℓ from 0. Windows for polarisation may be 0 below ℓ = 2, where it has no modes."""
+    values = np.where((np.arange(values.shape[-1]) < 2) & (values == 0) & (values[..., 2:3] > 0).any(), np.nan, values)
+    rows = _given_rows(values, where)
+    beam = values[rows]
+    if beam.max() < _NORMALISED and beam.min() < 0 and np.median(beam) < 0:
+        raise InputError(f"{where} is negative, like a beam in dB. Give the amplitude b_ℓ, which is 1 at ℓ = 0.")
+    monopole = at_monopole(rows, beam)
+    if not abs(monopole - 1) <= _NORMALISED:
+        remedy = "Give { file = ..., normalise = true }." if source else "Divide it by that."
+        raise InputError(f"{where} is not normalised: it is {monopole:.4g} at ℓ = 0, where b_ℓ must be 1. {remedy}")
+    if abs(beam).max() > _MOST_OVERSHOOT:
+        peak = rows[abs(beam).argmax()]
+        raise InputError(f"{where} is {values[peak]:.4g} at ℓ = {peak}, but a beam falls from 1. Is it 1/b_ℓ?")
+    return Beam(values, source)
+
+
+def checked_transfer(values: np.ndarray, where: str, source: Any = None) -> Transfer:
+    """A transfer function from T_ℓ at each ℓ from 0."""
+    rows = _given_rows(values, where)
+    worst = rows[abs(values[rows] - 0.5).argmax()]
+    if not 1 - _MOST_OVERSHOOT <= values[worst] <= _MOST_OVERSHOOT:
+        raise InputError(
+            f"{where} is {values[worst]:.4g} at ℓ = {worst}. Give the share of the power that is kept, from 0 to 1: "
+            "not its inverse, and not in per cent or dB."
+        )
+    return Transfer(values, source)
+
+
+def for_each_channel(
+    given: Any, checked: Callable[[np.ndarray, str], Response], channels: int, key: str
+) -> tuple[Any, ...] | None:
+    """A `Response` or None for each channel, from one array for all or from an entry for each. None if all are."""
+    if given is None:
+        return None
+    if isinstance(given, str) or not (isinstance(given, Response) or np.iterable(given)):
+        hint = " A Gaussian's width goes in instrument.fwhm." if checked is checked_beam else ""
+        raise InputError(f"{key} takes values at each multipole, or in a set-up file a table's name.{hint}")
+    is_one = isinstance(given, Response) or all(np.isscalar(x) or getattr(x, "ndim", 1) == 0 for x in given)
+    entries: Any = [given] * channels if is_one else given
+    if len(entries) != channels:
+        raise InputError(
+            f"{key} has {counted(len(entries), 'curve')}, but needs one, or {channels}: one for each channel"
+        )
+    found = []
+    for k, entry in enumerate(entries):
+        where = key if is_one else f"{key}.{k}"
+        if entry is not None and not isinstance(entry, Response):
+            plain = in_unit(entry, "", where)
+            try:
+                values: np.ndarray = np.ma.filled(np.ma.array(plain, float, ndmin=1, copy=True), np.nan)
+            except (ValueError, TypeError):
+                raise InputError(f"{where} must be a list of numbers, from ℓ = 0") from None
+            if is_one and checked is checked_beam and values.size == channels and abs(values[0] - 1) > _NORMALISED:
+                raise InputError(f"{key} takes b_ℓ at each multipole. A Gaussian's width goes in instrument.fwhm.")
+            entry = checked(values, where)
+        found.append(entry)
+    return tuple(found) if any(found) else None
+
+
+def check_cover(responses: tuple[Any, ...] | None, key: str, lmin: int, lmax: int, needed_by: str) -> None:
+    """Refuse a table that lacks multipoles which the keys `needed_by` ask for."""
+    for k, response in enumerate(responses or ()):
+        first, last = (lmin, lmax) if response is None else response.covered
+        if first > lmin or last < lmax:
+            file = f" ({response.source['file']})" if response.source else ""
+            raise InputError(
+                f"{key}{file} runs from ℓ = {first} to {last} in channel {k}, but is needed from {lmin} to {lmax}. "
+                f"A table is never extrapolated: extend it, or change {needed_by}."
+            )
