@@ -164,6 +164,7 @@ VARIATIONS = {
         "bands": ([2, 4, 8], NEEDLET | {"options.bands": [2, 8]}),
         "cleaning": ("constrained_ilc", NEEDLET | {"options.cleaning": "ilc"}),
         "ilc_nside": (1, NEEDLET | {"options.cleaning": "ilc"}),
+        "auto": (True, KNEE),
     },
     ("systematics.", schema_of(fastcast.Systematics)): {
         key: (np.linspace(0, 0.02, 8), {f"systematics.{key}": 0.01}) for key in ("gain", "band_shift", "angle")

@@ -78,7 +78,7 @@ def with_channels(keys, order, depth_factors=1.0):
 
 
 def test_every_option_is_drawn():
-    assert set(OPTIONS) == {each.name for each in dataclasses.fields(fastcast.Options)}
+    assert {*OPTIONS, "auto"} == {each.name for each in dataclasses.fields(fastcast.Options)}
     assert set(CROSS_SPECTRA) == set(keys_of(fastcast.CrossSpectra))
     assert set(OF_A_SPECTRUM) == set(OF_A_COMPONENT)
     assert set(CALIBRATION) == set(keys_of(fastcast.Calibration))

@@ -19,6 +19,7 @@ from ..descriptions.result import (
     heading,
     headline,
     is_limit,
+    options_used,
     spectral_words,
 )
 from ..io.results.scan_file import cell
@@ -50,10 +51,17 @@ def _method_words(options: Mapping[str, Any]) -> str:
     modes = "those of the observed pixels" if options.get("partial_sky") == "coupled" else "the full sky's, times f_sky"
     if options.get("cleaning") == "cross_spectra":
         return f"Foregrounds and CMB are fitted together to the spectra between channels. The modes are {modes}."
-    residual = "as noise, in a diagonal likelihood" if options["likelihood"] == "diagonal" else "with its correlations"
+    is_diagonal = options.get("likelihood") == "diagonal"
+    residual = "as noise, in a diagonal likelihood" if is_diagonal else "with its correlations"
     if "cleaning" in options:
         return f"Foregrounds are removed {fit}, by an ILC from the expected covariance. The modes are {modes}."
     return f"Foregrounds are fitted {fit}. The modes are {modes}. The statistical residual is counted {residual}."
+
+
+def _choice_lines(result: Result) -> list[str]:
+    """What `options.auto` chose and why, in a line each."""
+    rows = [[f'{name} = "{each.value}"', f"since {each.reason}"] for name, each in (result.choices or {}).items()]
+    return ["", "options.auto chose", *_table(rows)] if rows else []
 
 
 def _estimate_lines(name: str, fit: Estimate) -> list[str]:
@@ -120,7 +128,7 @@ def forecast_text(result: Result) -> str:
             "",
             f"Delensing leaves {spectra.lensing_left.mean():.1%} of the lensing power, averaged over these ℓ.",
         ]
-    return "\n".join([*lines, "", textwrap.fill(_method_words(result.setup["options"]), 100)])
+    return "\n".join([*lines, "", textwrap.fill(_method_words(options_used(result)), 100), *_choice_lines(result)])
 
 
 def _simulated_spectra_lines(validation: "Validation") -> list[str]:

@@ -22,7 +22,7 @@ from .instrument.responses import Response
 from .keys import DECLARED, keys_of, per_channel_keys
 from .model.model import Component, Model
 from .model.seds import SED
-from .options import domain_of
+from .options import Options, domain_of, stated
 from .setup import TABLES, Setup
 from .sky.foreground import Foreground, Tabulated
 from .sky.sky import MapSky, PysmSky, Sky, SpectraSky, maps_of_sky
@@ -116,6 +116,7 @@ _DESCRIBERS: dict[type, Callable[[Any], dict[str, Any]]] = {
     Model: lambda model: _as_in_a_table(model.components),
     Component: lambda component: _saved_keys(component) | _as_in_a_table(component.parameters),
     Cosmology: _cosmology,
+    Options: lambda options: _as_in_a_table(stated(options)),
     CrossSpectra: lambda table: _saved_keys(table) | _as_in_a_table(table.parameters),
 }
 
@@ -126,8 +127,14 @@ def table_of(setup: Setup, name: str) -> dict[str, Any] | None:
 
 
 def tables_of(setup: Setup) -> dict[str, dict[str, Any]]:
-    """All that it has. Format 1 spelled out the lmin of a sky of spectra, whose default depends on the domain."""
+    """All that it has, as format 1 wrote it.
+
+    That spelled out the main options, which here `auto` may be left to choose. It also spelled out the lmin of a sky
+    of spectra, whose default depends on the domain.
+    """
     tables = {name: table for name in TABLES if (table := table_of(setup, name)) is not None}
+    if not setup.options.auto:
+        tables["options"] = _saved_keys(setup.options)
     if isinstance(setup.sky, SpectraSky) and not domain_of(setup.options).has_multipoles:
         tables["sky"].setdefault("lmin", 2)
     return tables
@@ -140,6 +147,8 @@ def plain(value: Any, path: Callable[[Path], str] = str) -> Any:
         return value if math.isfinite(value) else str(value)
     if kind in (int, str, bool):
         return value
+    if isinstance(value, str):
+        return str(value)
     if isinstance(value, Mapping):
         return {key: plain(each, path) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -160,6 +169,7 @@ def plain(value: Any, path: Callable[[Path], str] = str) -> Any:
 def resolved(setup: Setup, path: Callable[[Path], str] = str) -> dict[str, Any]:
     """The set-up as plain tables. If all its inputs are files, `fastcast.load` takes them back."""
     tables = plain(tables_of(setup), path)
+    tables["options"] |= table_of(setup, "options")  # one that is stated at its default must stay so under `auto`
     if IN_MEMORY not in tables["cosmology"].get("spectra", {IN_MEMORY: None}):
         tables["cosmology"] |= tables["cosmology"].pop("spectra")
     return tables

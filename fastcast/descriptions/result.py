@@ -11,6 +11,7 @@ from ..sphere.maps import UNSEEN
 from ..support.display import counted, html_table, to_digits, with_error
 from ..support.errors import InputError, choice
 from ..version import __version__
+from .options import Choice
 
 FORMAT_VERSION = 1
 
@@ -218,6 +219,8 @@ class Result:
         bands: In the needlet domain, the bands' `peaks`, and the mean `weights` of the channels in each.
         effective_f_sky: ⟨w²⟩²/⟨w⁴⟩ of the weights w over the sky: the share of the modes that counts.
         band_powers: For cross-spectra, those `expected` between the maps, their `errors()` and the `best_fit`.
+        choices: With `options.auto`, the `value` and the `reason` of each option that it chose. `setup` holds only
+            the options that were stated.
 
     Examples:
         >>> result = fastcast.forecast(fastcast.load())
@@ -244,6 +247,7 @@ class Result:
     bands: NeedletBands | None = field(default=None, repr=False, kw_only=True)
     effective_f_sky: float | None = field(default=None, kw_only=True)
     band_powers: CrossBandPowers | None = field(default=None, repr=False, kw_only=True)
+    choices: Mapping[str, Choice] | None = field(default=None, repr=False, kw_only=True)
     _likelihood: Any = field(default=None, repr=False)
     _maps: Callable[[], Maps] | Maps | None = field(default=None, repr=False)
 
@@ -298,6 +302,7 @@ class Result:
                 bands=NeedletBands(**arrays(data["bands"])) if "bands" in data else None,
                 effective_f_sky=data.get("effective_f_sky"),
                 band_powers=band_powers,
+                choices={name: Choice(**x) for name, x in data["choices"].items()} if "choices" in data else None,
             )
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"The result is incomplete or damaged: {error!r}") from None
@@ -365,6 +370,11 @@ def is_limit(estimate: Estimate) -> bool:
 def has_upper_limit(name: str, estimate: Estimate) -> bool:
     """Whether to show a parameter's upper limit. A measured `a_lens` needs none, nor does an angle of either sign."""
     return name not in ("a_lens", "birefringence") or is_limit(estimate)
+
+
+def options_used(result: Result) -> dict[str, Any]:
+    """The recorded options with what `auto` chose. Any that is absent was at its default."""
+    return {**result.setup["options"], **{name: choice.value for name, choice in (result.choices or {}).items()}}
 
 
 def fits_a_model(result: Result) -> bool:

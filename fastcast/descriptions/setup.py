@@ -10,6 +10,7 @@ from ..sphere.maps import SkyMap
 from ..sphere.resampling import check_together
 from ..support.display import counted, html_table
 from ..support.errors import InputError, UnknownKeyError, choice, listing, suggestion
+from .auto import choices_of
 from .cosmology import Cosmology, fits_birefringence, fitted_names, template_names, truth_of
 from .cross_spectra import Calibration, CrossSpectra
 from .instrument.delensing import Delensing, check_delensing, is_internal
@@ -19,7 +20,7 @@ from .instrument.systematics import Systematics
 from .keys import keys_of, per_channel_keys, settle
 from .model.model import Model, column_names, free_parameters, label_maps_of, start_of
 from .model.patches import finest_nside
-from .options import DENSE_LMAX, Options, domain_of, fits_cross_spectra
+from .options import DENSE_LMAX, Options, domain_of, fits_cross_spectra, with_choices
 from .sky.sky import (
     Sky,
     SpectraSky,
@@ -104,6 +105,8 @@ class Setup:
             if given is not None:
                 _check_channel_counts(name, given, self.instrument.frequency.size)
         settle(self, sky=matched(self.sky, self.instrument))
+        if self.options.auto:
+            settle(self, options=with_choices(self.options, choices_of(self)))
         (_check_cross_spectra if fits_cross_spectra(self.options) else _check_cleaned_map)(self)
         check_separable(self.instrument, self.sky, model_in_use(self))
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")

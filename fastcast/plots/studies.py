@@ -7,6 +7,7 @@ import numpy as np
 
 from ..descriptions.instrument.systematics import OFFSETS
 from ..descriptions.options import DOMAINS
+from ..descriptions.result import options_used
 from ..studies.calibration import Tolerances
 from ..studies.simulations.validation import Validation
 from ..studies.tuning.search import Tuning
@@ -81,7 +82,7 @@ def validation_sheet(validation: Validation, as_dl: bool) -> Sheet:
     """Spectral parameters, residual spectra and r."""
     result = validation.forecast
     has_cleaned_map = validation.residual is not None
-    is_white = has_cleaned_map and not DOMAINS[result.setup["options"].get("domain", "pixel")].has_multipoles
+    is_white = has_cleaned_map and not DOMAINS[options_used(result).get("domain", "pixel")].has_multipoles
     title = f"{validation.sims:,} simulations; {title_of(result)}" + "; white noise and no beams" * is_white
     spectra = [partial(_draw_spectra, validation, as_dl)] if has_cleaned_map else []
     return Sheet(title, [partial(_draw_parameters, validation), *spectra, partial(_draw_fits, validation)], 3.2)

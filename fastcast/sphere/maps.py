@@ -58,6 +58,16 @@ class SkyMap:
         return 1 if self.values is None else np.unique(self.values).size
 
     @cached_property
+    def has_gaps(self) -> bool:
+        """Whether any of its values is missing."""
+        return self.values is not None and not (self.values.min() > -HUGE and self.values.max() < HUGE)
+
+    @cached_property
+    def has_fractions(self) -> bool:
+        """Whether, as a mask, it holds any value between 0 and 1."""
+        return self.values is not None and not np.isin(snapped(self.values), (0, 1)).all()
+
+    @cached_property
     def digest(self) -> str:
         """A hash that is equal only for maps with the same contents and meaning."""
         digest = hashlib.sha256(repr((self.kind, self.name, self.unit, self.frame, self.rows)).encode())

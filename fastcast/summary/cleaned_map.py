@@ -13,6 +13,7 @@ import numpy as np
 
 from ..cut_sky.rules import choose_rule
 from ..descriptions import describe
+from ..descriptions.auto import choices_made
 from ..descriptions.result import Estimate, Maps, Reconstruction, Result, Spectra, SpectralEstimate
 from ..descriptions.setup import Setup, maps_of
 from ..descriptions.sky.sky import SpectraSky, is_synthetic, sky_frame
@@ -119,6 +120,7 @@ def summarise(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None
         spectra=_spectra(setup, steps, later),
         synthetic=is_synthetic(setup.sky),
         setup=describe.resolved(setup),
+        choices=choices_made(setup),
         warnings=warnings_of(setup, steps),
         timings=steps.clock.laps,
         reconstruction=reconstruction_of(steps.delensed),

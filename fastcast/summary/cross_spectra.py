@@ -13,6 +13,7 @@ from ..cross_spectra.profiles import profiled
 from ..cut_sky.modes import Modes
 from ..cut_sky.rules import SkyRule
 from ..descriptions import describe
+from ..descriptions.auto import choices_made
 from ..descriptions.cosmology import fitted_names, true_value
 from ..descriptions.options import DENSE_LMAX
 from ..descriptions.result import CrossBandPowers, Estimate, Result, Spectra, SpectralEstimate
@@ -208,6 +209,7 @@ class CrossSpectraFindings:
             spectra=self._spectra(),
             synthetic=is_synthetic(setup.sky),
             setup=describe.resolved(setup),
+            choices=choices_made(setup),
             warnings=self.warnings(),
             timings=self.clock.laps,
             reconstruction=reconstruction_of(self.delensed),

@@ -7,11 +7,13 @@ from typing import Any
 
 from ...descriptions.cosmology import BModeModel, Cosmology
 from ...descriptions.cross_spectra import CrossSpectra
+from ...descriptions.describe import plain
 from ...descriptions.instrument.instrument import REPLACED_BY_CURVES, Instrument
 from ...descriptions.keys import DECLARED, keys_of, random_seed
 from ...descriptions.model.model import Component, Model, Parameter
 from ...descriptions.model.patches import is_brightness
 from ...descriptions.model.seds import find_sed
+from ...descriptions.options import Options
 from ...descriptions.setup import TABLES
 from ...descriptions.sky import synthetic
 from ...descriptions.sky.foreground import Foreground, PowerLaw
@@ -247,12 +249,18 @@ def _build_cross_spectra(table: Mapping[str, Any], files: Files) -> CrossSpectra
     return CrossSpectra(**keys)
 
 
+def _build_options(table: Mapping[str, Any], files: Files) -> Options:
+    """Whatever a table holds is stated, even a word that was read from other options."""
+    return Options(**plain(_read(Options, table, "options", files)))
+
+
 # For the tables that are more than their description's keys.
 _BUILDERS = {
     "instrument": _build_instrument,
     "sky": _build_sky,
     "model": _build_model,
     "cosmology": _build_cosmology,
+    "options": _build_options,
     "cross_spectra": _build_cross_spectra,
 }
 
