@@ -14,13 +14,14 @@ from .cross_spectra.expected import cmb_ee, expected_data
 from .cross_spectra.likelihood import BandPowerLikelihood
 from .cross_spectra.model import BandPowerModel
 from .cross_spectra.parameters import parameters_of
-from .cross_spectra.peak import find_peak
+from .cross_spectra.peak import find_peak, without_mismatch
 from .cross_spectra.profiles import profiled
 from .cut_sky.rules import SkyRule, choose_rule
 from .descriptions.cosmology import fitted_names
 from .descriptions.cross_spectra import Calibration, CrossSpectra
 from .descriptions.options import fits_cross_spectra
 from .descriptions.setup import Setup
+from .fit.spectral import without_mean_residual
 from .lensing.iteration import Delensed
 from .lensing.prediction import predict
 from .likelihood.any_size import FOR_RESULTS, Precision
@@ -102,6 +103,7 @@ def _steps(
 
     # I. The spectral parameters that best fit the noiseless sky, and their covariance.
     fit = cleaning.fit(None if near is None else near.spectral)
+    fit = fit if options.bias else without_mean_residual(fit)
     clock.lap("spectral_fit")
 
     # II. The noise and the foreground residuals in the cleaned map, summed as the likelihood needs them.
@@ -109,6 +111,7 @@ def _steps(
     weights = rule.weights(cleaned.noise, observation.sky.mask)
     delensed = _delensed(setup, partial(cleaned.noise.spectrum, weights))
     signal = cleaned_signal(observation, cleaned, weights, None if delensed is None else delensed.left)
+    signal = signal if options.bias else replace(signal, leakage=None)
     modes = rule.modes(cleaned.noise, signal, cleaning.fitted_fraction)
     variances = bin_variances(signal, modes)
     if is_interpolated(options, fit.layout) or are_correlated(signal, modes, options.likelihood == "diagonal"):
@@ -166,6 +169,8 @@ def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectra
         model = BandPowerModel(parameters, setup.model, observation.channels, signal, ee, bins)
         likelihood = BandPowerLikelihood(model, data)
         peak = find_peak(likelihood, None if near is None else np.concatenate([near.cosmology, near.spectral]))
+        if not setup.options.bias:
+            likelihood, peak = without_mismatch(likelihood, peak)
         clock.lap("spectral_fit")
 
         # Profiles may come upon a higher peak. A study that follows one peak from `near` wants neither.

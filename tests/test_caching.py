@@ -93,6 +93,7 @@ VARIATIONS = {
         "lmin": (4, HARMONIC),
         "lmax": (11, HARMONIC),
         "fit_modes": ("B", HARMONIC),
+        "scale": (2, {}),
         "correlation": (0.5, SPECTRA),
     },
     (DUST, schema_of(fastcast.Foreground)): {
@@ -157,6 +158,7 @@ VARIATIONS = {
         "beta_covariance": ("scatter", {}),
         "sht_iterations": (2, PAPER),
         "solver": ("newton", {}),
+        "bias": (False, {}),
         "stat_draws": (6, DRAWS),
         "seed": (1, DRAWS),
         "partial_sky": ("coupled", PAPER),

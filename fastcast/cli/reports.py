@@ -79,6 +79,8 @@ def _estimate_lines(name: str, fit: Estimate) -> list[str]:
         )
     elif has_upper_limit(name, fit):
         rows.append(["95% upper limit", limit])
+    if fit.significance is not None and (fit.true > 0 or round(fit.significance, 1)):
+        rows.append(["significance", f"{fit.significance:.1f}σ above 0" + ", from the bias alone" * (fit.true == 0)])
     return [f"{headline(name, fit)}   (true value {fit.true:g})", *_table(rows), ""]
 
 

@@ -145,6 +145,15 @@ def find_peak(likelihood: BandPowerLikelihood, near: np.ndarray | None = None) -
     return Peak(point, float(local.value), local.slope, fisher, _covariance(parameters, fisher))
 
 
+def without_mismatch(likelihood: BandPowerLikelihood, peak: Peak) -> tuple[BandPowerLikelihood, Peak]:
+    """The likelihood and its peak, if the data and the priors are those of the best fit with the true cosmology."""
+    model, parameters = likelihood.model, likelihood.parameters
+    point = np.append(parameters.arrays.start[: parameters.cosmological], peak.point[parameters.cosmological :])
+    data = replace(likelihood.data, sky=model.band_powers(point))
+    matched = BandPowerLikelihood(model, data, Priors(point, likelihood.priors.precision))
+    return matched, find_peak(matched, point)
+
+
 def without_strained_priors(likelihood: BandPowerLikelihood, peak: Peak) -> tuple[list[str], np.ndarray]:
     """The foregrounds' priors that the data contradict, and the best fit once those are far wider.
 

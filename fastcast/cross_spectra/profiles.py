@@ -5,6 +5,7 @@ that of S itself, since the other parameters are at their best, so cubic Hermite
 until the rise leaves no probability, and until each piece is nearly a parabola.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -18,11 +19,12 @@ from .likelihood import BandPowerLikelihood
 from .peak import Peak, find_peak
 from .scoring import minimise
 
-# All these are chosen values. The last four are differences in S.
+# All these are chosen values. The last five are differences in S.
 _FIRST_DISTANCES = (1.5, 3.5, 6.0)  # in σ
 _MOST_ROUNDS, _MOST_PEAKS = 80, 4
 _POINTS_PER_PIECE, _REPORTED_POINTS = 128, 129
 _TOLERANCE = 3e-3  # on the fit at a node. The quadratic takes it the rest of the way.
+_TOLERANCE_AT_ZERO = 1e-4  # on the fit that gives a significance
 _NEGLIGIBLE = 22.0  # exp(-11) is 2e-5
 _CUBIC = 0.3  # the most by which a piece may depart from a parabola, where there is probability
 _ANOTHER_PEAK = -0.05  # a rise below this shows that the peak was not the highest
@@ -155,6 +157,23 @@ def _posteriors(likelihood: BandPowerLikelihood, peak: Peak, names: tuple[str, .
         f"The likelihood of {name} does not fall off, so it has no limit: too few modes constrain it. Raise f_sky or "
         "cosmology.lmax, or give it bounds."
     )
+
+
+def significance(likelihood: BandPowerLikelihood, peak: Peak, name: str) -> float | None:
+    """√[S(0) - S(best)] of a fitted parameter, with S minimised over the others.
+
+    It is 0 unless the best fit is above 0, and None if the bounds exclude 0 or the fit there fails.
+    """
+    parameters = likelihood.parameters
+    i = parameters.place[name]
+    if peak.point[i] <= 0:
+        return 0.0
+    if parameters.free[i].lower > 0:
+        return None
+    start, is_held = peak.point.copy(), parameters.is_held.copy()
+    start[i], is_held[i] = 0.0, True
+    found = minimise(likelihood, start[None], is_held[None], lambda _: _TOLERANCE_AT_ZERO)
+    return math.sqrt(max(found.local.value[0] - peak.value, 0)) if found.has_converged[0] else None
 
 
 def profiled(likelihood: BandPowerLikelihood, peak: Peak, names: tuple[str, ...]) -> tuple[Peak, dict[str, Posterior]]:

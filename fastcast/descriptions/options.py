@@ -147,6 +147,12 @@ class Options:
         "An ILC has its own weights in each HEALPix pixel of this Nside. 0 is the whole field.",
         check=_up_to(limits.NSIDE),
     )
+    bias: bool = setup_key(
+        True,
+        "False keeps the mean residual and any leakage out of the likelihood. Then r comes out at its true value, "
+        "with the σ of a sky that the model fits.",
+        check=_true_or_false,
+    )
 
     auto: bool = setup_key(
         False,

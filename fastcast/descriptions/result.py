@@ -69,6 +69,8 @@ class Estimate:
         grid: The values at which `likelihood` is sampled.
         likelihood: Marginalised over the others. It peaks at 1.
         prior_pull: The part of `bias` that the priors of the spectral fit cause, if there are any.
+        significance: For r, √[S(0) - S(best)] in sigmas, with S = -2 ln L minimised over the other parameters. It is 0
+            unless `value` is above 0, and None if the bounds exclude 0.
     """
 
     true: float
@@ -80,6 +82,7 @@ class Estimate:
     grid: np.ndarray = field(repr=False)
     likelihood: np.ndarray = field(repr=False)
     prior_pull: float | None = None
+    significance: float | None = None
 
 
 class _WhenAsked:
@@ -405,6 +408,8 @@ def heading(result: Result) -> str:
     sky = "sky"
     if result.synthetic:
         sky = "synthetic sky"
+    elif setup["sky"].get("scale") == 0:
+        sky = "sky without foregrounds"
     elif "pysm" in setup["sky"]:
         sky = f"PySM {'+'.join(setup['sky']['pysm'])}"
     place = f"{sky} at Nside {setup['sky']['nside']}" if "nside" in setup["sky"] else "sky given by spectra"

@@ -1,6 +1,6 @@
 """Step I: the best-fit spectral parameters β, how noise moves them, and how far their priors pull them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class SpectralFit:
         shift_names: For those others: `ALL_PRIORS`, the label of a free parameter whose prior is released, or `DRIFT`.
         clipping: For each free parameter, the share of its scatter that bounds remove.
         notes: Warnings for the user.
+        y_weight: What multiplies the mean residual y in step II: 1, or 0 to leave the bias out.
     """
 
     layout: Layout = field(compare=False)
@@ -50,6 +51,12 @@ class SpectralFit:
     shift_names: tuple[str, ...]
     clipping: np.ndarray | float
     notes: list[str]
+    y_weight: float = 1.0
+
+
+def without_mean_residual(fit: SpectralFit) -> SpectralFit:
+    """The same fit, for which step II keeps only the noise and the statistical residual."""
+    return replace(fit, shifts=fit.shifts[:1], shift_names=(), y_weight=0.0)
 
 
 def _shift_on_release(objective: Objective, point: Point, is_released: np.ndarray, is_pinned: np.ndarray) -> np.ndarray:

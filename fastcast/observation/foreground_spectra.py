@@ -90,5 +90,5 @@ def foreground_spectra(
     mask = region.mask if has_mask else even_window(f_sky)
     pixels = f_sky * size
     coverage = Coverage(f_sky, pixels, 4 * np.pi / size, 2 * pixels * (len(bandpasses.each) - columns))
-    seds = component_seds(sky.components, bandpasses)
+    seds = sky.scale * component_seds(sky.components, bandpasses)
     return ForegroundSpectra(spectra, sky.correlation, seds, np.arange(lmin, lmax + 1), coverage, mask, lmax_used)

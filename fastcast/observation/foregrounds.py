@@ -157,6 +157,57 @@ class FrequencyMaps(Foregrounds):
         return Scaled([values[each] for each in self.maps], factors)
 
 
+@dataclass(eq=False)
+class _ScaledEmission:
+    """An `Emission` times a factor. A value that is missing stays so."""
+
+    emission: Emission
+    factor: float
+    channels: int
+
+    def block(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = self.emission.block(pixels)
+        own = rows.take(columns, axis=1)
+        return np.multiply(own, self.factor, out=own, where=~is_missing(own)), np.arange(pixels.size)
+
+
+@dataclass(frozen=True, eq=False)
+class _ScaledSky(Foregrounds):
+    """A sky times `sky.scale`. It keeps its maps, and so its frame and its missing pixels."""
+
+    sky: Foregrounds
+    factor: float
+
+    @property
+    def maps(self) -> tuple[SkyMap, ...]:
+        return self.sky.maps
+
+    @property
+    def size(self) -> int:
+        return self.sky.size
+
+    @property
+    def channel_maps(self) -> tuple[SkyMap, ...]:
+        return self.sky.channel_maps
+
+    @property
+    def positive(self) -> Mapping[str, SkyMap]:
+        return self.sky.positive
+
+    def emission(self, values: Values) -> Emission:
+        return _ScaledEmission(self.sky.emission(values), self.factor, self.size)
+
+    def parts(self, values: Values) -> Mapping[str, Emission]:
+        return {name: _ScaledEmission(each, self.factor, self.size) for name, each in self.sky.parts(values).items()}
+
+    @property
+    def basis(self) -> Foregrounds:
+        return self.sky.basis
+
+    def basis_seds(self) -> np.ndarray:
+        return self.factor * self.sky.basis_seds()
+
+
 def component_seds(components: Mapping[str, Foreground], bandpasses: Bandpasses) -> np.ndarray:
     """µK_CMB in each channel for one unit of each component's template, as [channel, component]."""
     return np.array([uniform_sed(name, each, bandpasses) for name, each in components.items()]).T
@@ -179,6 +230,11 @@ def _pysm_maps(sky: PysmSky, bandpasses: Bandpasses) -> tuple[SkyMap, ...]:
 
 def foregrounds_of(sky: Sky, bandpasses: Bandpasses) -> Foregrounds:
     """The foregrounds of a sky that has pixels, as these bandpasses see them."""
+    unscaled = _unscaled(sky, bandpasses)
+    return unscaled if sky.scale == 1 else _ScaledSky(unscaled, sky.scale)
+
+
+def _unscaled(sky: Sky, bandpasses: Bandpasses) -> Foregrounds:
     if isinstance(sky, PysmSky):
         return FrequencyMaps(bandpasses, _pysm_maps(sky, bandpasses))
     if isinstance(sky, MapSky):

@@ -99,8 +99,8 @@ def to_means_and_v(fit: SpectralFit) -> np.ndarray:
     """The matrix that combines y and each Y into y + Y δβ for each of the fit's `shifts`, and then the columns of V."""
     root = fit.covariance.times_root(np.eye(fit.layout.size))
     shifts = np.concatenate([fit.shifts, root.T])  # [new field, parameter]
-    has_y = np.arange(len(shifts)) < len(fit.shifts)
-    return np.column_stack([has_y, shifts[:, fit.layout.index[:, 0]]])
+    of_y = fit.y_weight * (np.arange(len(shifts)) < len(fit.shifts))
+    return np.column_stack([of_y, shifts[:, fit.layout.index[:, 0]]])
 
 
 def _combined_spectra(spectra: np.ndarray, matrix: np.ndarray) -> np.ndarray:

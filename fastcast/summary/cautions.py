@@ -22,6 +22,7 @@ _OBVIOUS = 5.0  # a misfit, in sigmas
 _MATTERS = 0.3  # a shift, in sigmas
 _MOST_CROWDED = 0.7  # a share of the information, at which the estimate of `crowding_notes` is held
 _CORRELATED = 0.1
+BIAS_LEFT_OUT = "options.bias is false, so this forecast leaves out whatever would bias r."
 UNDERSTATED = 1.15  # the true scatter over σ
 
 # These were chosen against simulations: see docs/validation.md.
@@ -50,7 +51,7 @@ def fit_notes(setup: Setup, steps: Steps) -> list[str]:
 def prior_notes(steps: Steps) -> list[str]:
     """A warning if the priors of the spectral fit make much of the bias."""
     priors = {free.label: free.parameter.prior for free in steps.fit.layout.free_parameters if free.parameter.prior}
-    if not priors:
+    if ALL_PRIORS not in steps.moves:
         return []
     name, i, sigma = _leading(steps)
     total = -steps.moves[ALL_PRIORS][i]
@@ -230,6 +231,7 @@ def input_notes(setup: Setup, observation: Observation) -> list[str]:
     origin = setup.instrument.origin
     f_sky_of_depths = setup.instrument.depth_f_sky or observation.sky.coverage.f_sky
     return [
+        *([] if setup.options.bias else [BIAS_LEFT_OUT]),
         *origin.notes,
         *instrument_notes(setup.instrument, setup.delensing),
         *observation.map_notes,

@@ -5,7 +5,7 @@ A cache may hold the steps' arrays, and a user may write to a result's, so each 
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..fit.expansion import Expansion
 from ..fit.spectral import ALL_PRIORS
 from ..lensing.iteration import Delensed
 from ..likelihood.function import Likelihood
+from ..likelihood.significance import significance
 from ..observation.layout import Layout, layout_of
 from ..observation.records import observe
 from ..observation.survey import Survey
@@ -109,6 +110,8 @@ def summarise(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None
         name: Estimate(true=truth[name], bias=each.value - truth[name], prior_pull=pulls.get(name), **vars(each))
         for name, each in posteriors.items()
     }
+    if "r" in cosmology:
+        cosmology["r"] = replace(cosmology["r"], significance=significance(steps.surface, steps.peak, "r"))
     return Result(
         f_sky=steps.observation.sky.coverage.f_sky,
         chi2=fit.chi2,
@@ -148,6 +151,9 @@ class CleanedMapFindings:
 
     def upper_95(self, name: str) -> float:
         return self.steps.peak.upper_95(self.steps.signal.fit.index(name))
+
+    def significance(self, name: str) -> float | None:
+        return significance(self.steps.surface, self.steps.peak, name)
 
     def spectral_means(self) -> dict[str, float]:
         layout = self.steps.fit.layout

@@ -1,7 +1,7 @@
 """The findings of a fit to cross-spectra, and the `Result` that a user gets of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ..cross_spectra.likelihood import BandPowerLikelihood
 from ..cross_spectra.parameters import Parameters, keys_in_use
 from ..cross_spectra.peak import Peak, without_strained_priors
-from ..cross_spectra.profiles import profiled
+from ..cross_spectra.profiles import profiled, significance
 from ..cut_sky.modes import Modes
 from ..cut_sky.rules import SkyRule
 from ..descriptions import describe
@@ -107,6 +107,10 @@ class CrossSpectraFindings:
     def upper_95(self, name: str) -> float:
         return self._posteriors[name].upper_95
 
+    def significance(self, name: str) -> float | None:
+        with one_blas_thread():
+            return significance(self.likelihood, self.peak, name)
+
     @property
     def _spectral_names(self) -> list[str]:
         return list(self.parameters.place)[self.parameters.cosmological :]
@@ -197,6 +201,8 @@ class CrossSpectraFindings:
             name: Estimate(true=truth[name], bias=each.value - truth[name], **vars(each))
             for name, each in self._posteriors.items()
         }
+        if "r" in cosmology:
+            cosmology["r"] = replace(cosmology["r"], significance=self.significance("r"))
         spectral = slice(parameters.cosmological, None)
         return Result(
             f_sky=self.harmonic.observation.sky.coverage.f_sky,

@@ -32,6 +32,10 @@ class Findings(Protocol):
         """Its upper limit at 95% confidence."""
         ...
 
+    def significance(self, name: str) -> float | None:
+        """√[S(0) - S(best)], profiled. It is 0 unless the best fit is above 0, and None if S is not known at 0."""
+        ...
+
     def spectral_means(self) -> dict[str, float]:
         """Every other fitted parameter by name. One in patches is given by its mean over them."""
         ...

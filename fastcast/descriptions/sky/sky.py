@@ -116,6 +116,9 @@ class Sky(metaclass=_OfItsKind):
     fit_modes: str = setup_key(
         "EB", '"B" fits the spectral parameters to B modes alone, outside the pixel domain.', choices=("EB", "B")
     )
+    scale: float = setup_key(
+        1.0, "Multiplies the Q and U of every foreground. 0 is a sky with none.", check=partial(number, least=0)
+    )
     masks: Masks = field(default=Masks(), repr=False)
 
     def __post_init__(self) -> None:
@@ -392,7 +395,7 @@ def follows_bandpasses(sky: Sky) -> bool:
 
 def is_synthetic(sky: Sky) -> bool:
     """Whether any of its foregrounds is the built-in synthetic one."""
-    return any(each.values is None and each.kind != "mask" for each in maps_of_sky(sky))
+    return sky.scale > 0 and any(each.values is None and each.kind != "mask" for each in maps_of_sky(sky))
 
 
 def matched(sky: Sky, instrument: Instrument) -> Sky:

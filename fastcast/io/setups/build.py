@@ -29,6 +29,7 @@ from .files import Files
 from .schema import validate
 
 _GENERATED_NSIDE = 32  # the default for a sky whose maps can be made at any Nside
+_NO_FOREGROUNDS = {"scale": 0.0, "components": {"none": {"template": "synthetic-dust", "sed": "power_law", "beta": 0}}}
 _CMB_FILES = ("spectra", "lensing", "tensor", "ee", "potential")
 _RESPONSE_READERS: dict[str, Callable[..., list[Any]]] = {"beam": read_beams, "transfer": read_transfers}
 
@@ -182,6 +183,8 @@ def _frequency_maps(maps: Any, unit: str | None, files: Files) -> tuple[SkyMap, 
 
 def _build_sky(table: Mapping[str, Any], files: Files) -> Sky:
     given = _read(Sky, table, "sky", files)
+    if given.get("components") == {} and not {"maps", "pysm"} & set(given):
+        given |= _NO_FOREGROUNDS
     seed = random_seed("sky.seed", given.get("seed", 0))
     components = {name: _foreground(name, each, files, seed) for name, each in given.pop("components", {}).items()}
     keys = {

@@ -87,9 +87,9 @@ class YOperator:
         return sum(piece.transposed_times(modes.reshape(self._shape)) for piece in self._pieces)
 
 
-def mean_modes(patches: Patches, shifts: np.ndarray, lmin: int, lmax: int) -> np.ndarray:
-    """The real B modes of y + Y δβ for each δβ in `shifts[shift, parameter]`, as [shift, mode]."""
-    with_y = partial(YOperator(patches, lmin, lmax).times, mean=1.0)
+def mean_modes(patches: Patches, shifts: np.ndarray, lmin: int, lmax: int, y_weight: float = 1.0) -> np.ndarray:
+    """The real B modes of `y_weight` × y + Y δβ for each δβ in `shifts[shift, parameter]`, as [shift, mode]."""
+    with_y = partial(YOperator(patches, lmin, lmax).times, mean=y_weight)
     return np.array(threads.run(with_y, list(shifts)))
 
 

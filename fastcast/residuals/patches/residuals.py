@@ -84,12 +84,13 @@ class _Fields:
         fit, lmin, lmax = sky.fit, int(modes.ell[0]), int(modes.ell[-1])
         patches = sky.patch_modes(modes.window, lmax, options.sht_iterations)
         dense_operator = _dense_operator(sky, modes.dense)
-        dense_y = np.array([dense_operator.times(shifts, mean=1.0) for shifts in fit.shifts])
+        dense_y = np.array([dense_operator.times(shifts, mean=fit.y_weight) for shifts in fit.shifts])
         if modes.dense.size:
             dense = DenseValues(dense_y, partial(_dense_v, sky, modes.dense))
         else:
             dense = DenseValues.of(dense_y, np.empty((fit.layout.size, 0)))
-        return cls(fit, modes, patches, dense_operator, mean_modes(patches, fit.shifts, lmin, lmax), dense)
+        y = mean_modes(patches, fit.shifts, lmin, lmax, fit.y_weight)
+        return cls(fit, modes, patches, dense_operator, y, dense)
 
     def operator(self, single: bool = False) -> PatchOperator:
         """V in the likelihood's weighted modes, with transforms in `single` or double precision."""
@@ -132,7 +133,7 @@ def _diagonal(sky: InPatches, modes: Modes, options: Options, exact_lmax: int) -
     if modes.stat_window is not None:
         del fields, patches  # before the next maps take their memory
         patches = sky.patch_modes(modes.stat_window, lmax, options.sht_iterations)
-        (y,) = mean_modes(patches, fit.shifts[:1], lmin, lmax)
+        (y,) = mean_modes(patches, fit.shifts[:1], lmin, lmax, fit.y_weight)
     spectra = patch_spectra(patches, modes.ell, y, fit, options, exact_lmax)
     return Residuals(spectra, modes.in_bins(spectra.stat), means, dense=dense, power_variance=power_variance)
 

@@ -202,6 +202,8 @@ def validate(
     seed = integer("seed", seed, 0, limits.SEED)
     if isinstance(setup.sky, SpectraSky) or setup.sky.nside is None:
         raise InputError("Simulations need a sky of maps or templates, not of spectra alone")
+    if not setup.options.bias:
+        raise InputError("Simulations keep the bias that options.bias = false leaves out. Remove that key.")
     map_bytes = 4 * 16 * setup.instrument.frequency.size * 12 * setup.sky.nside**2
     copies = integer("workers", workers, 1, limits.WORKERS)
     limits.require_memory(map_bytes * copies, "Simulating these maps", "Lower sky.nside, or use fewer workers.")
