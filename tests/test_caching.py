@@ -77,7 +77,7 @@ VARIATIONS = {
         "depth_f_sky": (0.1, HITS),
         "noise": (np.full((8, 12), 1e-5), HARMONIC),
         "beam": (0.9 ** np.arange(20), {"instrument.beam": 0.95 ** np.arange(20)}),
-        "transfer": (np.linspace(0.2, 1, 20), HARMONIC | {"instrument.transfer": np.linspace(0.5, 1, 20)}),
+        "transfer": (np.linspace(0.2, 1, 20), HARMONIC | PAPER | {"instrument.transfer": np.linspace(0.5, 1, 20)}),
     },
     ("sky.", schema_of(fastcast.Sky)): {
         "nside": (8, {}),
@@ -205,8 +205,6 @@ def test_every_table_is_walked():
 def test_a_cache_that_has_seen_another_value_changes_nothing(prefix, kind, key, tmp_path, request):
     value, needs = VARIATIONS[prefix, kind][key]
     value = value(tmp_path) if getattr(value, "__name__", "") == "<lambda>" else value
-    if prefix + key in ("instrument.beam", "instrument.transfer", "systematics.fwhm"):
-        pytest.skip("No forecast takes this key yet")
     if key == "pysm":
         request.getfixturevalue("local_templates")
     for setting in SETTINGS.values():

@@ -13,7 +13,7 @@ REALISM = """tapered_field coupled_null coupled_biased coupled_patches coupled_f
 dust_marginalised systematics delensed_internal delensed_external per_pixel""".split()
 NOISY = ["priors", "multiresolution", "fine_temperature", "noisy_pixels", "ground_patches", "ground_ilc"]
 CROSS_SPECTRA = """bbpower matched wide field wide_decorrelation wide_moments satellite calibration
-birefringence""".split()
+birefringence filtered beam_errors""".split()
 NAMES = {"cases": CASES, "realism": REALISM, "noisy": NOISY, "cross-spectra": CROSS_SPECTRA}
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..descriptions.cosmology import Cosmology, scalar_spectrum
 from ..descriptions.options import DENSE_LMAX
+from ..observation.channels import Channels
 from ..observation.noise import PixelNoise
 from ..observation.region import Region
 from ..observation.signal import TENSOR_PEAK, Signal
@@ -90,8 +91,8 @@ def _edge_loss(region: Region, weights: Window) -> EdgeLoss:
 class ObservedPixels:
     """The rule "coupled". While the noise is even its windows depend on the mask alone, so a scan shares their work."""
 
-    def __init__(self, region: Region, signal: Signal, cosmology: Cosmology) -> None:
-        self.region = region
+    def __init__(self, region: Region, signal: Signal, cosmology: Cosmology, channels: Channels) -> None:
+        self.region, self.channels = region, channels
         self.cosmology = cosmology
         self._first_signal = signal  # before any delensing, which needs weights itself
 
@@ -153,10 +154,11 @@ class ObservedPixels:
         """f_ℓ, the share of each multipole's modes that counts, given the weighted map's noise `spectrum`.
 
         A pixel whose B modes plus noise have the spectrum T gives Fisher information in proportion to 1/T². The
-        likelihood has f_ℓ/C_ℓ², with C_ℓ = ⟨u² T⟩/⟨u²⟩. So f_ℓ is C_ℓ² ⟨1/T²⟩, times the share that the edge leaves.
+        likelihood has f_ℓ/C_ℓ², with C_ℓ = ⟨u² T⟩/⟨u²⟩. So f_ℓ is C_ℓ² ⟨1/T²⟩, times the shares that the edge and
+        any filters leave.
         """
         ell, f_sky = signal.ell, self.region.coverage.f_sky
-        fraction = np.full(ell.size, f_sky)
+        fraction = f_sky * self.channels.kept(ell)
         if not noise.is_even:
             used = spectrum < NO_INFORMATION
             total = signal.actual + spectrum

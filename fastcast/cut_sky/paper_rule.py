@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..observation.channels import Channels
 from ..observation.foreground_spectra import ForegroundSpectra
 from ..observation.mapped_sky import MappedSky
 from ..observation.noise import PixelNoise, typical_level
@@ -49,14 +50,14 @@ def _surviving(region: Region, ell: np.ndarray) -> np.ndarray:
 
 
 class PaperRule:
-    """Every mode of every multipole counts, and S = -2 ln L is scaled by f = ⟨w²⟩²/⟨w⁴⟩ for the mask w.
+    """Every mode that the filters keep counts, and S = -2 ln L is scaled by f = ⟨w²⟩²/⟨w⁴⟩ for the mask w.
 
     That f is the paper's f_sky if w is 0 or 1. The statistical residual must then be that of a full sky too, so Σ is
     multiplied by the fraction of the modes that the spectral fit counted.
     """
 
-    def __init__(self, sky: MappedSky | ForegroundSpectra, region: Region) -> None:
-        self.sky, self.region = sky, region
+    def __init__(self, sky: MappedSky | ForegroundSpectra, region: Region, channels: Channels) -> None:
+        self.sky, self.region, self.channels = sky, region, channels
 
     def weights(self, noise: PixelNoise, mask: Window) -> Window:
         return mask
@@ -64,7 +65,14 @@ class PaperRule:
     def modes(self, noise: PixelNoise, signal: Signal, fitted_fraction: float) -> Modes:
         mask = self.sky.mask
         spectrum = noise.spectrum(mask, signal.ell)
-        return Modes(signal.ell, mask, spectrum, covariance_scale=fitted_fraction, likelihood_scale=mask.modes_fraction)
+        return Modes(
+            signal.ell,
+            mask,
+            spectrum,
+            covariance_scale=fitted_fraction,
+            likelihood_scale=mask.modes_fraction,
+            fraction=self.channels.kept(signal.ell),
+        )
 
     def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal, may_extend: bool) -> Modes:
         return modes

@@ -44,5 +44,5 @@ class SkyRule(Protocol):
 def choose_rule(observation: Observation, options: Options) -> SkyRule:
     """Choose the rule that `options.partial_sky` names."""
     if options.partial_sky == "coupled":
-        return ObservedPixels(observation.region, observation.signal, observation.cosmology)
-    return PaperRule(observation.sky, observation.region)
+        return ObservedPixels(observation.region, observation.signal, observation.cosmology, observation.channels)
+    return PaperRule(observation.sky, observation.region, observation.channels)

@@ -6,6 +6,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
+
 from ..sphere.maps import SkyMap
 from ..sphere.resampling import check_together
 from ..support.display import counted, html_table
@@ -14,8 +16,9 @@ from .auto import choices_of
 from .cosmology import Cosmology, fits_birefringence, fitted_names, template_names, truth_of
 from .cross_spectra import Calibration, CrossSpectra
 from .instrument.delensing import Delensing, check_delensing, is_internal
-from .instrument.instrument import Instrument, as_instrument, bandpass_of_each
+from .instrument.instrument import Instrument, as_instrument, bandpass_of_each, has_beams
 from .instrument.noise_curves import check_curves_cover
+from .instrument.responses import check_cover, least_transfer
 from .instrument.systematics import Systematics
 from .keys import keys_of, per_channel_keys, settle
 from .model.model import Model, column_names, free_parameters, label_maps_of, start_of
@@ -31,6 +34,7 @@ from .sky.sky import (
 )
 
 _NO_MODEL = Model({})
+_UNFILTERED = 0.99  # chosen: a T_ℓ above this changes an error by under 0.5%
 
 
 def _copied(value: Any) -> Any:
@@ -112,8 +116,8 @@ class Setup:
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")
         _check_templates(self.cosmology, model_in_use(self))
         _check_domain(self)
-        if self.instrument.beam or self.instrument.transfer or (self.systematics and self.systematics.fwhm.any()):
-            raise InputError("No forecast takes instrument.beam, instrument.transfer or systematics.fwhm yet")
+        _check_beams(self)
+        _check_transfer(self)
         if self.options.partial_sky == "coupled" and self.sky.masks.apodise:
             raise InputError('sky.apodise is for the paper\'s rule: partial_sky = "coupled" finds its own weights')
         if self.systematics is not None and self.systematics.band_shift.any() and not follows_bandpasses(self.sky):
@@ -287,6 +291,52 @@ def _check_fit_range(setup: Setup) -> None:
     if curves is not None:
         check_curves_cover(curves, lmin, lmax, "instrument.noise")
         check_curves_cover(curves, setup.cosmology.lmin, setup.cosmology.lmax, "instrument.noise")
+
+
+def _ranges_in_use(setup: Setup) -> dict[str, tuple[int, int]]:
+    """The multipoles that are fitted, by the keys that set them."""
+    ranges = {"cosmology.lmin or lmax": (setup.cosmology.lmin, setup.cosmology.lmax)}
+    if domain_of(setup.options).has_multipoles:
+        ranges["sky.lmin or lmax"] = fit_range_of(setup)
+    return ranges
+
+
+def _check_beams(setup: Setup) -> None:
+    """Refuse a table that ends too soon, and an error of width that could have no effect."""
+    ranges = _ranges_in_use(setup)
+    if setup.delensing is not None and is_internal(setup.delensing):
+        ranges["delensing.lmax"] = setup.delensing.lmin, setup.delensing.lmax
+    for keys, ends in ranges.items():
+        check_cover(setup.instrument.beam, "instrument.beam", *ends, keys)
+    if setup.systematics is None or not setup.systematics.fwhm.any():
+        return
+    if not domain_of(setup.options).has_multipoles:
+        raise InputError('systematics.fwhm needs options.domain = "harmonic" or "needlet": it depends on ℓ')
+    if not has_beams(setup.instrument):
+        raise InputError(
+            "systematics.fwhm is a fraction of a beam's width, so it needs instrument.fwhm or instrument.beam. "
+            "Curves in instrument.noise replace those."
+        )
+
+
+def _check_transfer(setup: Setup) -> None:
+    """Refuse filters where no modes are counted by multipole, and a table that leaves a range with none."""
+    transfers = setup.instrument.transfer
+    if transfers is None:
+        return
+    if not domain_of(setup.options).has_multipoles:
+        raise InputError('instrument.transfer needs options.domain = "harmonic" or "needlet": it depends on ℓ')
+    for keys, (lmin, lmax) in _ranges_in_use(setup).items():
+        check_cover(transfers, "instrument.transfer", lmin, lmax, keys)
+        ell = np.arange(lmin, lmax + 1)
+        if least_transfer(transfers, ell) @ (2 * ell + 1) < 1:
+            raise InputError(f"instrument.transfer keeps no mode from ℓ = {lmin} to {lmax}. Change {keys}.")
+    dense_ell = np.arange(setup.cosmology.lmin, min(setup.cosmology.lmax, DENSE_LMAX) + 1)
+    if setup.options.partial_sky == "coupled" and (least_transfer(transfers, dense_ell) < _UNFILTERED).any():
+        raise InputError(
+            f'instrument.transfer under "coupled" needs a cosmology.lmin above {DENSE_LMAX}. Below that each mode is '
+            'treated exactly, and T_ℓ does not say which are lost. Raise it, or set options.partial_sky = "f_sky".'
+        )
 
 
 def check_separable(instrument: Instrument, sky: Sky, model: Model) -> None:

@@ -47,12 +47,14 @@ def multipole_cells(power: np.ndarray, seds: np.ndarray, counts: np.ndarray, noi
 
     Args:
         power: The templates' cross-spectra, as [B and any E, ℓ, template, template].
-        seds: Each template's amplitude in each channel, as [channel, template].
+        seds: Each template's amplitude in each channel, as [channel, template] or [ℓ, channel, template].
         counts: How many B modes each multipole has.
         noise: The weights at those multipoles.
     """
     moments = power.sum(axis=0) * counts[:, None, None]
-    vectors = np.tensordot(seds, factor_moments(moments), 1) * np.exp(noise.log_scale / 2)
+    factors = factor_moments(moments)  # [template, vector, ℓ]
+    vectors = np.tensordot(seds, factors, 1) if seds.ndim == 2 else np.einsum("lkt,tvl->kvl", seds, factors, order="C")
+    vectors *= np.exp(noise.log_scale / 2)
     chunks = chunks_of(vectors, groups=np.zeros(counts.size, np.int64), pixels=np.arange(counts.size))
     return Cells(chunks, noise.noise, len(power) * counts[None])
 

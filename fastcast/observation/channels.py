@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..descriptions.instrument.instrument import Instrument, bandpass_of_each
+from ..descriptions.instrument.responses import Transfer, least_transfer
 from ..sphere.maps import SkyMap
 from .bandpasses import Bandpasses, bandpasses_of
+from .beams import SIGMA2_PER_FWHM2, Beams, beams_of
 
-SIGMA2_PER_FWHM2 = (np.pi / 10800) ** 2 / (8 * np.log(2))  # of a Gaussian beam, in steradians per arcmin²
+_LEAST_KEPT = 1e-10  # stands for T_ℓ = 0, so that a mean over no modes is still defined
 
 
 def log_white_noise(depth: np.ndarray | float, fwhm: np.ndarray | float, ell: np.ndarray) -> np.ndarray:
@@ -28,12 +30,13 @@ class Channels:
     frequency: np.ndarray  # GHz
     bandpasses: Bandpasses
     depth: np.ndarray  # µK_CMB·arcmin
-    fwhm: np.ndarray  # arcmin
+    beams: Beams
     ell_knee: np.ndarray
     alpha_knee: np.ndarray
     hits: tuple[SkyMap, ...] = ()  # none, one for all, or one each
     depth_f_sky: float | None = None  # the fraction of the sky over which the hits would give `depth`
     curves: np.ndarray | None = None  # N_ℓ as [channel, ℓ from 0], in place of depth, beam and knee
+    transfers: tuple[Transfer | None, ...] = ()  # none, or an entry for each channel
 
     @property
     def size(self) -> int:
@@ -50,7 +53,15 @@ class Channels:
         """ln N_ℓ in µK_CMB², as [channel, ℓ]. It stays finite where a beam makes N_ℓ overflow."""
         if self.curves is not None:
             return np.log(np.minimum(self.curves[:, ell], 1e300))
-        return log_white_noise(self.depth[:, None], self.fwhm[:, None], ell) + self.log_knee(ell)
+        return log_white_noise(self.depth[:, None], 0.0, ell) - 2 * self.beams.log(ell) + self.log_knee(ell)
+
+    def kept(self, ell: np.ndarray) -> np.ndarray:
+        """T_ℓ, the share of each multipole's modes that every channel's filters keep."""
+        return np.maximum(least_transfer(self.transfers, ell), _LEAST_KEPT)
+
+    def modes(self, ell: np.ndarray) -> np.ndarray:
+        """T_ℓ (2ℓ + 1): how many B modes the filtered maps have at each multipole, on a whole sky."""
+        return self.kept(ell) * (2 * ell + 1)
 
 
 def channels_of(instrument: Instrument) -> Channels:
@@ -59,10 +70,11 @@ def channels_of(instrument: Instrument) -> Channels:
         frequency=instrument.frequency,
         bandpasses=bandpasses_of(bandpass_of_each(instrument)),
         depth=instrument.depth_p * instrument.depth_scale,
-        fwhm=instrument.fwhm,
+        beams=beams_of(instrument),
         ell_knee=instrument.ell_knee,
         alpha_knee=instrument.alpha_knee,
         hits=instrument.hits or (),
         depth_f_sky=instrument.depth_f_sky,
         curves=instrument.noise and instrument.noise.values * instrument.depth_scale**2,
+        transfers=instrument.transfer or (),
     )

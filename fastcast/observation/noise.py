@@ -11,12 +11,14 @@ import numpy as np
 
 from fastcast_kernels.noise import cleaned_noise
 
-from .channels import SIGMA2_PER_FWHM2, Channels
+from .beams import SIGMA2_PER_FWHM2
+from .channels import Channels
 from .survey import Survey
 from .window import Window
 
 _BINS_PER_E_FOLD = 64
 _MOST_LEVEL = 1e100
+_NO_BEAMS = np.empty((0, 0))
 _MOST_LOG_NOISE = 500.0  # which leaves room to multiply N_ℓ without overflow
 
 
@@ -82,8 +84,8 @@ def typical_level(levels: np.ndarray) -> float:
 def noise_shape(channels: Channels, mixing: np.ndarray, variance: np.ndarray | float, ell: np.ndarray) -> np.ndarray:
     """h_ℓ = [(Aᵗ N_ℓ⁻¹ A)⁻¹]₀₀ (Eq. 32), over its value with no beam or knee. It is inf where it overflows.
 
-    A channel's N_ℓ is depth² exp[ℓ(ℓ + 1) FWHM²/(8 ln 2)] [1 + (ℓ/ℓ_knee)^α] (Eq. 33, with a knee). The kernel forms
-    that itself, which makes this several times faster than to pass it `Channels.log_noise`. Scans notice.
+    A channel's N_ℓ is depth² [1 + (ℓ/ℓ_knee)^α]/b_ℓ² (Eq. 33, with a knee). The kernel forms the knees and Gaussian
+    beams itself, which makes this several times faster than to pass it `Channels.log_noise`. Scans notice.
 
     Args:
         channels: The depths, beams and knees.
@@ -96,11 +98,15 @@ def noise_shape(channels: Channels, mixing: np.ndarray, variance: np.ndarray | f
     distinct_rows[bandpass] = mixing[::-1].T  # the kernel takes the CMB last
     weight = 1 / (channels.depth**2 * variance)
     weight /= weight.max()
-    beams_and_knees = np.array([channels.fwhm**2 * SIGMA2_PER_FWHM2, channels.ell_knee, channels.alpha_knee])
+    beams = channels.beams
+    variances, log_beams = beams.fwhm**2 * SIGMA2_PER_FWHM2, _NO_BEAMS
+    if beams.measured:
+        variances, log_beams = 0 * variances, beams.log(ell)
+    shape = np.array([variances, channels.ell_knee, channels.alpha_knee])
     multipoles = ell[None].astype(float)
     white, coloured = np.empty((1, 1)), np.empty((1, ell.size))
-    cleaned_noise(distinct_rows, bandpass, weight, np.zeros_like(beams_and_knees), multipoles[:, :1], white)
-    cleaned_noise(distinct_rows, bandpass, weight, beams_and_knees, multipoles, coloured)
+    cleaned_noise(distinct_rows, bandpass, weight, np.zeros_like(shape), _NO_BEAMS, multipoles[:, :1], white)
+    cleaned_noise(distinct_rows, bandpass, weight, shape, log_beams, multipoles, coloured)
     with np.errstate(over="ignore"):
         return coloured[0] / white[0, 0]
 

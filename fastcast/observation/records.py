@@ -13,6 +13,7 @@ from ..descriptions.sky.sky import Masks, Sky, SpectraSky
 from ..descriptions.sky.synthetic import galactic_mask
 from ..support.cores import require_compiler
 from ..support.errors import InputError
+from .beams import BeamErrors
 from .channels import Channels, channels_of
 from .foreground_spectra import ForegroundSpectra, foreground_spectra
 from .foregrounds import Foregrounds, foregrounds_of
@@ -39,6 +40,7 @@ class Observation:
     cosmology: Cosmology  # for the spectra that only some options need
     fit_ell: np.ndarray  # the multipoles of the spectral fit. A fit in pixels uses all from the first of these.
     parities: int  # of those: 1 for B modes alone, or 2 with E modes
+    beam_errors: BeamErrors  # which multiply the modes of the CMB and of `sky`
     response: np.ndarray | None = None  # what multiplies the CMB's Q + iU in each channel, unless that is 1
 
     @property
@@ -106,4 +108,5 @@ def observe(setup: Setup) -> Observation:
     fit_ell = np.arange(lmin, (ends[1] or lmin) + 1)
     signal, parities = signal_of(setup.cosmology), len(setup.sky.fit_modes)
     cmb_response = with_birefringence(response, setup.cosmology.birefringence, channels.size)
-    return Observation(channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, cmb_response)
+    errors = BeamErrors(channels.beams, 0.0 if setup.systematics is None else setup.systematics.fwhm)
+    return Observation(channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, errors, cmb_response)

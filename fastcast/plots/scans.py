@@ -38,6 +38,8 @@ _BEST = {"marker": "*", "ls": "", "ms": 12, "markeredgecolor": "w", "label": "le
 def label_of(key: str) -> str:
     """A dotted key in words."""
     parts = [part for part in key.split(".") if part not in _UNSAID] or [key]
+    if key.startswith("systematics.fwhm"):
+        parts[0] = "fractional error of the beam width"
     noun = "channel" if key.startswith(("instrument", "systematics")) else "entry"
     entries = "".join(f", {noun} {part}" for part in parts if part.isdecimal())
     words = [

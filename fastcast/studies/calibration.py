@@ -11,7 +11,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..descriptions.cosmology import fitted_names
+from ..descriptions.instrument.instrument import has_beams
 from ..descriptions.instrument.systematics import OFFSETS, Systematics
+from ..descriptions.options import domain_of
 from ..descriptions.result import to_json
 from ..descriptions.setup import Setup, without_studies
 from ..descriptions.sky.sky import follows_bandpasses
@@ -26,8 +28,8 @@ from ..support.errors import InputError, NumericalError, integer, number
 from ..version import __version__
 from .calibration_priors import needed_priors
 
-_FIRST_OFFSET = {"gain": 1e-3, "band_shift": 1e-3, "angle": 0.05}  # where each search starts
-_LARGEST_OFFSET = {"gain": 0.5, "band_shift": 0.2, "angle": 22.5}  # beyond these, an offset is said not to matter
+_FIRST_OFFSET = {"gain": 1e-3, "band_shift": 1e-3, "angle": 0.05, "fwhm": 0.01}  # where each search starts
+_LARGEST_OFFSET = {"gain": 0.5, "band_shift": 0.2, "angle": 22.5, "fwhm": 0.5}  # beyond, an offset is taken as harmless
 _PRECISION = 1e-3  # to which the shift in r must match the budget, as a fraction of it
 _SMALLEST_BUDGET = 1e-4  # in σ(r): the peak of the likelihood is not found more precisely
 _MOST_DRAWS = 100_000
@@ -42,15 +44,15 @@ _WIDEST_BRACKET = 30  # likewise
 
 @dataclass(frozen=True, eq=False)
 class Tolerances:
-    """What `tolerances` returns. Gains and band shifts are fractions, and angles are in degrees.
+    """What `tolerances` returns. Gains, band shifts and beam widths are fractions, and angles are in degrees.
 
     Attributes:
         budget: The shift in r that is allowed.
         r: The fitted r without the offsets.
         sigma_r: Its error.
         frequency: Of each channel, in GHz.
-        alone: For "gain", "band_shift" and "angle", the size in each channel that alone moves r by the budget, in
-            the worse direction. It is infinite if no plausible offset does.
+        alone: For "gain", "band_shift", "angle" and "fwhm", the size in each channel that alone moves r by the budget,
+            in the worse direction. It is infinite if no plausible offset does.
         together: For each of them, the rms of independent offsets in all channels that moves r by the budget, rms.
         draws: How many random sets of offsets gave `together`.
         seed: Of those sets.
@@ -125,7 +127,7 @@ def _offset_at_budget(shift_at: Callable[[float], float], budget: float, first: 
 class _Search:
     """What the searches for all the tolerances share. Each worker receives it once, and fills its cache.
 
-    Throughout, `key` is a key of [systematics]: "gain", "band_shift" or "angle".
+    Throughout, `key` is a key of [systematics], such as "gain".
     """
 
     setup: Setup
@@ -204,7 +206,7 @@ def tolerances(
     scheduler: str | None = None,
     executor: Executor | None = None,
 ) -> Tolerances:
-    """Find the gain, band shift and polarisation angle in each channel that would move r by a budget.
+    """Find the gain, band shift, polarisation angle and beam width in each channel that would move r by a budget.
 
     Args:
         setup: A `Setup`, a file name or a dict. The offsets are added to any systematics that it has.
@@ -217,8 +219,9 @@ def tolerances(
 
     Returns:
         `Tolerances`. `alone["gain"]` holds the tolerance of each channel by itself, and `together["gain"]` the rms
-        that all may have at once. Likewise for "band_shift" and "angle". If a fit of cross-spectra has
-        [calibration], `prior_alone` and `prior_together` say how narrow its priors must be.
+        that all may have at once. Likewise for "band_shift", "angle" and, with beams outside the pixel domain, "fwhm".
+        If a fit of cross-spectra has [calibration], `prior_alone` and `prior_together` say how narrow its priors must
+        be.
 
     Examples:
         >>> instrument = {"frequency": [30, 70, 100, 150, 220, 350], "depth_p": 4}
@@ -246,6 +249,8 @@ def tolerances(
     if not follows_bandpasses(setup.sky):
         keys.remove("band_shift")
         warnings.append("Band shifts are left out: ready-made sky.maps cannot follow a band.")
+    if not (has_beams(setup.instrument) and domain_of(setup.options).has_multipoles):
+        keys.remove("fwhm")
 
     frequency = setup.instrument.frequency
     unit_offsets = np.random.default_rng(seed).standard_normal((draws, frequency.size))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..descriptions.cross_spectra import Calibration
-from ..descriptions.instrument.systematics import OFFSETS
+from ..descriptions.keys import keys_of
 from ..descriptions.setup import Setup
 from ..pipeline import fit_cross_spectra
 from ..summary.cross_spectra import CrossSpectraFindings
@@ -43,7 +43,7 @@ def needed_priors(
     setup: Setup, calibration: Calibration, budget: float
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """For each kind of error that is fitted: the width for each channel alone, and that for all channels together."""
-    fitted = {key: getattr(calibration, key) for key in OFFSETS if getattr(calibration, key).any()}
+    fitted = {key: getattr(calibration, key) for key in keys_of(Calibration) if getattr(calibration, key).any()}
     widths = {key: np.maximum(each, _AS_IF_FIXED) for key, each in fitted.items()}
     findings = fit_cross_spectra(replace(setup, calibration=Calibration(**widths)))
     names = {key: [f"{key}.{k}" for k in range(setup.instrument.frequency.size)] for key in fitted}

@@ -177,7 +177,7 @@ def crowding_notes(steps: Steps) -> list[str]:
     name, i, sigma = _leading(steps)
     spectrum, slope = steps.rows_at_peak[[0, 1 + steps.signal.leading]]
     variance = spectrum + np.minimum(steps.modes.noise_spectrum, NO_INFORMATION)
-    without_residual = f * (steps.signal.ell + 0.5) @ (slope / variance) ** 2
+    without_residual = f / 2 * steps.observation.channels.modes(steps.signal.ell) @ (slope / variance) ** 2
     x = 1 - np.linalg.inv(steps.peak.covariance)[i, i] / without_residual
     growth = (1 - x) / (1 - min(x / f, _MOST_CROWDED))
     shift = (growth - 1) * (steps.peak.point[i] - steps.signal.truth[name]) / sigma

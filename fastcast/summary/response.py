@@ -54,7 +54,7 @@ def _variance_at_peak(steps: Steps) -> np.ndarray:
 def information_by_multipole(steps: Steps) -> np.ndarray:
     """Each multipole's share of the Fisher information on the leading parameter."""
     slope = steps.rows_at_peak[1 + steps.signal.leading]
-    information = (2 * steps.signal.ell + 1) * (slope / _variance_at_peak(steps)) ** 2
+    information = steps.observation.channels.modes(steps.signal.ell) * (slope / _variance_at_peak(steps)) ** 2
     return information / information.sum()
 
 
@@ -67,7 +67,7 @@ def change_in_sigma(steps: Steps, change: np.ndarray) -> float:
 def shift_in_sigmas(steps: Steps, change: np.ndarray) -> float:
     """The shift in the leading parameter, in σ, if the map's power grows by `change` at each multipole."""
     slope = steps.rows_at_peak[1 + steps.signal.leading]
-    weights = (2 * steps.signal.ell + 1) * slope / _variance_at_peak(steps) ** 2
+    weights = steps.observation.channels.modes(steps.signal.ell) * slope / _variance_at_peak(steps) ** 2
     return float(weights @ change / (weights @ slope) / steps.peak.estimate(steps.leading)[1])
 
 

@@ -10,10 +10,10 @@ _LARGEST_EXPONENT = 700.0  # of a beam, beyond which a channel has no weight: `e
 
 
 @Kernel
-def cleaned_noise(mixing: In2, bandpass: Index, weight: In1, shape: In2, ell: In2, out: Out2) -> None:
+def cleaned_noise(mixing: In2, bandpass: Index, weight: In1, shape: In2, log_beams: In2, ell: In2, out: Out2) -> None:
     """The diagonal entry of (Aᵗ N_ℓ⁻¹ A)⁻¹ for the last column of A (Eq. 32), where for each channel
 
-        1/N_ℓ = weight × exp[-ℓ(ℓ + 1) σ²] / [1 + (ℓ/knee)^slope]
+        1/N_ℓ = weight × exp[-ℓ(ℓ + 1) σ²] b_ℓ² / [1 + (ℓ/knee)^slope]
 
     Those may span hundreds of decades. So Aᵗ N_ℓ⁻¹ A is never formed, but factorised as Uᵗ D U, one row of A at a time,
     by Givens rotations without square roots (Gentleman 1973). U has a unit diagonal, so the answer is 1/D's last entry.
@@ -24,6 +24,7 @@ def cleaned_noise(mixing: In2, bandpass: Index, weight: In1, shape: In2, ell: In
         bandpass: Each channel's row of `mixing`.
         weight: Each channel's inverse white noise.
         shape: As [row, channel]: the beam's σ² in rad², the knee or else 0, and the knee's slope.
+        log_beams: ln b_ℓ of measured beams, as [channel, ℓ]. It has no rows if there are none.
         ell: The multipoles, as one row.
         out: Receives the noise, as one row.
     """
@@ -39,6 +40,8 @@ def cleaned_noise(mixing: In2, bandpass: Index, weight: In1, shape: In2, ell: In
             bandpass_weights[0, b] = splat(0.0)
         for k in range(bandpass.size):
             exponent = multipole * (multipole + 1.0) * shape[_BEAM_VARIANCE, k]
+            if log_beams.shape[0]:
+                exponent -= 2.0 * read(log_beams, k, start, count)
             channel_weight = if_less(exponent, _LARGEST_EXPONENT, weight[k] * exp(0.0 - exponent), 0.0)
             if shape[_KNEE, k] > 0:
                 channel_weight /= 1.0 + exp(shape[_KNEE_SLOPE, k] * log(multipole / shape[_KNEE, k]))

@@ -120,7 +120,7 @@ def test_noise_is_accurate_over_hundreds_of_decades():
     a, ell = naive.mixing(frequency, 0, 1.5, 20, -3), np.array([[2.0, 30, 500, 2000, 4000, 6000, 50_000]])
     shape = np.array([(fwhm * naive.ARCMIN) ** 2 / (8 * np.log(2)), np.full(7, 40.0), np.full(7, -2.0)])
     out = np.empty_like(ell)
-    noise.cleaned_noise(a[[0, 1, 2, 4, 5], ::-1].copy(), band, depth**-2, shape, ell, out)
+    noise.cleaned_noise(a[[0, 1, 2, 4, 5], ::-1].copy(), band, depth**-2, shape, np.empty((0, 0)), ell, out)
     with mpmath.workdps(900):
         for x, got in zip(ell[0, :-1], out[0], strict=False):
             weight = mpmath.diag(

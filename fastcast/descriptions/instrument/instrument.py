@@ -274,3 +274,8 @@ def bandpass_of_each(instrument: Instrument) -> tuple[AnyBandpass, ...]:
     hats = zip(instrument.frequency.tolist(), instrument.bandwidth.tolist(), strict=True)
     measured = instrument.bandpass or [None] * instrument.frequency.size
     return tuple(bandpass or hat for bandpass, hat in zip(measured, hats, strict=True))
+
+
+def has_beams(instrument: Instrument) -> bool:
+    """Whether any channel has a beam, Gaussian or measured. Noise curves leave it none."""
+    return bool(instrument.beam or instrument.fwhm.any())

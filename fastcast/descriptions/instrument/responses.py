@@ -1,7 +1,7 @@
 """A channel's measured response at each multipole: its beam b_ℓ, and the transfer function T_ℓ of its filters."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from ...support.units import in_unit
 # Chosen values.
 _NORMALISED = 0.03  # how far b_0 may be from 1. Published beams are often normalised at ℓ = 1, or where calibrated.
 _MOST_OVERSHOOT = 1.2  # of b_ℓ or T_ℓ above 1, which the noise of a measurement can explain
-_BLIND = 1e-3  # a beam that has fallen below this sees nothing beyond its table's end: its noise is up 10⁶ times
+_BLIND = 1e-3  # a beam below this has died away, since it raises the noise 10⁶ times
 _LEAST_LOG_BEAM = -350.0  # stands for ln 0. Its square is still a float.
 
 
@@ -53,16 +53,17 @@ class Beam(Response):
         last = self._given[-1]
         return 0, np.inf if abs(self.values[last]) < _BLIND else last
 
-    def log(self, ell: np.ndarray) -> np.ndarray:
-        """ln |b_ℓ|, at multipoles that need not be whole.
+    def log(self, squares: np.ndarray) -> np.ndarray:
+        """ln |b_ℓ| where ℓ(ℓ + 1) has the values `squares`.
 
-        Between rows it is linear in ℓ(ℓ + 1), as a Gaussian's is. Beyond the last row the channel sees nothing.
+        Between rows it is linear in those, as a Gaussian's is. Beyond them it is the Gaussian through the last row.
         """
         rows = self._given
         logarithms = np.log(np.maximum(abs(self.values[rows]), np.exp(_LEAST_LOG_BEAM)))
         if rows[0] > 0:
             rows, logarithms = np.append(0, rows), np.append(0.0, logarithms)
-        return np.interp(ell * (ell + 1.0), rows * (rows + 1.0), logarithms, right=_LEAST_LOG_BEAM)
+        at_rows = rows * (rows + 1.0)
+        return np.interp(squares, at_rows, logarithms) * np.maximum(squares / at_rows[-1], 1)
 
 
 class Transfer(Response):
@@ -123,7 +124,7 @@ def for_each_channel(
     given: Any, checked: Callable[[np.ndarray, str], Response], channels: int, key: str
 ) -> tuple[Any, ...] | None:
     """A `Response` or None for each channel, from one array for all or from an entry for each. None if all are."""
-    if given is None:
+    if given is None or (isinstance(given, str) and not given):
         return None
     if isinstance(given, str) or not (isinstance(given, Response) or np.iterable(given)):
         hint = " A Gaussian's width goes in instrument.fwhm." if checked is checked_beam else ""
@@ -150,6 +151,15 @@ def for_each_channel(
     return tuple(found) if any(found) else None
 
 
+def least_transfer(transfers: Sequence[Transfer | None] | None, ell: np.ndarray) -> np.ndarray:
+    """The share of the modes that every channel keeps, at each multipole."""
+    kept = np.ones(ell.size)
+    for transfer in dict.fromkeys(transfers or ()):
+        if transfer is not None:
+            kept = np.minimum(kept, transfer.at(ell))
+    return kept
+
+
 def check_cover(responses: tuple[Any, ...] | None, key: str, lmin: int, lmax: int, needed_by: str) -> None:
     """Refuse a table that lacks multipoles which the keys `needed_by` ask for."""
     for k, response in enumerate(responses or ()):
@@ -158,5 +168,5 @@ def check_cover(responses: tuple[Any, ...] | None, key: str, lmin: int, lmax: in
             file = f" ({response.source['file']})" if response.source else ""
             raise InputError(
                 f"{key}{file} runs from ℓ = {first} to {last} in channel {k}, but is needed from {lmin} to {lmax}. "
-                f"A table is never extrapolated: extend it, or change {needed_by}."
+                f"Extend the table, or change {needed_by}."
             )

@@ -9,7 +9,12 @@ from ...support.errors import InputError
 from ..keys import PER_CHANNEL, checked_keys, one_or_per_channel, settle, setup_key, setup_table
 
 # The offsets for which tolerances are found: each one's label in a report, and the factor on its value there.
-OFFSETS = {"gain": ("gain [%]", 100), "band_shift": ("band shift [%]", 100), "angle": ("angle [deg]", 1)}
+OFFSETS = {
+    "gain": ("gain [%]", 100),
+    "band_shift": ("band shift [%]", 100),
+    "angle": ("angle [deg]", 1),
+    "fwhm": ("beam width [%]", 100),
+}
 
 
 def _offset_key(meaning: str, limit: float, rule: str, **details: Any) -> Any:

@@ -18,11 +18,12 @@ from ...descriptions.describe import IN_MEMORY
 from ...descriptions.instrument.bandpasses import AnyBandpass, sampled
 from ...descriptions.instrument.instrument import Instrument, bandpass_of_each
 from ...descriptions.result import CrossBandPowers, Result
-from ...observation.channels import SIGMA2_PER_FWHM2
+from ...observation.beams import beams_of
 from ...support import limits
 from ...support.errors import InputError
 from ..disk import replacing
-from ..setups.loading import load
+from ..setups.build import build
+from ..setups.files import Files
 
 NEEDS_CROSS_SPECTRA = 'A sacc file holds the spectra between channels. Set options.cleaning = "cross_spectra".'
 
@@ -101,9 +102,9 @@ def _data_set(values: np.ndarray, ranges: np.ndarray, instrument: Instrument, ho
     names = [f"band{k + 1:0{len(str(channels))}}" for k in range(channels)]  # padded, since readers sort them
     ell = np.arange(max(ranges[-1, 1], _LEAST_LMAX) + 1)
     units = {"quantity": "cmb_polarization", "spin": 2, "nu_unit": "GHz", "map_unit": "uK_CMB"}
-    for name, bandpass, fwhm in zip(names, bandpass_of_each(instrument), instrument.fwhm, strict=True):
+    beams = np.exp(beams_of(instrument).log(ell))
+    for name, bandpass, beam in zip(names, bandpass_of_each(instrument), beams, strict=True):
         nu, transmission = _transmission(bandpass)
-        beam = np.exp(-ell * (ell + 1.0) * fwhm**2 * SIGMA2_PER_FWHM2 / 2)
         data.add_tracer("NuMap", name, nu=nu, bandpass=transmission, ell=ell, beam=beam, **units)
 
     window = sacc.BandpowerWindow(ell, _windows(ranges, ell))
@@ -114,15 +115,20 @@ def _data_set(values: np.ndarray, ranges: np.ndarray, instrument: Instrument, ho
 
 
 def instrument_of(result: Result) -> Instrument:
-    """The bandpasses and beams of a result's set-up. Measured bandpasses are read from their files again."""
+    """The bandpasses and beams of a result's set-up. Measured ones are read from their files again."""
     given = result.setup["instrument"]
     if any(IN_MEMORY in each for each in given.get("bandpass", ())):
         raise InputError(
             "A result keeps only the names of its bandpasses' files, and these had none. For a sacc file, give "
             "instrument.bandpass as files. `save_setup` writes them."
         )
-    keys = {key: given[key] for key in ("frequency", "fwhm", "bandwidth", "bandpass") if key in given}
-    return load(None, {"instrument": keys | {"depth_p": 1}, "model": {}}).instrument
+    if any(IN_MEMORY in each for each in given.get("beam", ())):
+        raise InputError(
+            "A result keeps only the names of its beams' files, and these had none. For a sacc file, give "
+            "instrument.beam as files."
+        )
+    keys = {key: given[key] for key in ("frequency", "fwhm", "beam", "bandwidth", "bandpass") if key in given}
+    return build("instrument", keys | {"depth_p": 1}, Files(Path.cwd()))
 
 
 def write_sacc(result: Result, instrument: Instrument, path: str | os.PathLike[str]) -> None:

@@ -148,7 +148,7 @@ class Files:
                 return value
             return None if value == "" else from_file(value, where, None)[0]
 
-        if isinstance(given, str | os.PathLike | Mapping):
+        if isinstance(given, str | os.PathLike | Mapping) and given != "":
             found = from_file(given, key, frequency)
             return found[0] if len(found) == 1 else found
         if isinstance(given, list | tuple):

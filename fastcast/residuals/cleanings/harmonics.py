@@ -59,7 +59,16 @@ class FromHarmonics(InMultipoles):
 
     def fit(self, near: np.ndarray | None) -> SpectralFit:
         power = self.sky.power(self.fit_window, self.fit_ell, self.parities)
-        return fit_spectral(self._objective(power, self.sky.seds), self.options, near)
+        sky = self._through_true_beams(power) if self.beam_errors else (power, self.sky.seds)
+        return fit_spectral(self._objective(*sky), self.options, near)
+
+    def _through_true_beams(self, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The spectra of the basis, with the stray CMB as one more map; and their SEDs as [ℓ, channel, basis]."""
+        stray, cmb = self.stray_cmb()
+        power = np.pad(power, ((0, 0), (0, 0), (0, 1), (0, 1)))
+        power[..., -1, -1] = cmb
+        seds = self.beam_errors.gains(self.fit_ell).T[:, :, None] * self.sky.seds
+        return power, np.dstack([seds, stray.T])
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
         return uneven_notes(self.observation, self.fit_window, self.fit_ell, with_e=self.parities == 2)
@@ -82,14 +91,18 @@ class FromHarmonics(InMultipoles):
             weights[unfitted] = weights_for(expansion.of_other_noise().rows())[unfitted]
         return weights
 
+    def _on_sky(self, weights_at: Callable[[np.ndarray], np.ndarray], ell: np.ndarray) -> np.ndarray:
+        """Some weights as they act on the true sky, through any errors of the beams."""
+        return self.beam_errors.on_weights(weights_at(ell), ell)
+
     def cleaned(self, fit: SpectralFit) -> CleanedGlobally:
         return CleanedGlobally(
             self.sky,
             self.observation.sky.mask,
             fit,
             self.pixel_noise(fit.table, self.window),
-            field_weights=partial(self._field_weights, fit.table, fit.expansion),
-            component_weights=partial(self._component_weights, fit.table),
+            field_weights=partial(self._on_sky, partial(self._field_weights, fit.table, fit.expansion)),
+            component_weights=partial(self._on_sky, partial(self._component_weights, fit.table)),
         )
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
@@ -106,6 +119,7 @@ class FromHarmonics(InMultipoles):
         if not fit.layout.size:
             return np.empty((0, transforms.mode_count(lmin, lmax)))
         (alm,) = channel_alm(self.observation.maps, modes.window, lmax, self.options.sht_iterations)
+        alm = self.beam_errors.on_alm(alm)
         to_v = to_means_and_v(fit)[len(fit.shifts) :]
         weights = to_v @ self._field_weights(fit.table, fit.expansion, np.arange(lmax + 1))
         return np.array([transforms.real_modes(column, lmin, lmax) for column in transforms.combined(weights, alm)])

@@ -93,7 +93,7 @@ class Ilc(InBands):
     @cached_property
     def _foregrounds(self) -> np.ndarray:
         """The foregrounds' part of C, as [band, cell, channel, channel]."""
-        return self._moments(self.alm(self.fit_window, int(self._ell[-1]), self.options.sht_iterations))
+        return self._moments(self.filtered_alm(int(self._ell[-1])))
 
     def _noise(self) -> np.ndarray:
         """The noise's part of C, likewise."""
@@ -111,10 +111,9 @@ class Ilc(InBands):
         if response is None:
             return 0.0
         spectra = cmb_in_maps(self.observation.cosmology, int(ell[0]), int(ell[-1]))
-        bb, ee = spectra[:, ell] @ self.band_modes(ell).T  # in each band
-        whole_sky = np.multiply.outer(bb, np.outer(response.real, response.real))
-        whole_sky += np.multiply.outer(ee, np.outer(response.imag, response.imag))
-        return whole_sky[:, None] * self.needlets.window_shares(self.fit_window)[:, None, None]
+        bb, ee = spectra[:, ell]
+        seen = response[:, None] * self.beam_errors.gains(ell)  # [channel, ℓ]
+        return self.isotropic_moments(seen.real, bb, ell) + self.isotropic_moments(seen.imag, ee, ell)
 
     def _weights(self, covariance: np.ndarray) -> BandWeights:
         """The weights for C as [band, cell, channel, channel]."""
@@ -157,7 +156,7 @@ class Ilc(InBands):
     def _independent_modes(self) -> np.ndarray:
         """How many independent B modes give each C, as [band, cell]. Terms of variance v count as (Σ v)²/Σ v²."""
         modes = self.band_modes(self._ell)
-        on_whole_sky = modes.sum(axis=1) ** 2 / np.sum(modes**2 / (2 * self._ell + 1), axis=1)
+        on_whole_sky = modes.sum(axis=1) ** 2 / np.sum(modes**2 / self.channels.modes(self._ell), axis=1)
         variance = self.variances(self.fit_window).mean(axis=0)
         sky_fraction = self.needlets.by_group(variance) ** 2 / self.needlets.by_group(variance**2)
         return np.outer(on_whole_sky, sky_fraction)

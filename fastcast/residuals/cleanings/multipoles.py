@@ -18,7 +18,7 @@ from ...observation.mixing import Mixing
 from ...observation.noise import PixelNoise, noise_of_weights
 from ...observation.records import Observation
 from ...observation.region import Region
-from ...observation.signal import TENSOR_PEAK
+from ...observation.signal import TENSOR_PEAK, cmb_in_maps
 from ...observation.window import Window
 from ...sphere import transforms
 from ..fields import Fields, cell_weights, channel_alm
@@ -65,7 +65,7 @@ class InMultipoles(ABC):
         self.fit_ell = observation.fit_ell  # the multipoles of step I
         self.ell = observation.signal.ell  # those of steps II and III
         self.pattern_ell = np.clip([TENSOR_PEAK], self.ell[0], self.ell[-1])  # gives the noise's pattern on the sky
-        self.parities = observation.parities
+        self.parities, self.beam_errors = observation.parities, observation.beam_errors
 
         mask = observation.sky.mask
         noise_at_start = self.pixel_noise(self.mixing.at_start, mask)
@@ -73,7 +73,9 @@ class InMultipoles(ABC):
         if self.region.given.masks.fit_mask:
             self.fit_window = weigh(noise_at_start, self.region.fit_mask)
 
-        self.counts = self.fit_window.modes_fraction * (2 * self.fit_ell + 1)  # of the fit's B modes at each ℓ
+        self.counts = self.fit_window.modes_fraction * self.channels.modes(
+            self.fit_ell
+        )  # of the fit's B modes at each ℓ
         self.samples = float(self.parities * self.counts.sum() * (self.mixing.channels - self.mixing.components))
         self.fitted_fraction = mask.modes_fraction
 
@@ -111,11 +113,21 @@ class InMultipoles(ABC):
         pattern = noise_of_weights(cmb_weights[:, None], self.channels, self.pattern_ell, survey, group=0)
         return noise.with_pattern(pattern, window, survey)
 
+    def stray_cmb(self) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the CMB that errors of the beams leave in the fit, at its multipoles.
+
+        Returns:
+            Its amplitude as [channel, ℓ], and the CMB's spectra before any delensing, as [B and any E, ℓ].
+        """
+        ell = self.fit_ell
+        spectra = cmb_in_maps(self.observation.cosmology, int(ell[0]), int(ell[-1]))
+        return self.beam_errors.gains(ell) - 1, spectra[: self.parities, ell]
+
     def as_maps(self, weights: ChannelWeights) -> np.ndarray:
         """What the weights make of the observed pixels, in the cosmology's multipoles, as [field, Q or U, pixel]."""
         observed, lmax = self.region.window(_observed_or_not), int(self.ell[-1])
         channels = channel_alm(self.observation.maps, observed, lmax, iterations=0, with_e=True)
-        alm = weights.applied(channels, self.options.sht_iterations)
+        alm = weights.applied(self.beam_errors.on_alm(channels), self.options.sht_iterations)
         alm *= np.sqrt(observed.w2) * (transforms.multipoles(lmax) >= self.ell[0])
         return np.array([transforms.stokes_maps(field, self.region.nside) for field in alm.swapaxes(0, 1)])
 

@@ -41,8 +41,17 @@ class FromNeedlets(InBands):
         channels = np.bincount(self.region.survey.hit_row)  # that share each hit map
         return self.fit_window.modes_fraction * channels @ variances / channels.sum()
 
-    def objective(self, alm: np.ndarray) -> Objective:
-        """χ² for data as [B or E, channel, alm]. A cell is one group in one band."""
+    @cached_property
+    def _group_excess(self) -> np.ndarray:
+        """The mean of the excess in each group, weighted by itself."""
+        by_group = self.needlets.by_group
+        return by_group(self._excess**2) / np.maximum(by_group(self._excess), 1e-300)
+
+    def objective(self, alm: np.ndarray, added: np.ndarray | None = None) -> Objective:
+        """χ² for data as [B or E, channel, alm]. A cell is one group in one band.
+
+        Any `added` moments, as [band, group, channel, channel], are the mean Σ_p Ω d_b d_bᵗ of one more field.
+        """
         needlets, excess = self.needlets, self._excess
         bands = needlets.bands(int(self.fit_ell[-1]), int(self.fit_ell[0]))
         used = [band.index for band in bands]
@@ -56,27 +65,29 @@ class FromNeedlets(InBands):
         moments, moments_for_j = [], []
         for band in bands:
             maps = band.maps(alm[: self.parities])
-            moments.append(band.grid.moments(maps, f))
+            more = 0.0 if added is None else self.fit_window.modes_fraction * added[band.index]
+            moments.append(band.grid.moments(maps, f) + more)
             if not is_even:
-                moments_for_j.append(band.grid.moments(maps, f * excess))
+                moments_for_j.append(band.grid.moments(maps, f * excess) + more * self._group_excess[:, None, None])
         cells = band_cells(moments, samples, noise)
         if not is_even:
             cells = replace(cells, for_variance=band_cells(moments_for_j, samples, noise))
         return Objective(cells, needlets.layout, self.mixing)
 
     def fit(self, near: np.ndarray | None) -> SpectralFit:
-        alm = self.alm(self.fit_window, int(self.fit_ell[-1]), self.options.sht_iterations)
-        return fit_spectral(self.objective(alm), self.options, near)
+        of_cmb = None
+        if self.beam_errors:
+            stray, spectra = self.stray_cmb()
+            of_cmb = self.isotropic_moments(stray, spectra.sum(axis=0), self.fit_ell)
+        return fit_spectral(self.objective(self.filtered_alm(int(self.fit_ell[-1])), of_cmb), self.options, near)
 
     def _expansions(self, expansion: Expansion) -> list[np.ndarray]:
         """`Expansion.rows()` for each band.
 
         A cell's noise is correlated with δβ in proportion to the share of its band that was fitted, and to its excess.
         """
-        by_group = self.needlets.by_group
         fitted = self.band_modes(self.fit_ell).sum(axis=1) / self.band_modes(self.whole_range).sum(axis=1)
-        excess = by_group(self._excess**2) / np.maximum(by_group(self._excess), 1e-300)  # weighted by itself
-        return [replace(expansion, inverse=share * excess * expansion.inverse).rows() for share in fitted]
+        return [replace(expansion, inverse=share * self._group_excess * expansion.inverse).rows() for share in fitted]
 
     def weights(self, values: np.ndarray, expansion: Expansion | None) -> BandWeights:
         table = self.mixing.table(values[self.needlets.layout.index])

@@ -76,8 +76,8 @@ class InBands(InMultipoles):
         return Needlets(peaks, int(self.whole_range[0]), self.region.survey, self.groups())
 
     def band_modes(self, ell: np.ndarray) -> np.ndarray:
-        """(2ℓ + 1) ψ_b² as [band, ℓ]: how many of each multipole's B modes belong to each band."""
-        return (2 * ell + 1) * self.needlets.squared_filters(ell)
+        """T_ℓ (2ℓ + 1) ψ_b² as [band, ℓ]: how many of each multipole's B modes belong to each band."""
+        return self.channels.modes(ell) * self.needlets.squared_filters(ell)
 
     def band_noise(self, window: Window) -> np.ndarray:
         """ln N_b as [channel, band]: the mean of N_ℓ over a band's fitted modes or, if it has none, over all."""
@@ -112,8 +112,25 @@ class InBands(InMultipoles):
         key = window, lmax, iterations
         if key not in self._alm:
             sky = self.observation.maps
-            self._alm[key] = sky.foregrounds.basis_seds() @ _kept_alm(sky.basis, *key, True)  # with E
+            of_basis = _kept_alm(sky.basis, *key, True)  # with E
+            self._alm[key] = self.beam_errors.on_alm(sky.foregrounds.basis_seds() @ of_basis)
         return self._alm[key]
+
+    def filtered_alm(self, lmax: int) -> np.ndarray:
+        """`alm` under the fit's window, times √T_ℓ. Sums of their squares are then those over the kept modes."""
+        alm = self.alm(self.fit_window, lmax, self.options.sht_iterations)
+        if not self.channels.transfers:
+            return alm
+        return alm * np.sqrt(self.channels.kept(np.arange(lmax + 1)))[transforms.multipoles(lmax)]
+
+    def isotropic_moments(self, amplitudes: np.ndarray, spectrum: np.ndarray, ell: np.ndarray) -> np.ndarray:
+        """The mean Σ_p Ω d_b d_bᵗ of a field under the fit's window, as [band, group, channel, channel].
+
+        The field has this `spectrum` at the multipoles `ell`, and the channels see it with `amplitudes[channel, ℓ]`.
+        """
+        power = self.band_modes(ell) * spectrum  # [band, ℓ]
+        whole_sky = (power[:, None] * amplitudes) @ amplitudes.T
+        return whole_sky[:, None] * self.needlets.window_shares(self.fit_window)[:, None, None]
 
     def cleaned(self, fit: SpectralFit) -> "CleanedBands":
         return CleanedBands(self, fit)
@@ -222,9 +239,19 @@ class CleanedBands:
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
         """⟨Re²γ⟩ and ⟨Im²γ⟩ at each ℓ, for γ = Σ_k W_0k `response[k]`. Each response multiplies the CMB's Q + iU."""
-        gamma = response @ self._cmb_weights  # [band, group]
         shares = self.cleaning.needlets.window_shares(window)
+        if self.cleaning.beam_errors:
+            responses = response[:, None] * self.cleaning.beam_errors.gains(ell)
+            return self._power_of(responses.real, shares, ell), self._power_of(responses.imag, shares, ell)
+        gamma = response @ self._cmb_weights  # [band, group]
         return self._mean_square(gamma.real, shares, ell), self._mean_square(gamma.imag, shares, ell)
+
+    def _power_of(self, amplitudes: np.ndarray, shares: np.ndarray, ell: np.ndarray) -> np.ndarray:
+        """Σ_groups `shares[group]` × (Σ_b ψ_b² Σ_k W_bk `amplitudes[k, ℓ]`)², at each multipole."""
+        weights = self._cmb_weights.reshape(-1, shares.size)  # [band and channel, group]
+        squares = self.cleaning.needlets.squared_filters(ell)
+        seen = (squares[:, None] * amplitudes).reshape(-1, ell.size)  # [band and channel, ℓ]
+        return np.einsum("il,il->l", seen, (weights * shares) @ weights.T @ seen)
 
     def patch_modes(self, window: Window, lmax: int, iterations: int) -> Patches:
         return self._field_weights.patches(self.cleaning.alm(window, lmax, iterations), iterations)

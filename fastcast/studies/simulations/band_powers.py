@@ -75,7 +75,9 @@ class BandPowerSimulator:
     def data(self, random: np.random.Generator) -> Data:
         """The band powers of one simulation."""
         bins = self.model.bins
-        alm = self._foregrounds + self._cmb(random) + self._noise(random)
+        sky = self._foregrounds + self._cmb(random)
+        by_parity = sky.reshape(-1, len(self.log_noise), sky.shape[-1])
+        alm = self._sky.observation.beam_errors.on_alm(by_parity).reshape(sky.shape) + self._noise(random)
         measured = bins.band_powers(np.moveaxis(transforms.cross_spectra(alm, self._lmax)[bins.ell], 0, 2))
         log_noise = np.tile(bins.log_band_powers(self.log_noise), (len(alm) // len(self.log_noise), 1))
         return Data(measured - np.eye(len(alm))[:, :, None] * np.exp(log_noise), log_noise, self.modes)

@@ -184,7 +184,10 @@ class MultipoleDomain(SkyAndNoise):
             return window if mask is observation.region.mask else fit_window
 
         self.cleaning = cast(InMultipoles, choose_cleaning(observation, options, weigh))
-        self.foreground_alm = cache(partial(self.alm_of, self.foregrounds))
+        self.foreground_alm = cache(self._foreground_alm)
+
+    def _foreground_alm(self, window: Window, lmax: int, iterations: int) -> np.ndarray:
+        return self.observation.beam_errors.on_alm(self.alm_of(self.foregrounds, window, lmax, iterations))
 
     def alm_of(self, maps: np.ndarray, window: Window, lmax: int, iterations: int) -> np.ndarray:
         """As [B or E, channel, alm]."""

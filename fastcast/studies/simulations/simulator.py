@@ -12,6 +12,7 @@ from ...descriptions.options import Options, domain_of
 from ...descriptions.setup import Setup
 from ...fit import solvers
 from ...fit.objective import Objective, Point
+from ...observation.beams import BeamErrors
 from ...observation.records import Observation, observe
 from ...observation.signal import cmb_in_maps
 from ...observation.window import Window
@@ -40,7 +41,7 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class _Cmb:
-    """A draw of the CMB, as Q + iU of its B modes and of its E modes."""
+    """A draw of the CMB, as Q + iU of its B modes and of its E modes: each as [pixel], or as [channel, pixel]."""
 
     b: np.ndarray
     e: np.ndarray
@@ -56,6 +57,14 @@ class _Cmb:
                 real, imaginary = transforms.synthesise(own[None], nside, lmax, spin=2)
                 part[:] = turn * (real + 1j * imaginary)
         return cls(*parts)
+
+    @classmethod
+    def through(cls, errors: BeamErrors, alm: np.ndarray, nside: int, highest: float = np.inf) -> "_Cmb":
+        """The same as each channel's true beam leaves it."""
+        if not errors:
+            return cls.of(alm, nside, highest)
+        channels = [cls.of(each, nside, highest) for each in errors.on_alm(alm[:, None]).swapaxes(0, 1)]
+        return cls(np.array([each.b for each in channels]), np.array([each.e for each in channels]))
 
     def whole(self, response: np.ndarray) -> np.ndarray:
         """As channels see it whose Q + iU is multiplied by `response`, as [channel, Q or U, pixel]."""
@@ -113,6 +122,10 @@ class Simulator:
             return point
         return solvers.newton(objective, point, _CONVERGED * np.bincount(objective.layout.blocks[1]))
 
+    def _seen(self, alm: np.ndarray, highest: float = np.inf) -> _Cmb:
+        """A CMB through the true beams."""
+        return _Cmb.through(self.observation.beam_errors, alm, self.observation.region.nside, highest)
+
     def _cmb_in_channels(self, cmb: _Cmb, random: np.random.Generator) -> np.ndarray:
         """The maps that are fitted. An ILC's also hold what is delensed later, or lies beyond the likelihood's ℓ."""
         observation = self.observation
@@ -124,7 +137,7 @@ class Simulator:
         analysed = self.analysis.sky[:, : ell[-1] + 1]
         rest[:, : analysed.shape[1]] -= analysed
         rest[1] *= response.imag.any()  # no E mode reaches an ILC unless it is turned
-        unanalysed = _Cmb.of(draw_alm(np.maximum(rest, 0), random), observation.region.nside)
+        unanalysed = self._seen(draw_alm(np.maximum(rest, 0), random))
         return cmb.without_e(response) + unanalysed.without_e(response)
 
     def _dense_modes(self, stokes: np.ndarray) -> np.ndarray:
@@ -158,15 +171,21 @@ class Simulator:
             lambda: alm_of(cmb.without_e(_IDEAL), survey, modes.window, lmax, iterations, with_e=False)[0, 0],
         )
 
-    def _leaked_cmb(self, alm: np.ndarray, cmb: _Cmb, separated: Separated) -> np.ndarray | float:
-        """What errors of calibration add to the ideal CMB."""
-        if self.observation.response is None:
+    def _leaked_cmb(self, alm: np.ndarray, cmb: _Cmb, seen: _Cmb, separated: Separated) -> np.ndarray | float:
+        """What errors of calibration add to the ideal `cmb`, which is `seen` through the true beams."""
+        modes, response = self.analysis.modes, self.observation.response
+        if response is None:
             return 0.0
-        modes, error = self.analysis.modes, self.observation.response - 1
-        return self._measured(
-            lambda: separated.cleaned_map(self._coupled_part(alm, cmb).whole(error), modes.dense.lmax),
-            lambda: separated.b_modes(cmb.without_e(error), modes.window, int(modes.ell[-1])),
-        )
+
+        def as_map() -> np.ndarray:
+            error = self._seen(alm, modes.dense.lmax).whole(response) - self._coupled_part(alm, cmb).whole(_IDEAL)
+            return separated.cleaned_map(error, modes.dense.lmax)
+
+        def b_modes() -> np.ndarray:
+            error = seen.without_e(response) - cmb.without_e(_IDEAL)
+            return separated.b_modes(error, modes.window, int(modes.ell[-1]))
+
+        return self._measured(as_map, b_modes)
 
     def _drawn_cmb(self, index: int) -> tuple[np.ndarray, _Cmb, np.random.Generator]:
         """A simulation's CMB as coefficients and as maps, and the rest of its random stream."""
@@ -179,13 +198,14 @@ class Simulator:
         modes = self.analysis.modes
         lmax = int(modes.ell[-1])
         alm, cmb, random = self._drawn_cmb(index)
-        separated = self._domain.separate(self._cmb_in_channels(cmb, random), partial(self._minimum, random), random)
+        seen = self._seen(alm) if self.observation.beam_errors else cmb
+        separated = self._domain.separate(self._cmb_in_channels(seen, random), partial(self._minimum, random), random)
         foregrounds, noise = cache(separated.foregrounds), cache(separated.noise)
         contamination = self._measured(
             partial(separated.contamination_map, modes.dense.lmax),
             lambda: foregrounds(modes.window, lmax) + noise(modes.window, lmax),
         )
-        data = contamination + self._ideal_cmb(alm, cmb) + self._leaked_cmb(alm, cmb, separated)
+        data = contamination + self._ideal_cmb(alm, cmb) + self._leaked_cmb(alm, cmb, seen, separated)
         for_calibration = None
         if self.cleaning_touches_cmb:  # the next simulation's CMB is independent of these weights
             for_calibration = contamination + self._ideal_cmb(*self._drawn_cmb((index + 1) % self.sims)[:2])

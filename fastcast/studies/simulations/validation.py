@@ -39,6 +39,10 @@ _BAND_POWERS = (
     "masked apart, and corrected for the power that the mask moves."
 )
 _DELENSED = "The CMB is drawn from the delensed spectrum: the delensing itself is not simulated."
+_UNFILTERED = (
+    "The simulations leave out instrument.transfer, which does not say which modes are lost. So does the forecast "
+    "beside them, whose errors are too small for the filtered maps."
+)
 _WHITE = "The simulations have white noise and no beams, so the forecast beside them has none either."
 
 
@@ -136,15 +140,16 @@ def _notes_on_fits(steps: Steps, fits: Fits) -> list[str]:
 
 
 def _as_simulated(setup: Setup) -> Setup:
-    """In the pixel domain: without beams and knees, but with the delensing that they allow."""
+    """Without filters. In the pixel domain, without beams and knees too, but with the delensing that they allow."""
     if domain_of(setup.options).has_multipoles:
-        return setup
+        is_filtered = setup.instrument.transfer is not None
+        return replace(setup, instrument=replace(setup.instrument, transfer=None)) if is_filtered else setup
     delensing = setup.delensing
     if delensing is not None and is_internal(delensing):
         steps = run_steps(setup)
         weights = steps.rule.weights(steps.cleaned.noise, steps.observation.sky.mask)
         delensing = replace(delensing, noise=lensing_noise(delensing, partial(steps.cleaned.noise.spectrum, weights)))
-    return replace(setup, instrument=replace(setup.instrument, fwhm=0.0, ell_knee=0.0), delensing=delensing)
+    return replace(setup, instrument=replace(setup.instrument, fwhm=0.0, beam=None, ell_knee=0.0), delensing=delensing)
 
 
 def _compared_spectra(setup: Setup, steps: Steps, ensemble: Ensemble) -> tuple[Comparison, BandPowers, BandPowers]:
@@ -177,7 +182,7 @@ def validate(
 ) -> Validation:
     """Set a forecast beside end-to-end simulations of the same set-up.
 
-    In the pixel domain, both are made without beams and knees.
+    Both are made without `instrument.transfer` and, in the pixel domain, without beams and knees.
 
     Args:
         setup: A `Setup`, a file name or a dict. The default is the paper's demonstration.
@@ -208,9 +213,9 @@ def validate(
     copies = integer("workers", workers, 1, limits.WORKERS)
     limits.require_memory(map_bytes * copies, "Simulating these maps", "Lower sky.nside, or use fewer workers.")
     with Runner(workers, scheduler, executor) as runner:
-        if fits_cross_spectra(setup.options):
-            return _validated_cross_spectra(setup, sims, seed, runner)
-        return _validated(_as_simulated(setup), sims, seed, runner)
+        validated = _validated_cross_spectra if fits_cross_spectra(setup.options) else _validated
+        found = validated(_as_simulated(setup), sims, seed, runner)
+    return found if setup.instrument.transfer is None else replace(found, warnings=(_UNFILTERED, *found.warnings))
 
 
 def _description(setup: Setup, steps: Steps, ensemble: Ensemble, fits: Fits) -> str:
