@@ -1,5 +1,8 @@
 """What every figure promises: the user's axes and style, and labels that can be read in a journal's column."""
 
+import re
+from itertools import pairwise
+
 import matplotlib
 import numpy as np
 import pytest
@@ -10,6 +13,9 @@ from matplotlib.text import Text
 
 import fastcast
 from fastcast.plots.forecasts import binned
+from fastcast.plots.names import short_names
+from fastcast.plots.sheets import plain_log_ticks
+from fastcast.plots.skies import draw_map
 from tests.helpers import UNIFORM, in_patches, run, small
 
 GRID = {"instrument.depth_scale": [0.1, 1, 30], "cosmology.lmax": [8, 16]}
@@ -79,8 +85,8 @@ def test_longitude_rises_to_the_left_and_north_is_up():
 
     mask = np.zeros(768)
     mask[hp.query_disc(8, hp.ang2vec(90, 30, lonlat=True), 0.5)] = 1
-    picture = fastcast.plot_maps(run(in_patches(0, 0, 0) | {"sky.mask": mask})).axes[0].images[-1].get_array()
-    y, x = np.mean(np.nonzero(~picture.mask), axis=1) / picture.shape
+    background, picture = fastcast.plot_maps(run(in_patches(0, 0, 0) | {"sky.mask": 1 - mask})).axes[0].images
+    y, x = np.mean(np.nonzero(picture.get_array().mask & ~background.get_array().mask), axis=1) / (400, 800)
     assert (4 * x - 2, 2 * y - 1) == pytest.approx((-0.915, 0.404), abs=0.05)
 
 
@@ -89,6 +95,7 @@ def test_a_scan_has_words_logarithmic_colours_and_its_best_point():
     axes = fastcast.plot(table).axes[1]
     best = np.argmin(np.hypot(table["r"] - 0.002, table["sigma_r"]))
     assert isinstance(axes.images[0].norm, LogNorm) and axes.get_xlabel() == "factor on the map noise"
+    assert not any("times" in text.get_text() for text in axes.images[0].colorbar.ax.get_yticklabels(which="both"))
     assert lines_of(axes)["least total error"].get_xydata().tolist() == [list(divmod(best, 2))]
 
 
@@ -96,3 +103,86 @@ def test_a_familys_histogram_has_the_truth_and_its_quantiles():
     table = fastcast.scan(small(), family={"draws": 5, "sky.seed": {"integers": [0, 99]}})
     places = [line.get_xdata()[0] for line in fastcast.plot(table).axes[0].lines]
     assert places == pytest.approx([*np.percentile(table["r"] - 0.002, [50, 16, 84]), 0])
+
+
+def overlaps(labels):
+    """Whether neighbouring labels overprint. Slanted ones lie side by side, and need only room for their height."""
+    if labels[0].get_rotation():
+        places = [label.get_transform().transform(label.get_position())[0] for label in labels]
+        height = labels[0].get_fontsize() / 72 * labels[0].figure.dpi
+        return min(np.diff(places)) * np.sin(np.radians(labels[0].get_rotation())) < height
+    return any(a.get_window_extent().overlaps(b.get_window_extent()) for a, b in pairwise(labels))
+
+
+def test_the_foregrounds_before_cleaning_are_those_of_the_faintest_channel(result):
+    import healpy as hp
+
+    setup = small(UNIFORM)
+    maps = setup.sky.observe(setup.instrument) * setup.sky.mask
+    wanted = np.array([hp.anafast([0 * q, q, u], lmax=16, iter=0)[2, 2:] for q, u in maps]) / setup.sky.mask.mean()
+    assert result.foregrounds == pytest.approx(wanted, rel=1e-6)
+    drawn = lines_of(fastcast.plot(result, spectra="Cl").axes[0])["foregrounds, 70 GHz"].get_ydata()
+    assert drawn[0] == pytest.approx(wanted[2, 0]) and np.argmin(wanted @ np.arange(5, 35, 2)) == 2
+
+
+@pytest.mark.parametrize(
+    ("cells", "wanted"),
+    [
+        (["../masks/planck_gal060.fits", "../masks/planck_gal070.fits.gz"], ["planck_gal060", "planck_gal070"]),
+        (["/data/d1s1/sky.fits", "/data/d10s5/sky.fits"], ["d1s1", "d10s5"]),
+        (['["d1", "s1"]', '["d10", "s1"]', "[]"], ["d1, s1", "d10, s1", "none"]),
+        (["HFI_Mask_GalPlane-apo0_2048_R2.00.fits", "HFI_Mask_GalPlane-apo5_2048_R2.00.fits"], ["apo0", "apo5"]),
+        (["[30, 20, 12, 7, 5, 7, 12, 25]", "[30, 20, 12, 3.5, 5, 7, 12, 25]"], ["7", "3.5"]),
+        (["a.fits", "a.txt"], ["0: a", "1: a"]),
+    ],
+)
+def test_short_names_keep_what_differs(cells, wanted):
+    assert short_names(cells) == wanted
+
+
+def test_a_scan_over_lists_does_not_overprint():
+    depths = [[depth * (1 + k / 7) for depth in range(3, 11)] for k in range(5)]
+    figure = fastcast.plot(fastcast.scan(small(), {"instrument.depth_p": [np.round(x, 1).tolist() for x in depths]}))
+    figure.draw_without_rendering()
+    labels = figure.axes[0].get_xticklabels()
+    assert len(labels) == 5 and not overlaps(labels) and figure.get_tightbbox().x0 > -0.02
+
+
+def test_a_small_field_fills_its_picture_with_east_to_the_left():
+    import healpy as hp
+
+    longitude, latitude = hp.pix2ang(32, np.arange(12288), lonlat=True)
+    is_inside = hp.ang2vec(longitude, latitude, lonlat=True) @ hp.ang2vec(200, -40, lonlat=True) > np.cos(0.25)
+    pictures = []
+    for values in (longitude, latitude):
+        axes = Figure().subplots()
+        pictures.append(draw_map(np.where(is_inside, values, hp.UNSEEN), "", "G", {}, axes).get_array())
+    assert 0.5 < np.mean(~pictures[0].mask) < np.pi / 4 and "(200°, −40°)" in axes.get_xlabel()
+    assert pictures[0][200, 200] > 205 > 195 > pictures[0][200, 600]
+    assert pictures[1][300, 400] > -35 > -45 > pictures[1][100, 400]
+
+
+@pytest.mark.parametrize("limits", [(5.5, 9), (2, 30), (3e-7, 4e-6), (0.01, 500)])
+def test_a_logarithmic_axis_has_plain_ticks(limits):
+    axes = Figure().subplots()
+    axes.set(yscale="log", ylim=limits)
+    plain_log_ticks(axes.yaxis)
+    shown = [x.get_text() for x in axes.get_yticklabels(which="both") if limits[0] <= x.get_position()[1] <= limits[1]]
+    assert len(list(filter(None, shown))) >= 3 and (limits[0] < 1e-4 or not any("$" in text for text in shown))
+
+
+def test_labels_suit_a_style_that_uses_tex():
+    name = "du_st & <5%>"
+    model = {name: {"sed": "modified_blackbody", "beta": {"start": 1.5, "nside": 1}, "temp": 19}}
+    result = run(UNIFORM | {"model": model | {"s": {"sed": "power_law", "beta": -3.1}}, "cosmology.r": 0})
+    with matplotlib.rc_context({"text.usetex": True}):
+        own = Figure().subplots()
+        own.set_title("5% mine")
+        figures = (
+            fastcast.plot(result),
+            fastcast.plot_maps(result),
+            fastcast.plot_maps(result, ax=own.inset_axes([0, 0, 1, 1])),
+        )
+        labels = {text.get_text() for figure in figures for text in figure.findobj(Text)}
+    assert all(label.isascii() and not re.search(r"(?<!\\)[%&]", label) for label in labels - {"5% mine"})
+    assert {"5% mine", r"68\% interval", r"du\_st \& \textless{}5\%\textgreater{} $\beta$"} <= labels

@@ -253,6 +253,7 @@ class Result:
     choices: Mapping[str, Choice] | None = field(default=None, repr=False, kw_only=True)
     _likelihood: Any = field(default=None, repr=False)
     _maps: Callable[[], Maps] | Maps | None = field(default=None, repr=False)
+    _foregrounds: Callable[[], np.ndarray] | None = field(default=None, repr=False, kw_only=True)
 
     def __repr__(self) -> str:
         found = "; ".join(headline(name, each) for name, each in self.cosmology.items())
@@ -331,6 +332,14 @@ class Result:
             why = "its sky was spectra alone, or it was saved as JSON and not FITS"
             raise InputError(f"This result has no maps: {'cross-spectra clean none' if self.band_powers else why}")
         return self._maps if isinstance(self._maps, Maps) else self._maps()
+
+    @cached_property
+    def foregrounds(self) -> np.ndarray | None:
+        """C_ℓ^BB of the foregrounds before cleaning, under the mask, in µK_CMB² as [channel, `spectra.ell`].
+
+        It is made when it is first read. It is None for cross-spectra, and in a result that was saved.
+        """
+        return None if self._foregrounds is None else self._foregrounds()
 
     def parameter_maps(self, name: str) -> np.ndarray:
         """Returns a spectral parameter and its error, as two RING maps that are UNSEEN outside the mask.

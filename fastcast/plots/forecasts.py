@@ -59,11 +59,23 @@ def draw_cmb(axes: Any, result: Result, shown: list[np.ndarray], as_dl: bool) ->
     return factor
 
 
+def _faintest_foregrounds(result: Result) -> tuple[float, np.ndarray]:
+    """The frequency of the channel that has the least foregrounds, and their spectrum there, or 0 if none is known."""
+    if result.foregrounds is None:
+        return 0.0, np.zeros(result.spectra.ell.size)
+    channel = np.argmin(result.foregrounds @ (2 * result.spectra.ell + 1))
+    return result.setup["instrument"]["frequency"][channel], result.foregrounds[channel]
+
+
 def _draw_residuals(result: Result, as_dl: bool, axes: Any) -> None:
     """The residuals are those of one sky, so they are noisy in ℓ, and are binned."""
     spectra = result.spectra
     ell = spectra.ell
-    factor = draw_cmb(axes, result, [spectra.stat, abs(spectra.bias)], as_dl)
+    channel, foregrounds = _faintest_foregrounds(result)
+    factor = draw_cmb(axes, result, [spectra.stat, abs(spectra.bias), foregrounds], as_dl)
+    if foregrounds.any():
+        x, y = binned(ell, np.array([ell, factor * foregrounds]))
+        axes.plot(x, y, color=colour(4), lw=2.5, alpha=0.7, label=f"foregrounds, {channel:g} GHz")
     axes.plot(ell, factor * np.minimum(spectra.noise, 1e100), "--", color=colour(2), label="cleaned noise")
     curves: list[tuple] = [
         ("statistical residual", spectra.stat, 0, "-."),

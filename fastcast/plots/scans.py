@@ -8,6 +8,7 @@ import numpy as np
 from ..studies.scan_table import ScanTable, best_point, bias_and_sigma
 from ..support.display import counted
 from . import check_scanned
+from .names import short_names
 from .sheets import GREY, Sheet, colour, ink, legend_below, literal, spans_decades, symbol
 
 _RESULTS = {"r": "fitted $r$", "sigma_r": r"$\sigma(r)$", "upper_95": "95% upper limit on $r$", "bias": "bias on $r$"}
@@ -32,6 +33,7 @@ _WORDS = {
     "point": "set-up",
 }
 _UNSAID = ("instrument", "sky", "components", "model", "cosmology", "options", "systematics")
+_MOST_NAMES, _CHARACTERS_ACROSS = 12, 26  # that one axis of a journal's column has room for
 _BEST = {"marker": "*", "ls": "", "ms": 12, "markeredgecolor": "w", "label": "least total error"}
 
 
@@ -57,9 +59,14 @@ def _axis(column: np.ndarray) -> tuple[list[Any], bool]:
 
 
 def _ticks(axis: Any, values: list[Any]) -> None:
-    """Label about six of the values."""
-    places = range(0, len(values), len(values) // 7 + 1)
-    axis.set_ticks(places, [f"{x:.4g}" if isinstance(x := values[i], float) else literal(x[-24:]) for i in places])
+    """Label about six of the values if they are numbers. Others get short names, which slant if they are crowded."""
+    are_numbers = all(isinstance(each, float) for each in values)
+    places = range(0, len(values), len(values) // (7 if are_numbers else _MOST_NAMES + 1) + 1)
+    names = short_names(values)
+    shown = [names[i] for i in places]
+    is_crowded = axis.axis_name == "x" and len(shown) * (max(map(len, shown)) + 1) > _CHARACTERS_ACROSS
+    slant = {"rotation": 45 if len(shown) <= 7 else 90, "ha": "right", "va": "center", "rotation_mode": "anchor"}
+    axis.set_ticks(places, list(map(literal, shown)), **(slant if is_crowded else {}))
 
 
 def _percentiles(values: np.ndarray) -> np.ndarray:
@@ -129,5 +136,7 @@ def sheet(table: ScanTable) -> Sheet:
     else:
         results = {name: table[name][:, None] for name in ("r", "sigma_r", "upper_95")}
     draw = (_histogram, _line, _heat_map)[len(table.scanned)]
+    has_names = bool(table.scanned) and not _axis(table[table.scanned[0]])[1]
+    height = 3.6 if has_names else 2.9
     title = counted(len(table), "forecast") + " on the synthetic sky" * table.synthetic
-    return Sheet(title, [partial(draw, table, name, values) for name, values in results.items()], 2.9)
+    return Sheet(title, [partial(draw, table, name, values) for name, values in results.items()], height)

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.text import Text
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..io.disk import replacing
 from ..support.display import counted
 from ..support.errors import InputError, number
+from . import tex
 
 # Okabe & Ito's palette (2008), which readers with any common colour blindness can tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -53,21 +55,41 @@ def symbol(name: str) -> str:
     return " ".join(_SYMBOLS.get(part) or literal(part) for part in name.split("."))
 
 
+def _plain_number(value: float, _: Any = None) -> str:
+    """Such as 0.02 or 500, or with a power of ten where that is shorter to read."""
+    if 1e-4 <= value < 1e5 or value <= 0:
+        return f"{value:g}"
+    digits, power = f"{value:e}".split("e")
+    return "$" + f"{float(digits):g}\\times" * (float(digits) != 1) + f"10^{{{int(power)}}}$"
+
+
 def plain_log_ticks(axis: Any) -> None:
-    """Label a logarithmic axis with plain numbers: at 1, 2 and 5 if they fit."""
+    """Label a logarithmic axis with plain numbers: at 1, 2 and 5 if they fit, and more closely on a short axis."""
     low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,)))
-    axis.set_major_formatter("{x:g}")
+    if high < 5 * low:
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,)))
+    axis.set_major_formatter(_plain_number)
     axis.set_minor_formatter(NullFormatter())
 
 
+def _mend_short_log_axes(axes: Any) -> None:
+    """Matplotlib would label a logarithmic axis of under two decades with the likes of 6 × 10⁰."""
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and high < 100 * low:
+            plain_log_ticks(axis)
+
+
 def legend_below(axes: Any, columns: int = 2) -> None:
-    """Beneath the axes, where it hides no curve."""
+    """Beneath the axes, where it hides no curve. If the labels of their ticks slant down there, it goes above."""
+    is_above = axes.xaxis.majorTicks[0].label1.get_rotation() != 0
     tight = {"columnspacing": 1, "handlelength": 1.6, "handletextpad": 0.5, "labelspacing": 0.25}
     axes.legend(
-        loc="upper center",
-        borderaxespad=4.2,
-        bbox_to_anchor=(0.44, 0),
+        loc="lower center" if is_above else "upper center",
+        borderaxespad=0.2 if is_above else 4.2,
+        bbox_to_anchor=(0.44, is_above),
         ncols=columns,
         fontsize="small",
         frameon=False,
@@ -77,7 +99,13 @@ def legend_below(axes: Any, columns: int = 2) -> None:
 
 def literal(name: str) -> str:
     """A user's name as a label. Matplotlib would take what lies between dollar signs for TeX."""
-    return name.replace("$", r"\$")
+    return tex.escaped(name) if matplotlib.rcParams["text.usetex"] else name.replace("$", r"\$")
+
+
+def _texts(figure: Any) -> dict[Any, str]:
+    """What each text says that LaTeX will set, anywhere on the whole figure."""
+    uses_tex = matplotlib.rcParams["text.usetex"]
+    return {text: text.get_text() for text in figure.figure.findobj(Text)} if uses_tex else {}
 
 
 class Layout(NamedTuple):
@@ -127,14 +155,21 @@ def drawn(sheet: Sheet, path: str | os.PathLike[str] | None, kind: str, fig: Any
         raise InputError("A plot takes only one of fig, ax and width")
     if ax is None:
         figure = _new_figure(sheet, width, kind in ("png", "jpg", "jpeg")) if fig is None else fig
+        users_texts = _texts(figure)
         every = _axes_on(figure, sheet)
     else:
         every = list(np.ravel(ax))
         if not 0 < len(every) <= len(sheet.panels):
             raise InputError(f"This plot has {counted(len(sheet.panels), 'panel')}, and ax gives axes for {len(every)}")
         figure = every[0].figure
+        users_texts = _texts(figure)
+    other_axes = set(figure.figure.axes) - set(every)
     for axes, panel in zip(every, sheet.panels, strict=False):
         panel(axes)
+    for axes in {*every, *figure.figure.axes} - other_axes:  # with any colour bars
+        _mend_short_log_axes(axes)
+    for text, label in _texts(figure).items() - users_texts.items():
+        text.set_text(tex.settable(label))
     if path is not None:
         dpi = matplotlib.rcParams["savefig.dpi"]
         with replacing(path) as file:

@@ -94,7 +94,9 @@ def _draw_offsets(found: Tolerances, kind: str, axes: Any) -> None:
     axes.plot(found.frequency, factor * sizes, "o", color=colour(0), label="one channel alone")
     axes.axhline(factor * found.together[kind], color=colour(1), ls="--", label="rms of all together")
     axes.set(xscale="log", xlabel="frequency [GHz]", ylabel=label)
-    axes.set_yscale("log" if np.isfinite(sizes).any() else "linear")
+    if np.isfinite(sizes).any():
+        axes.set_yscale("log")
+        plain_log_ticks(axes.yaxis)
     plain_log_ticks(axes.xaxis)
     legend_below(axes)
 

@@ -22,10 +22,12 @@ from ..fit.spectral import ALL_PRIORS
 from ..lensing.iteration import Delensed
 from ..likelihood.function import Likelihood
 from ..likelihood.significance import significance
+from ..observation.foreground_spectra import ForegroundSpectra
 from ..observation.layout import Layout, layout_of
 from ..observation.records import observe
 from ..observation.survey import Survey
 from ..residuals.cleanings.choice import choose_cleaning
+from ..residuals.reduced_sky import reduced
 from ..sphere.maps import UNSEEN
 from ..support.cores import one_blas_thread
 from .cautions import warnings_of
@@ -69,6 +71,27 @@ def _maps(setup: Setup, values: np.ndarray, expansion: Expansion) -> Maps:
     residual[:, region.mask.whole_map(region.survey) == 0] = UNSEEN
     frame = sky_frame(setup.sky, maps_of(setup.instrument, setup.sky, setup.model))
     return Maps(places_of(region.survey, layout_of(observation.maps, observation.mixing)), residual, frame)
+
+
+def _in_channels(seds: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """Each channel's spectrum as [channel, ℓ], from `seds[channel, basis]` and `spectra[ℓ, basis, basis]`."""
+    return np.einsum("kb,lbk->kl", seds, spectra @ seds.T)
+
+
+def _foregrounds_of_maps(setup: Setup) -> np.ndarray:
+    observation = observe(setup)
+    ell = observation.signal.ell
+    sky = reduced(observation, int(ell[-1]), setup.options.sht_iterations)
+    with one_blas_thread():
+        return _in_channels(sky.seds, sky.spectra(observation.sky.mask, ell))
+
+
+def _foregrounds(setup: Setup, steps: Steps) -> Callable[[], np.ndarray]:
+    """What makes each channel's B spectrum under the mask. For maps that costs transforms, so it waits."""
+    sky = steps.observation.sky
+    if isinstance(sky, ForegroundSpectra):
+        return partial(_in_channels, sky.seds, sky.at(steps.signal.ell)[1])
+    return partial(_foregrounds_of_maps, setup)
 
 
 def _spectra(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None) -> Spectra:
@@ -131,6 +154,7 @@ def summarise(setup: Setup, steps: Steps, later: Callable[[], np.ndarray] | None
         effective_f_sky=steps.modes.window.modes_fraction,
         _likelihood=Likelihood(truth, steps.surface.evaluate, steps.surface.over_fitted),
         _maps=None if isinstance(setup.sky, SpectraSky) else partial(_maps, setup, fit.values, fit.expansion),
+        _foregrounds=_foregrounds(setup, steps),
     )
 
 
