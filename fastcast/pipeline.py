@@ -19,6 +19,7 @@ from .cross_spectra.profiles import profiled
 from .cut_sky.rules import SkyRule, choose_rule
 from .descriptions.cosmology import fitted_names
 from .descriptions.cross_spectra import Calibration, CrossSpectra
+from .descriptions.instrument.joined import joined
 from .descriptions.options import fits_cross_spectra
 from .descriptions.setup import Setup
 from .fit.spectral import without_mean_residual
@@ -149,7 +150,8 @@ def _harmonic_noise(harmonic: FromHarmonics, ell: np.ndarray) -> np.ndarray:
 
 def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectraFindings:
     """Fit the foregrounds and the cosmology at once, to the expected spectra of every pair of channels."""
-    table, calibration = setup.cross_spectra or CrossSpectra(), setup.calibration or Calibration()
+    present = joined(setup.instrument)
+    table, calibration = setup.cross_spectra or CrossSpectra(), present.of_present(setup.calibration or Calibration())
     with _observing(setup) as (observation, rule, clock):
         harmonic = FromHarmonics(observation, setup.options, rule.weights)
         observation.check_maps()
@@ -161,7 +163,9 @@ def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectra
         noise = harmonic.pixel_noise(observation.mixing.at_start, harmonic.window)
         modes = rule.modes(noise, signal, harmonic.fitted_fraction)
         bins = Bins(signal.ell, table.bin_width)
-        parameters = parameters_of(setup.cosmology, signal, setup.model, observation.mixing, table, calibration)
+        parameters = parameters_of(
+            setup.cosmology, signal, setup.model, observation.mixing, table, calibration, present.places.tolist()
+        )
         data = expected_data(harmonic, signal, modes, bins, parameters.with_e)
         clock.lap("band_powers")
 

@@ -73,6 +73,8 @@ VARIATIONS = {
         "alpha_knee": (-2, KNEE),
         "bandpass": ([""] * 7 + [BAND], {}),
         "hits": (2 + Y, HITS),
+        "lmin": ([5, 0] * 4, HARMONIC | {"instrument.lmin": [3, 0] * 4}),
+        "add": (["pico"], {"instrument.add": ["litebird"]}),
         "depth_scale": (2, {}),
         "depth_f_sky": (0.1, HITS),
         "noise": (np.full((8, 12), 1e-5), HARMONIC),

@@ -20,6 +20,7 @@ from ..descriptions.result import (
     headline,
     is_limit,
     options_used,
+    present_frequencies,
     spectral_words,
 )
 from ..io.results.scan_file import cell
@@ -100,7 +101,7 @@ def _cleaned_map_lines(spectra: Spectra) -> list[str]:
 
 def _band_power_lines(result: Result, band_powers: CrossBandPowers) -> list[str]:
     maps, bins = band_powers.noise.shape
-    kinds = "B" if maps == len(result.setup["instrument"]["frequency"]) else "B and E"
+    kinds = "B" if maps == present_frequencies(result.setup).size else "B and E"
     return [
         f"The data are {counted(maps * (maps + 1) // 2, 'spectrum', 'spectra')} of {kinds} modes in "
         f"{counted(bins, 'bin')}, which leave {result.dof:,.0f} degrees of freedom."

@@ -1,7 +1,7 @@
 """The parameters of the model, in the one vector that the fit moves."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -53,6 +53,7 @@ class Parameters:
     cosmological: int  # how many of them are
     fixed: Mapping[str, float]  # the spectral parameters that the vector lacks
     with_e: bool  # whether each channel gives an E map too
+    channel_places: tuple[int, ...]  # of each channel in the set-up, which names its errors of calibration
 
     @cached_property
     def place(self) -> dict[str, int]:
@@ -76,7 +77,7 @@ class Parameters:
         for name, i in self.place.items():
             key, _, channel = name.partition(".")
             if channel.isdecimal():
-                found.setdefault(key, []).append((int(channel), i))
+                found.setdefault(key, []).append((self.channel_places.index(int(channel)), i))
         return found
 
     @cached_property
@@ -129,11 +130,11 @@ def _of_spectrum(name: str, key: str, quantity: Quantity, given: float | Paramet
     return _with_prior(free, given.prior)
 
 
-def _of_calibration(calibration: Calibration, channels: int) -> Iterator[Free]:
+def _of_calibration(calibration: Calibration, places: Sequence[int]) -> Iterator[Free]:
     for key in ("gain", "band_shift", "angle"):
-        for channel, width in enumerate(np.broadcast_to(getattr(calibration, key), channels).tolist()):
+        for place, width in zip(places, np.broadcast_to(getattr(calibration, key), len(places)).tolist(), strict=True):
             if width > 0:
-                yield Free(f"{key}.{channel}", 0.0, precision=width**-2, reach=_REACH[key])
+                yield Free(f"{key}.{place}", 0.0, precision=width**-2, reach=_REACH[key])
 
 
 def fits_a_rotation(cosmology: Cosmology, calibration: Calibration) -> bool:
@@ -149,9 +150,15 @@ def keys_in_use(has_moments: bool, with_e: bool) -> list[str]:
 
 
 def parameters_of(
-    cosmology: Cosmology, signal: Signal, model: Model, mixing: Mixing, spectra: CrossSpectra, calibration: Calibration
+    cosmology: Cosmology,
+    signal: Signal,
+    model: Model,
+    mixing: Mixing,
+    spectra: CrossSpectra,
+    calibration: Calibration,
+    channel_places: Sequence[int],
 ) -> Parameters:
-    """In the order of the results."""
+    """In the order of the results. `calibration` is that of the channels that are present, at `channel_places`."""
     with_e = fits_a_rotation(cosmology, calibration)
     free = list(_of_cosmology(cosmology, signal))
     cosmological = len(free)
@@ -172,5 +179,5 @@ def parameters_of(
             add(f"{name}.{key}", key, OF_A_COMPONENT[key], spectra.parameters.get(name, {}).get(key))
     for first, second in combinations(model.components, 2):
         add(f"correlation.{first}.{second}", "correlation", CORRELATION, spectra.correlation)
-    free += _of_calibration(calibration, mixing.channels)
-    return Parameters(tuple(free), cosmological, fixed, with_e)
+    free += _of_calibration(calibration, channel_places)
+    return Parameters(tuple(free), cosmological, fixed, with_e, tuple(channel_places))

@@ -11,6 +11,7 @@ import numpy as np
 from ..sphere.footprints import Footprint
 from ..support.errors import listing
 from .instrument.instrument import Instrument
+from .instrument.joined import joined
 from .model.model import Free, free_parameters
 from .options import DENSE_LMAX, Choice, fits_cross_spectra, is_open
 from .sky.sky import Sky, SpectraSky, maps_of_sky
@@ -44,7 +45,8 @@ def _needs_multipoles(setup: "Setup") -> str:
     """The key that a fit in pixels would refuse, or nothing."""
     sky = setup.sky
     given = {
-        "instrument.noise": setup.instrument.noise is not None,
+        "instrument.noise": joined(setup.instrument).curves is not None,
+        "instrument.lmin": joined(setup.instrument).instrument.lmin.any(),
         "sky.fit_modes": sky.fit_modes != "EB",
         "sky.lmin": sky.lmin is not None,
         "sky.lmax": sky.lmax is not None,
@@ -69,7 +71,7 @@ def _domain(setup: "Setup", fitted: tuple[Free, ...]) -> Choice:
 
     if key := _needs_multipoles(setup):
         why = f"{key} needs multipoles"
-    elif colour := _colour(setup.instrument, cosmology.lmax):
+    elif colour := _colour(joined(setup.instrument).instrument, cosmology.lmax):
         why = f"the channels' weights must follow their {colour}"
     elif fitted and cosmology.lmin > 2:
         why = f"the fit must not use the scales below ℓ = {cosmology.lmin}"
@@ -107,7 +109,7 @@ def _partial_sky(setup: "Setup", fitted: tuple[Free, ...]) -> Choice:
         return Choice("f_sky", f'the more exact "coupled" needs a cosmology.lmin above {DENSE_LMAX} for cross-spectra')
     is_cleaned_unevenly = setup.options.ilc_nside or not all(free.is_global for free in fitted)
     causes = ["the sky is cut"] * (not _is_whole(setup.sky))
-    causes += ["the noise is uneven"] * bool(setup.instrument.hits or is_cleaned_unevenly)
+    causes += ["the noise is uneven"] * bool(joined(setup.instrument).instrument.hits or is_cleaned_unevenly)
     if causes:
         return Choice("coupled", " and ".join(causes))
     return Choice("f_sky", "on the whole sky, with even noise, it is exact")

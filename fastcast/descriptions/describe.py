@@ -34,12 +34,12 @@ def _given(table: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value is not None}
 
 
-def _as_in_a_table(value: Any) -> Any:
+def as_in_a_table(value: Any) -> Any:
     """Descriptions become tables, and arrays and tuples become lists."""
     if isinstance(value, dict):
-        return {name: _as_in_a_table(each) for name, each in value.items()}
+        return {name: as_in_a_table(each) for name, each in value.items()}
     if isinstance(value, tuple):
-        return [_as_in_a_table(each) for each in value]
+        return [as_in_a_table(each) for each in value]
     if isinstance(value, np.ndarray):
         return value.tolist()
     for kind in type(value).__mro__:
@@ -54,7 +54,7 @@ def _saved_keys(description: Any, first: Sequence[str] = ()) -> dict[str, Any]:
     for name, key in keys_of(description.__class__).items():
         value = getattr(description, name)
         if key.always_saved or not key.is_default(value):
-            table[name] = _as_in_a_table(value)
+            table[name] = as_in_a_table(value)
     return _given(table)
 
 
@@ -113,17 +113,17 @@ _DESCRIBERS: dict[type, Callable[[Any], dict[str, Any]]] = {
     Instrument: _instrument,
     Sky: _sky,
     Foreground: _foreground,
-    Model: lambda model: _as_in_a_table(model.components),
-    Component: lambda component: _saved_keys(component) | _as_in_a_table(component.parameters),
+    Model: lambda model: as_in_a_table(model.components),
+    Component: lambda component: _saved_keys(component) | as_in_a_table(component.parameters),
     Cosmology: _cosmology,
-    Options: lambda options: _as_in_a_table(stated(options)),
-    CrossSpectra: lambda table: _saved_keys(table) | _as_in_a_table(table.parameters),
+    Options: lambda options: as_in_a_table(stated(options)),
+    CrossSpectra: lambda table: _saved_keys(table) | as_in_a_table(table.parameters),
 }
 
 
 def table_of(setup: Setup, name: str) -> dict[str, Any] | None:
     """One of `TABLES`, with maps, bandpasses, spectra and functions still as objects; or None if it is absent."""
-    return _as_in_a_table(getattr(setup, name))
+    return as_in_a_table(getattr(setup, name))
 
 
 def tables_of(setup: Setup) -> dict[str, dict[str, Any]]:

@@ -411,6 +411,15 @@ def spectral_words(estimate: SpectralEstimate, unit: str = "") -> str:
     return f"{low} to {high}{unit} in {patches}, median error {typical}{unit}"
 
 
+def present_frequencies(setup: Mapping[str, Any]) -> np.ndarray:
+    """The frequencies of the channels that were analysed, from a result's `setup`."""
+    found = []
+    for table in (setup["instrument"], *setup["instrument"].get("add", ())):
+        frequency = np.array(table["frequency"], float)
+        found += list(frequency[np.isfinite(np.array(table.get("depth_p", frequency), float))])
+    return np.array(found)
+
+
 def heading(result: Result) -> str:
     """What was forecast, in one line."""
     setup, ell = result.setup, result.spectra.ell
@@ -422,7 +431,7 @@ def heading(result: Result) -> str:
     elif "pysm" in setup["sky"]:
         sky = f"PySM {'+'.join(setup['sky']['pysm'])}"
     place = f"{sky} at Nside {setup['sky']['nside']}" if "nside" in setup["sky"] else "sky given by spectra"
-    channels = counted(len(setup["instrument"]["frequency"]), "channel")
+    channels = counted(present_frequencies(setup).size, "channel")
     return f"{channels}, {place}, f_sky {f_sky_words(result)}, ℓ {ell[0]} to {ell[-1]}"
 
 

@@ -16,7 +16,8 @@ from .auto import choices_of
 from .cosmology import Cosmology, fits_birefringence, fitted_names, template_names, truth_of
 from .cross_spectra import Calibration, CrossSpectra
 from .instrument.delensing import Delensing, check_delensing, is_internal
-from .instrument.instrument import Instrument, as_instrument, bandpass_of_each, has_beams
+from .instrument.instrument import Instrument, as_instrument, bandpass_of_each, experiments_of, has_beams
+from .instrument.joined import frequencies_of, joined, named_experiments
 from .instrument.noise_curves import check_curves_cover
 from .instrument.responses import check_cover, least_transfer
 from .instrument.systematics import Systematics
@@ -106,8 +107,8 @@ class Setup:
             given = getattr(self, name)
             if not isinstance(given, kind) and not (given is None and name in OPTIONAL_TABLES):
                 raise InputError(f"Setup.{name} must be a fastcast.{kind.__name__}, not {type(given).__name__}")
-            if given is not None:
-                _check_channel_counts(name, given, self.instrument.frequency.size)
+            if given is not None and name != "instrument":
+                _check_channel_counts(name, given, frequencies_of(self.instrument).size)
         settle(self, sky=matched(self.sky, self.instrument))
         if self.options.auto:
             settle(self, options=with_choices(self.options, choices_of(self)))
@@ -123,7 +124,8 @@ class Setup:
         if self.systematics is not None and self.systematics.band_shift.any() and not follows_bandpasses(self.sky):
             raise InputError("systematics.band_shift needs sky.components: ready-made sky.maps cannot follow a band")
         if self.delensing is not None:
-            check_delensing(self.delensing, self.cosmology, self.instrument.noise)
+            for each in experiments_of(self.instrument):
+                check_delensing(self.delensing, self.cosmology, each.noise)
 
     def __repr__(self) -> str:
         return f"<Setup: {'; '.join(words for _, words in _outline(self)[:4])}>"
@@ -146,7 +148,7 @@ def _changed_keys(part: Any) -> str:
 
 def _outline(setup: Setup) -> list[tuple[str, str]]:
     """A few words on each table."""
-    nu, sky, cosmology = setup.instrument.frequency, setup.sky, setup.cosmology
+    nu, sky, cosmology = joined(setup.instrument).instrument.frequency, setup.sky, setup.cosmology
     parts = list(sky.components) or [f"PySM {name}" for name in getattr(sky, "models", ())] or ["frequency maps"]
     synthetic = "synthetic " if is_synthetic(sky) else ""
     place = "as spectra" if isinstance(sky, SpectraSky) else f"at Nside {sky.nside}"
@@ -199,7 +201,7 @@ def without_studies(setup: Setup) -> Setup:
 def maps_of(instrument: Instrument, sky: Sky, model: Model) -> list[SkyMap]:
     """Every map that a forecast reads, once each."""
     labels = label_maps_of(free_parameters(model))
-    return list(dict.fromkeys([*maps_of_sky(sky), *(instrument.hits or ()), *labels]))
+    return list(dict.fromkeys([*maps_of_sky(sky), *(joined(instrument).instrument.hits or ()), *labels]))
 
 
 def _check_channel_counts(table: str, part: Any, channels: int) -> None:
@@ -273,7 +275,7 @@ def _check_domain(setup: Setup) -> None:
         raise InputError('Needlet bands are fitted in pixels, which a sky of spectra lacks. Use domain = "harmonic".')
     if domain.has_multipoles:
         _check_fit_range(setup)
-    elif setup.instrument.noise is not None:
+    elif joined(setup.instrument).curves is not None:
         raise InputError('instrument.noise needs options.domain = "harmonic" or "needlet"')
     elif setup.sky.fit_modes != "EB":
         raise InputError('sky.fit_modes = "B" needs options.domain = "harmonic" or "needlet": a pixel holds E and B')
@@ -287,10 +289,9 @@ def _check_fit_range(setup: Setup) -> None:
         raise InputError(f"The spectral fit's range is empty, from ℓ = {lmin} to {lmax}. See sky.lmin and sky.lmax.")
     _check_resolved(setup.sky, lmax, "sky.lmax")
     _check_resolved(setup.sky, max(setup.options.bands or [0]), "The last of options.bands")
-    curves = setup.instrument.noise
-    if curves is not None:
-        check_curves_cover(curves, lmin, lmax, "instrument.noise")
-        check_curves_cover(curves, setup.cosmology.lmin, setup.cosmology.lmax, "instrument.noise")
+    for key, each in named_experiments(setup.instrument).items():
+        for first, last in ((lmin, lmax), (setup.cosmology.lmin, setup.cosmology.lmax)) if each.noise else ():
+            check_curves_cover(each.noise, max(first, int(each.lmin.min())), last, f"{key}.noise")
 
 
 def _ranges_in_use(setup: Setup) -> dict[str, tuple[int, int]]:
@@ -307,7 +308,8 @@ def _check_beams(setup: Setup) -> None:
     if setup.delensing is not None and is_internal(setup.delensing):
         ranges["delensing.lmax"] = setup.delensing.lmin, setup.delensing.lmax
     for keys, ends in ranges.items():
-        check_cover(setup.instrument.beam, "instrument.beam", *ends, keys)
+        for key, each in named_experiments(setup.instrument).items():
+            check_cover(each.beam, f"{key}.beam", *ends, keys)
     if setup.systematics is None or not setup.systematics.fwhm.any():
         return
     if not domain_of(setup.options).has_multipoles:
@@ -321,28 +323,33 @@ def _check_beams(setup: Setup) -> None:
 
 def _check_transfer(setup: Setup) -> None:
     """Refuse filters where no modes are counted by multipole, and a table that leaves a range with none."""
-    transfers = setup.instrument.transfer
+    present = joined(setup.instrument).instrument
+    transfers = present.transfer
     if transfers is None:
         return
     if not domain_of(setup.options).has_multipoles:
         raise InputError('instrument.transfer needs options.domain = "harmonic" or "needlet": it depends on ℓ')
     for keys, (lmin, lmax) in _ranges_in_use(setup).items():
-        check_cover(transfers, "instrument.transfer", lmin, lmax, keys)
+        for key, each in named_experiments(setup.instrument).items():
+            check_cover(each.transfer, f"{key}.transfer", max(lmin, int(each.lmin.min())), lmax, keys)
         ell = np.arange(lmin, lmax + 1)
-        if least_transfer(transfers, ell) @ (2 * ell + 1) < 1:
+        if least_transfer(transfers, ell, present.lmin) @ (2 * ell + 1) < 1:
             raise InputError(f"instrument.transfer keeps no mode from ℓ = {lmin} to {lmax}. Change {keys}.")
     dense_ell = np.arange(setup.cosmology.lmin, min(setup.cosmology.lmax, DENSE_LMAX) + 1)
-    if setup.options.partial_sky == "coupled" and (least_transfer(transfers, dense_ell) < _UNFILTERED).any():
+    is_filtered = least_transfer(transfers, dense_ell, present.lmin) < _UNFILTERED
+    if setup.options.partial_sky == "coupled" and is_filtered.any():
         raise InputError(
             f'instrument.transfer under "coupled" needs a cosmology.lmin above {DENSE_LMAX}. Below that each mode is '
-            'treated exactly, and T_ℓ does not say which are lost. Raise it, or set options.partial_sky = "f_sky".'
+            "treated exactly, and T_ℓ does not say which are lost. Raise it, or the filtered experiment's "
+            'own lmin, or set options.partial_sky = "f_sky".'
         )
 
 
 def check_separable(instrument: Instrument, sky: Sky, model: Model) -> None:
     """Refuse a model that these channels or pixels cannot support."""
     all_free = free_parameters(model)
-    distinct = len(set(bandpass_of_each(instrument)))
+    present = joined(instrument).instrument
+    distinct = len(set(bandpass_of_each(present)))
     columns = column_names(model)
     unaided = [free.label for free in all_free if free.parameter.prior is None and not free.is_confined]
     if len(columns) + len(unaided) > distinct:
@@ -353,7 +360,7 @@ def check_separable(instrument: Instrument, sky: Sky, model: Model) -> None:
             "Add channels, drop a component, or fix parameters or give them priors. A wrong value or prior biases r."
         )
     if isinstance(sky, SpectraSky) or sky.nside is None:
-        if instrument.hits is not None or not all(free.is_global for free in all_free):
+        if present.hits is not None or not all(free.is_global for free in all_free):
             raise InputError("Patches and instrument.hits need a sky of maps or templates, not of spectra alone")
         return
     check_together(maps_of(instrument, sky, model), sky.nside)

@@ -278,7 +278,7 @@ def frequency_maps(sky: Sky, instrument: Instrument) -> np.ndarray:
         raise InputError("This sky is given by spectra alone, so it has no maps")
     require_compiler()
     foregrounds = foregrounds_of(matched(sky, instrument), bandpasses_of(bandpass_of_each(instrument)))
-    rows = 2 * instrument.frequency.size + sum(each.rows for each in foregrounds.maps if each.nside != sky.nside)
+    rows = 2 * foregrounds.size + sum(each.rows for each in foregrounds.maps if each.nside != sky.nside)
     rows += max(each.scratch_rows * (each.values is None) for each in foregrounds.maps)
     limits.require_memory(8 * 12 * sky.nside**2 * rows, f"The sky at Nside {sky.nside}", "Lower sky.nside.")
     values = resample(foregrounds.maps, sky.nside, [], frame_of(foregrounds.maps))

@@ -12,7 +12,7 @@ import numpy as np
 from fastcast_kernels.noise import cleaned_noise
 
 from .beams import SIGMA2_PER_FWHM2
-from .channels import Channels
+from .channels import UNSEEN_WEIGHT, Channels
 from .survey import Survey
 from .window import Window
 
@@ -100,8 +100,8 @@ def noise_shape(channels: Channels, mixing: np.ndarray, variance: np.ndarray | f
     weight /= weight.max()
     beams = channels.beams
     variances, log_beams = beams.fwhm**2 * SIGMA2_PER_FWHM2, _NO_BEAMS
-    if beams.measured:
-        variances, log_beams = 0 * variances, beams.log(ell)
+    if beams.measured or channels.lmin is not None:
+        variances, log_beams = 0 * variances, beams.log(ell) + np.log(UNSEEN_WEIGHT) / 2 * channels.is_blind(ell)
     shape = np.array([variances, channels.ell_knee, channels.alpha_knee])
     multipoles = ell[None].astype(float)
     white, coloured = np.empty((1, 1)), np.empty((1, ell.size))

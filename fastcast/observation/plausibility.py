@@ -116,10 +116,13 @@ def _beam_notes(key: str, fwhm: np.ndarray, frequency: np.ndarray) -> list[str]:
     ]
 
 
-def instrument_notes(instrument: Instrument, delensing: Delensing | None) -> list[str]:
-    """Warnings for depths, noise curves and beams that no instrument has."""
-    notes = _depth_notes("instrument." + ("noise" if instrument.noise else "depth_p"), instrument.depth_p.min())
-    notes += _beam_notes("instrument.fwhm", instrument.fwhm, instrument.frequency)
+def instrument_notes(experiments: Mapping[str, Instrument], delensing: Delensing | None) -> list[str]:
+    """Warnings for depths, noise curves and beams that no instrument has. The experiments come by their keys."""
+    notes = []
+    for key, each in experiments.items():
+        if np.isfinite(each.depth_p).any():
+            notes += _depth_notes(f"{key}.{'noise' if each.noise else 'depth_p'}", each.depth_p.min())
+            notes += _beam_notes(f"{key}.fwhm", each.fwhm, each.frequency)
     if delensing is not None and delensing.noise is not None:
         notes += _depth_notes("delensing.noise", white_depths(delensing.noise)[0])
     elif delensing is not None and delensing.depth_p is not None:
@@ -157,16 +160,17 @@ def white_fit_notes(channels: Channels, first: int, lmin: int) -> list[str]:
 
     What a multipole tells of a spectral index goes as (2ℓ + 1) C_ℓ, and the Galaxy has C_ℓ ∝ ℓ^-2.6 or so.
     """
-    if lmin <= first and not channels.ell_knee.any():
+    if lmin <= first and not channels.ell_knee.any() and channels.lmin is None:
         return []
     ell = np.arange(first, first + 500)
     information = (2 * ell + 1) * ell**-2.6
     left = information * (ell >= lmin) * np.exp(-channels.log_knee(ell).mean(axis=0))
+    left *= np.average(~channels.is_blind(ell), axis=0, weights=channels.depth**-2.0)
     too_small = np.sqrt(information.sum() / max(left.sum(), 1e-300))
     if too_small < 2:
         return []
     return [
         f"The errors on the spectral parameters are likely to be at least {times(too_small)} too small: the fit uses "
-        'large scales that knees or cosmology.lmin say are not measured. Set options.domain = "harmonic", or for '
+        'large scales that knees or an lmin say are not measured. Set options.domain = "harmonic", or for '
         'patches "needlet".'
     ]

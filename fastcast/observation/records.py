@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..descriptions.cosmology import Cosmology
+from ..descriptions.instrument.joined import joined
 from ..descriptions.model.model import label_maps_of
 from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup, fit_range_of, model_in_use
-from ..descriptions.sky.sky import Masks, Sky, SpectraSky
+from ..descriptions.sky.sky import Masks, Sky, SpectraSky, for_channels
 from ..descriptions.sky.synthetic import galactic_mask
 from ..support.cores import require_compiler
 from ..support.errors import InputError
@@ -77,6 +78,7 @@ def mapped_sky(
         bandpass=tuple(channels.bandpasses.distinct.tolist()),
         frequency=tuple(channels.frequency.tolist()) if channels.hits else (),
         components=mixing.components,
+        is_joined=channels.is_joined,
         whole_maps=whole_maps,
     )
     return MappedSky(Region(given), foregrounds)
@@ -85,10 +87,11 @@ def mapped_sky(
 def observe(setup: Setup) -> Observation:
     """Turn a set-up into the records that the steps take. No map is read yet."""
     require_compiler()
-    channels = channels_of(setup.instrument)
+    channels, present = channels_of(setup.instrument), joined(setup.instrument)
+    systematics = setup.systematics and present.of_present(setup.systematics)
     mixing = mixing_of(model_in_use(setup), channels.bandpasses)
-    bandpasses = true_bandpasses(channels.bandpasses, setup.systematics)
-    response = None if setup.systematics is None else response_of(setup.systematics, channels.size)
+    bandpasses = true_bandpasses(channels.bandpasses, systematics)
+    response = None if systematics is None else response_of(systematics, channels.size)
     has_multipoles = domain_of(setup.options).has_multipoles
     ends = fit_range_of(setup) if has_multipoles else (setup.sky.lmin, setup.sky.lmax)
     sky: MappedSky | ForegroundSpectra
@@ -99,7 +102,7 @@ def observe(setup: Setup) -> Observation:
         sky = foreground_spectra(setup.sky, region, bandpasses, mixing.components, setup.cosmology.lmax, ends)
         sky = sky if response is None else miscalibrated_spectra(sky, response)
     else:
-        foregrounds = foregrounds_of(setup.sky, bandpasses)
+        foregrounds = foregrounds_of(for_channels(setup.sky, present.places), bandpasses)
         if response is not None:
             foregrounds = Miscalibrated(foregrounds, np.arange(channels.size), response)
         sky = mapped_sky(setup.sky, foregrounds, channels, mixing, whole_maps=has_multipoles)
@@ -108,5 +111,5 @@ def observe(setup: Setup) -> Observation:
     fit_ell = np.arange(lmin, (ends[1] or lmin) + 1)
     signal, parities = signal_of(setup.cosmology), len(setup.sky.fit_modes)
     cmb_response = with_birefringence(response, setup.cosmology.birefringence, channels.size)
-    errors = BeamErrors(channels.beams, 0.0 if setup.systematics is None else setup.systematics.fwhm)
+    errors = BeamErrors(channels.beams, 0.0 if systematics is None else systematics.fwhm)
     return Observation(channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, errors, cmb_response)

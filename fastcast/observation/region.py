@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..sphere.maps import SkyMap
 from ..support.cache import Digested, cached
 from .foregrounds import Values
 from .survey import Coverage, Survey, SurveyMaps, survey_of
@@ -55,6 +56,10 @@ class Region(Digested):
         """The mask of the spectral fit, as a window."""
         return self.mask if self.given.masks.fit_mask is None else self.window(_fit_mask)
 
+    def seen_by(self, hits: tuple[SkyMap, ...]) -> float:
+        """The fraction of the sky that is observed, and has hits in any of these maps."""
+        return _seen_by(self, hits)
+
     def channel_variance(self, window: Window) -> np.ndarray | float:
         """Each channel's ⟨w²/h⟩/⟨w²⟩ over the pixels that it sees, where h is its hits over their mean."""
         return _channel_variance(self, window) if self.given.hits else 1.0
@@ -86,6 +91,14 @@ def _fit_mask(region: Region) -> np.ndarray:
 @cached
 def _coverage(region: Region) -> Coverage:
     return region.survey.coverage
+
+
+@cached
+def _seen_by(region: Region, hits: tuple[SkyMap, ...]) -> float:
+    survey = region.survey
+    rows = {row for row, each in zip(survey.hit_row, region.given.hits, strict=False) if each in hits}
+    is_seen = survey.hits[list(rows)][:, survey.observed].any(axis=0) if rows else np.empty(0)
+    return np.count_nonzero(is_seen) / (12 * region.nside**2)
 
 
 @cached

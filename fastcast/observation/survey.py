@@ -1,5 +1,6 @@
 """Which pixels are observed, and with what hits."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -44,11 +45,12 @@ class SurveyMaps(Digested):
     positive: Mapping[str, SkyMap] = field(default_factory=dict)  # those that must be above 0, by their key
     labels: tuple[SkyMap, ...] = ()  # the maps that define patches
     hits: tuple[SkyMap, ...] = ()
-    depth_f_sky: float | None = None  # as in `Channels`
+    depth_f_sky: tuple[float | None, ...] = ()  # as in `Channels`
     bandpass: tuple[int, ...] = ()  # for each channel, a number that it shares only with channels of the same bandpass
     frequency: tuple[float, ...] = ()  # of each channel, if there are hits to blame
     components: int = 0  # a pixel needs hits in as many distinct bandpasses
-    whole_maps: bool = False  # whether a pixel needs every channel, as it does where channels are transformed
+    whole_maps: bool = False  # whether the channels are transformed, so that a pixel needs every one of them
+    is_joined: bool = False  # whether they are several experiments', which need only see a pixel between them
 
     @property
     def read(self) -> tuple[SkyMap, ...]:
@@ -140,7 +142,7 @@ def survey_of(given: SurveyMaps) -> Survey:
     hits, hit_row = _hit_rows(given, values)
 
     pixels = np.flatnonzero(fit_mask) if fit_mask.size else np.arange(size)
-    if given.whole_maps:
+    if given.whole_maps and not given.is_joined:
         pixels = _drop_unhit(pixels, hits, hit_row, np.arange(channels), channels, notes)
     else:
         pixels = _drop_unhit(pixels, hits, hit_row, np.array(given.bandpass), given.components, notes)
@@ -163,27 +165,38 @@ def survey_of(given: SurveyMaps) -> Survey:
     return Survey(nside, pixels, coverage, weights, fit_weights, hits, hit_row, arrays, tuple(notes))
 
 
+def _hit_sources(given: SurveyMaps) -> list[tuple[SkyMap, float | None]]:
+    """Each channel's hit map, with the `depth_f_sky` that scales it."""
+    return list(zip(itertools.cycle(given.hits), given.depth_f_sky))
+
+
 def _hit_rows(given: SurveyMaps, values: Values) -> tuple[np.ndarray, np.ndarray]:
     """The distinct hit maps as rows, and the row of each channel."""
     if not given.hits:
         return ONES, np.zeros(len(given.bandpass), np.int64)
-    distinct = list(dict.fromkeys(given.hits))
-    hits = np.concatenate([values[each] for each in distinct])
+    sources = _hit_sources(given)
+    distinct = list(dict.fromkeys(sources))
+    hits = np.concatenate([values[each] for each, _ in distinct])
     hits[is_missing(hits) | (hits < 0)] = 0
-    rows = [distinct.index(each) for each in given.hits]
-    return hits, np.resize(rows, len(given.bandpass))
+    return hits, np.array([distinct.index(each) for each in sources])
 
 
 def _normalise_hits(hits: np.ndarray, hit_row: np.ndarray, observed: np.ndarray, given: SurveyMaps) -> None:
-    """Divide each row by its mean over the observed pixels, or by ⟨hits⟩/`depth_f_sky`."""
-    for row, (each, source) in enumerate(zip(hits, dict.fromkeys(given.hits), strict=True)):
+    """Divide each row by its mean over the observed pixels, or by ⟨hits⟩/`depth_f_sky`.
+
+    Joining changes no experiment's noise, so then the mean is over those observed pixels that the row sees.
+    """
+    for row, (each, (source, f_sky)) in enumerate(zip(hits, dict.fromkeys(_hit_sources(given)), strict=True)):
         if is_even(source):
             continue
         inside = each[observed]
         if not inside.any():
             lost = listing(f"{nu:g}" for nu in np.array(given.frequency)[hit_row == row])
             raise InputError(f"instrument.hits: the channels at {lost} GHz have no hits inside the mask")
-        each /= inside.mean() if given.depth_f_sky is None else each.mean() / given.depth_f_sky
+        if f_sky is not None:
+            each /= each.mean() / f_sky
+        else:
+            each /= (inside[inside > 0] if given.is_joined else inside).mean()
 
 
 def _drop_unhit(
@@ -198,7 +211,8 @@ def _drop_unhit(
     lost = doubtful[bandpasses < needed]
     if lost.size:
         pixels_were = counted(lost.size, "pixel was", "pixels were")
-        notes.append(f"{pixels_were} masked, as fewer than {needed} distinct channels have hits there.")
+        channels = "no channel has" if needed == 1 else f"fewer than {needed} distinct channels have"
+        notes.append(f"{pixels_were} masked, as {channels} hits there.")
     return np.delete(pixels, lost)
 
 

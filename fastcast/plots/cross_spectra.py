@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from ..descriptions.result import CrossBandPowers, Result
+from ..descriptions.result import CrossBandPowers, Result, present_frequencies
 from .forecasts import UNIT, draw_likelihood, leading, title_of
 from .sheets import COLUMN, GREY, Layout, Sheet, colour, ink
 
@@ -96,7 +96,7 @@ def _draw_cells(axes: Any, points: _Points, maps: np.ndarray, across: np.ndarray
 
 
 def _draw_triangle(result: Result, as_dl: bool, axes: Any) -> None:
-    band_powers, frequency = result.band_powers, np.array(result.setup["instrument"]["frequency"])
+    band_powers, frequency = result.band_powers, present_frequencies(result.setup)
     assert band_powers is not None
     kinds = "BE"[: len(band_powers.noise) // frequency.size]
     inches = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi

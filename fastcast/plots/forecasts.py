@@ -8,7 +8,15 @@ import numpy as np
 from matplotlib import colormaps, rcParams
 from matplotlib.colors import to_rgba
 
-from ..descriptions.result import Estimate, Result, f_sky_words, has_upper_limit, headline, is_limit
+from ..descriptions.result import (
+    Estimate,
+    Result,
+    f_sky_words,
+    has_upper_limit,
+    headline,
+    is_limit,
+    present_frequencies,
+)
 from ..support.display import counted, to_digits, with_error
 from .sheets import GREY, Sheet, colour, ink, legend_below, literal, plain_log_ticks, symbol
 
@@ -130,7 +138,7 @@ def _draw_contours(result: Result, first: str, second: str, axes: Any) -> None:
 
 def title_of(result: Result) -> str:
     """What was forecast."""
-    channels = counted(len(result.setup["instrument"]["frequency"]), "channel")
+    channels = counted(present_frequencies(result.setup).size, "channel")
     return f"{channels}, {'synthetic sky, ' * result.synthetic}$f_\\mathrm{{sky}}$ = {f_sky_words(result)}"
 
 
@@ -188,7 +196,7 @@ def draw_likelihood(result: Result, name: str, axes: Any) -> None:
 def _draw_weights(result: Result, axes: Any) -> None:
     bands = result.bands
     assert bands is not None
-    frequency = np.array(result.setup["instrument"]["frequency"])
+    frequency = present_frequencies(result.setup)
     order = np.argsort(frequency)
     shades = colormaps[rcParams["image.cmap"]](np.linspace(0, 0.9, bands.peaks.size))
     for peak, weights, shade in zip(bands.peaks, bands.weights, shades, strict=True):

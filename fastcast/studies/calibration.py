@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from ..descriptions.cosmology import fitted_names
 from ..descriptions.instrument.instrument import has_beams
+from ..descriptions.instrument.joined import frequencies_of
 from ..descriptions.instrument.systematics import OFFSETS, Systematics
 from ..descriptions.options import domain_of
 from ..descriptions.result import to_json
@@ -152,7 +153,7 @@ class _Search:
 
     def alone(self, key: str, channel: int) -> float:
         """The offset in one channel that moves r by the budget, with whichever sign is worse."""
-        unit_offset = np.eye(self.setup.instrument.frequency.size)[channel]
+        unit_offset = np.eye(frequencies_of(self.setup.instrument).size)[channel]
 
         def worse_shift(size: float) -> float:
             return max(abs(self.shift_in_r(key, sign * size * unit_offset)) for sign in (1, -1))
@@ -252,7 +253,7 @@ def tolerances(
     if not (has_beams(setup.instrument) and domain_of(setup.options).has_multipoles):
         keys.remove("fwhm")
 
-    frequency = setup.instrument.frequency
+    frequency = frequencies_of(setup.instrument)
     unit_offsets = np.random.default_rng(seed).standard_normal((draws, frequency.size))
     with Runner(workers, scheduler, executor) as runner:
         alone, together = _find_all(_Search(setup, r.value, budget, findings.best_fit), keys, unit_offsets, runner)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..descriptions.cross_spectra import Calibration
+from ..descriptions.instrument.joined import frequencies_of
 from ..descriptions.keys import keys_of
 from ..descriptions.setup import Setup
 from ..pipeline import fit_cross_spectra
@@ -26,7 +27,9 @@ _LOG_WIDTHS = (-40.0, 10.0)  # between which ln s is sought
 def _width(findings: CrossSpectraFindings, names: list[str], budget: float) -> float:
     """The s at which these parameters add budget² to the variance of r. It is infinite if they never do."""
     parameters, fisher = findings.parameters, findings.peak.fisher
-    own = [parameters.place[name] for name in names]
+    own = [parameters.place[name] for name in names if name in parameters.place]  # an absent channel has none
+    if not own:
+        return np.inf
     others = [i for i in np.flatnonzero(~parameters.is_held).tolist() if i not in own]
     response = np.linalg.solve(fisher[np.ix_(others, others)], fisher[np.ix_(others, own)])
     from_data = fisher[np.ix_(own, own)] - np.diag(parameters.arrays.precision[own])
@@ -46,6 +49,6 @@ def needed_priors(
     fitted = {key: getattr(calibration, key) for key in keys_of(Calibration) if getattr(calibration, key).any()}
     widths = {key: np.maximum(each, _AS_IF_FIXED) for key, each in fitted.items()}
     findings = fit_cross_spectra(replace(setup, calibration=Calibration(**widths)))
-    names = {key: [f"{key}.{k}" for k in range(setup.instrument.frequency.size)] for key in fitted}
+    names = {key: [f"{key}.{k}" for k in range(frequencies_of(setup.instrument).size)] for key in fitted}
     alone = {key: np.array([_width(findings, [name], budget) for name in own]) for key, own in names.items()}
     return alone, {key: _width(findings, own, budget) for key, own in names.items()}

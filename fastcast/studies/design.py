@@ -20,7 +20,6 @@ from ..descriptions.setup import Setup, without_studies
 from ..descriptions.sky.sky import MapSky, is_synthetic
 from ..io.setups import schema
 from ..io.setups.loading import Overrider, Source, load
-from ..observation.channels import channels_of
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
 from ..pipeline import analyse
@@ -104,6 +103,11 @@ class Optimum:
         return {"format": "fastcast-optimum", "format_version": 1, "version": __version__, **found}
 
 
+def _depths(instrument: Instrument) -> np.ndarray:
+    """Those of the host, which is the experiment that is designed. Any that it adds stay as they are."""
+    return instrument.depth_p * instrument.depth_scale
+
+
 class _DesignSpace:
     """The designs that spend the budget, as functions of the optimiser's variables x.
 
@@ -129,7 +133,7 @@ class _DesignSpace:
         self.x_high = np.concatenate([np.full(n, np.sqrt(n)), np.ones(self.moving_channels)])
 
     def _spending(self, instrument: Instrument) -> np.ndarray:
-        return self._cost / channels_of(instrument).depth ** 2
+        return self._cost / _depths(instrument) ** 2
 
     def shares(self, instrument: Instrument) -> np.ndarray:
         """Each channel's fraction of what an instrument spends."""
@@ -243,7 +247,7 @@ class _Scorer:
         for i, instrument in enumerate(instruments):
             rms_sigma, rms_bias = over_skies(sigma[i]), over_skies(bias[i])
             objective = rms_sigma if self._objective == "sigma" else float(np.hypot(rms_sigma, rms_bias))
-            depth, shares = channels_of(instrument).depth, self._space.shares(instrument)
+            depth, shares = _depths(instrument), self._space.shares(instrument)
             designs.append(Design(instrument.frequency, depth, shares, objective, rms_sigma, rms_bias))
         return designs
 
@@ -342,7 +346,7 @@ def _skies(setup: Setup, family: Mapping[str, Any]) -> list[Setup]:
     setup = without_studies(setup)
     if not family:
         return [setup]
-    drawn = Family(family, setup.instrument.frequency.size)
+    drawn = Family(family, setup.instrument)
     of_instrument = [key for key in drawn.laws if key.startswith("instrument")]
     if of_instrument:
         raise InputError(f"The optimiser sets the instrument, so the family cannot draw {', '.join(of_instrument)}")
@@ -393,6 +397,8 @@ def optimize(
         raise InputError("The optimiser works on σ(r), so cosmology.fit must include r")
     if setup.instrument.noise is not None:
         raise InputError("The optimiser sets depths, which instrument.noise replaces. Give depths, beams and knees.")
+    if np.isinf(setup.instrument.depth_p).any():
+        raise InputError("The optimiser starts from the depths, so none may be inf. Remove that channel, or give one.")
     setup = _with_fixed_needlets(setup)
     space = _DesignSpace(setup, table)
     skies = _skies(setup, setup.studies.table("family") if family is None else family)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..descriptions.instrument.instrument import Instrument
+from ..descriptions.instrument.joined import frequencies_of, named_experiments
 from ..io.setups import schema
 from ..io.setups.dotted import flattened, table_name
 from ..support import limits
@@ -53,8 +55,14 @@ def _is_distribution(table: Mapping[str, Any]) -> bool:
     return any(isinstance(value, list | tuple) for value in table.values())
 
 
+def _channels_of_key(key: str, instrument: Instrument) -> int:
+    """An experiment's own key lists its own channels. Any other lists those of all the experiments."""
+    own = named_experiments(instrument).get(key.rpartition(".")[0])
+    return (frequencies_of(instrument) if own is None else own.frequency).size
+
+
 class Family:
-    """The draws that a [family] table asks for, for an instrument of some number of `channels`.
+    """The draws that a [family] table asks for, for an `instrument`.
 
     Attributes:
         draws: How many there are.
@@ -63,7 +71,7 @@ class Family:
         per_channel: Whether any key is drawn separately for each channel.
     """
 
-    def __init__(self, table: Mapping[str, Any], channels: int) -> None:
+    def __init__(self, table: Mapping[str, Any], instrument: Instrument) -> None:
         given = schema.validate(schema.FamilyTable, dict(table), "family")
         self.draws = integer("family.draws", given.draws, 1, limits.SCAN_POINTS)
         self.seed = given.seed
@@ -74,7 +82,7 @@ class Family:
             laws = schema.validate(schema.DistributionTable, value, f"family.{key}").given()
             keys = [key]
             if laws.pop("per_channel", False):
-                keys = [f"{key}.{channel}" for channel in range(channels)]
+                keys = [f"{key}.{channel}" for channel in range(_channels_of_key(key, instrument))]
                 self.per_channel = True
             self.laws |= dict.fromkeys(keys, _checked_distribution(laws, f"family.{key}"))
         if not self.laws:

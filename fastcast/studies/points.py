@@ -101,7 +101,7 @@ class Grid:
     def __init__(self, setup: Setup, axes: Mapping[str, Any], family: Mapping[str, Any]) -> None:
         self._setup = without_studies(setup)
         self._overrider = Overrider(self._setup)
-        self._family = Family(family, setup.instrument.frequency.size) if family else None
+        self._family = Family(family, setup.instrument) if family else None
         self._axes = {key: _Axis(key, values) for key, values in flattened(axes).items()}
         self._drawn_keys = list(self._family.laws) if self._family else []
         self.scanned = tuple(self._axes)

@@ -9,11 +9,12 @@ import numpy as np
 from ..cut_sky.rules import choose_rule
 from ..descriptions.cosmology import Cosmology
 from ..descriptions.instrument.instrument import Instrument, as_instrument
+from ..descriptions.instrument.joined import joined
 from ..descriptions.model.model import Model
 from ..descriptions.options import Options
 from ..descriptions.result import SpectralEstimate, paint
 from ..descriptions.setup import Setup, check_separable
-from ..descriptions.sky.sky import MapSky, Sky, matched
+from ..descriptions.sky.sky import MapSky, Sky, for_channels, matched
 from ..fit.cells import engine_for
 from ..fit.covariance import Covariance
 from ..fit.errors import measured_errors
@@ -131,7 +132,7 @@ def separate(
         raise InputError('separate fits a model, so it takes options.cleaning = "parametric" alone')
     if options.domain == "needlet":
         problem = _in_needlets(sky, instrument, model, options)
-    elif options.domain == "pixel" and instrument.noise is None:
+    elif options.domain == "pixel" and joined(instrument).curves is None:
         problem = _in_pixels(sky, instrument, model)
     else:
         raise InputError('separate takes options.domain = "pixel" or "needlet", and instrument.noise needs the second')
@@ -170,7 +171,8 @@ def _in_pixels(sky: Sky, instrument: Instrument, model: Model) -> _Problem:
     check_separable(instrument, sky, model)
     channels = channels_of(instrument)
     mixing = mixing_of(model, channels.bandpasses)
-    data = mapped_sky(sky, foregrounds_of(sky, channels.bandpasses), channels, mixing)
+    foregrounds = foregrounds_of(for_channels(sky, joined(instrument).places), channels.bandpasses)
+    data = mapped_sky(sky, foregrounds, channels, mixing)
     region = data.region
     sizes = memory.sizes_of(region, mixing, lmax=0, iterations=0)
     needed = memory.fit_bytes(sizes) + _MAP_BYTES * mixing.components * sizes.pixels

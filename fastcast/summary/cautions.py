@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..cut_sky.modes import NO_INFORMATION
+from ..descriptions.instrument.joined import named_experiments
 from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup
 from ..descriptions.shapes import table_notes
@@ -228,17 +229,17 @@ def estimate_notes(steps: Steps, draws: int) -> list[str]:
 
 def input_notes(setup: Setup, observation: Observation) -> list[str]:
     """Warnings about the instrument, the maps and the tables, which hold for any analysis."""
-    origin = setup.instrument.origin
-    f_sky_of_depths = setup.instrument.depth_f_sky or observation.sky.coverage.f_sky
-    return [
-        *([] if setup.options.bias else [BIAS_LEFT_OUT]),
-        *origin.notes,
-        *instrument_notes(setup.instrument, setup.delensing),
-        *observation.map_notes,
-        *degeneracy_notes(observation.channels, observation.mixing),
-        *table_notes(setup.cosmology),
-        *preset_notes(origin.preset, f_sky_of_depths, setup.cosmology.lmin),
-    ]
+    experiments = named_experiments(setup.instrument)
+    notes = [note for each in experiments.values() for note in each.origin.notes]
+    notes += instrument_notes(experiments, setup.delensing)
+    notes += [*observation.map_notes, *degeneracy_notes(observation.channels, observation.mixing)]
+    notes += table_notes(setup.cosmology)
+    for each in experiments.values():
+        is_spread_by_hits = setup.instrument.add and each.hits and not each.depth_f_sky
+        f_sky = observation.region.seen_by(each.hits) if is_spread_by_hits else observation.sky.coverage.f_sky
+        lmin = max(setup.cosmology.lmin, int(each.lmin.min()))
+        notes += preset_notes(each.origin.preset, each.depth_f_sky or f_sky, lmin)
+    return notes
 
 
 def misfit_notes(misfit: float, remedy: str) -> list[str]:

@@ -110,7 +110,11 @@ class Instrument:
         unit="GHz",
     )
     depth_p: Any = _channel_key(
-        None, "White noise of Q and of U.", lambda x: (x > 1e-30) & (x < 1e30), "positive and finite", unit=DEPTH_UNIT
+        None,
+        "White noise of Q and of U. With inf, the channel is absent.",
+        lambda x: (x > 1e-30) & ((x < 1e30) | (x == np.inf)),
+        "positive",
+        unit=DEPTH_UNIT,
     )
     fwhm: Any = _channel_key(
         0.0,
@@ -168,6 +172,18 @@ class Instrument:
         "T_ℓ from ℓ = 0, the share of the modes that filtering keeps. One array serves all. Of a list with one for "
         "each channel, in which None is no filter, the least holds. It needs the harmonic or needlet domain.",
     )
+    lmin: Any = _channel_key(
+        0.0,
+        "The multipole below which the channel sees nothing.",
+        lambda x: (x >= 0) & (x <= limits.LMAX) & (x == np.floor(x)),
+        f"a whole number, up to {limits.LMAX}",
+    )
+    add: Any = setup_key(
+        None,
+        "Other experiments, whose channels follow these in the analysis. Each is an `Instrument`, a preset's name, a "
+        "channel table's file or a table of these keys, and keeps its own depths, beams, knees and hits.",
+        type=list[Any],
+    )
     origin: Origin = field(default=Origin(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -182,6 +198,7 @@ class Instrument:
             raise InputError("instrument.alpha_knee must be negative in every channel that has an ell_knee")
         settle(self, bandpass=self._bandpasses(), hits=self._hit_maps())
         self._take_responses()
+        settle(self, add=self._added())
         if self.depth_f_sky is not None and (self.depth_f_sky > 1 or self.hits is None):
             raise InputError("instrument.depth_f_sky must be at most 1, and needs instrument.hits")
 
@@ -203,6 +220,16 @@ class Instrument:
         if beams:
             gaussian = np.where([beam is None for beam in beams], self.fwhm, 0.0)
             settle(self, fwhm=_for_every_channel("fwhm", gaussian, channels))
+
+    def _added(self) -> "tuple[Instrument, ...] | None":
+        if self.add is None:
+            return None
+        if not isinstance(self.add, list | tuple):
+            raise InputError('instrument.add must be a list, such as ["planck"]')
+        added = tuple(x if isinstance(x, Instrument) else _from_item(x, k) for k, x in enumerate(self.add))
+        for k in (k for k, each in enumerate(added) if each.add):
+            raise InputError(f"instrument.add.{k} has an add of its own. List every experiment in instrument.add.")
+        return added or None
 
     def _bandpasses(self) -> tuple[Bandpass | None, ...] | None:
         if self.bandpass is None:
@@ -264,18 +291,32 @@ def _from_table(table: Any, overrides: Mapping[str, Any], preset: str | None) ->
     return from_columns(understood(table, "instrument"), overrides, preset)
 
 
+def _from_item(item: Any, place: int) -> Instrument:
+    from ...io.setups.build import added_experiment  # an import that points up the layers
+
+    return added_experiment(item, place)
+
+
 def as_instrument(instrument: Any) -> Instrument:
     """Accept the dicts and DataFrames that FGBuster takes, as well as an `Instrument`."""
     return instrument if isinstance(instrument, Instrument) else Instrument.from_table(instrument)
 
 
+def experiments_of(instrument: Instrument) -> tuple[Instrument, ...]:
+    """The host, and then each experiment that it adds."""
+    return instrument, *(instrument.add or ())
+
+
 def bandpass_of_each(instrument: Instrument) -> tuple[AnyBandpass, ...]:
-    """Each channel's measured bandpass, or else its top-hat."""
-    hats = zip(instrument.frequency.tolist(), instrument.bandwidth.tolist(), strict=True)
-    measured = instrument.bandpass or [None] * instrument.frequency.size
-    return tuple(bandpass or hat for bandpass, hat in zip(measured, hats, strict=True))
+    """Each channel's measured bandpass, or else its top-hat. Those of added experiments follow the host's."""
+    found = []
+    for each in experiments_of(instrument):
+        hats = zip(each.frequency.tolist(), each.bandwidth.tolist(), strict=True)
+        measured = each.bandpass or [None] * each.frequency.size
+        found += [bandpass or hat for bandpass, hat in zip(measured, hats, strict=True)]
+    return tuple(found)
 
 
 def has_beams(instrument: Instrument) -> bool:
     """Whether any channel has a beam, Gaussian or measured. Noise curves leave it none."""
-    return bool(instrument.beam or instrument.fwhm.any())
+    return any(each.beam or each.fwhm.any() for each in experiments_of(instrument))

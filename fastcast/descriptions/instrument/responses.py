@@ -1,6 +1,7 @@
 """A channel's measured response at each multipole: its beam b_ℓ, and the transfer function T_ℓ of its filters."""
 
 import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -151,12 +152,12 @@ def for_each_channel(
     return tuple(found) if any(found) else None
 
 
-def least_transfer(transfers: Sequence[Transfer | None] | None, ell: np.ndarray) -> np.ndarray:
-    """The share of the modes that every channel keeps, at each multipole."""
+def least_transfer(transfers: Sequence[Transfer | None], ell: np.ndarray, lmin: np.ndarray | None = None) -> np.ndarray:
+    """The share of the modes that every channel keeps, at each multipole. Below its `lmin` a channel does not count."""
     kept = np.ones(ell.size)
-    for transfer in dict.fromkeys(transfers or ()):
+    for transfer, first in dict.fromkeys(zip(transfers, itertools.repeat(0) if lmin is None else lmin, strict=False)):
         if transfer is not None:
-            kept = np.minimum(kept, transfer.at(ell))
+            np.minimum(kept, transfer.at(ell), out=kept, where=ell >= first)
     return kept
 
 

@@ -1,6 +1,5 @@
 """The true foreground sky, which is components, ready-made frequency maps, PySM's models, or spectra alone."""
 
-import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
@@ -18,7 +17,8 @@ from ...support.display import counted
 from ...support.errors import InputError, choice, integer, number
 from ...support.units import in_unit
 from ..instrument.bandpasses import AnyBandpass
-from ..instrument.instrument import Instrument, as_instrument, bandpass_of_each
+from ..instrument.instrument import Instrument, as_instrument, bandpass_of_each, experiments_of
+from ..instrument.joined import frequencies_of
 from ..keys import Key, ReadOnlyDict, checked_keys, multipole, random_seed, settle, setup_key, setup_table
 from . import synthetic
 from .foreground import Foreground, Tabulated, checked_foreground, parameter_maps_of
@@ -405,15 +405,25 @@ def matched(sky: Sky, instrument: Instrument) -> Sky:
     if sky.made_for not in (None, bandpass_of_each(instrument)):
         raise InputError("The sky's maps were made for other bandpasses. Make them again for this instrument.")
     count = sum(each.rows for each in sky.maps) // 2
-    if count == instrument.frequency.size:
+    listed = frequencies_of(instrument).size
+    if count == listed:
         return sky
-    kept = instrument.origin.kept
+    kept = [flag for each in experiments_of(instrument) for flag in each.origin.kept or [True] * each.frequency.size]
     if count != len(kept):
-        channels = counted(instrument.frequency.size, "channel")
-        raise InputError(f"sky.maps has {counted(count, 'map')}, but the instrument has {channels}")
+        raise InputError(f"sky.maps has {counted(count, 'map')}, but the instrument has {counted(listed, 'channel')}")
+    return _with_maps(sky, np.flatnonzero(kept))
+
+
+def _with_maps(sky: MapSky, places: np.ndarray) -> Sky:
     single = [
         each if each.values is None or each.rows == 2 else replace(each, values=each.values[row : row + 2])
         for each in sky.maps
         for row in range(0, each.rows, 2)
     ]
-    return replace(sky, maps=tuple(itertools.compress(single, kept)))
+    return replace(sky, maps=tuple(single[k] for k in places))
+
+
+def for_channels(sky: Sky, places: np.ndarray) -> Sky:
+    """A `matched` sky, without the maps of any channels but those at these places."""
+    has_more = isinstance(sky, MapSky) and sum(each.rows for each in sky.maps) > 2 * places.size
+    return _with_maps(sky, places) if isinstance(sky, MapSky) and has_more else sky

@@ -8,6 +8,7 @@ import contextlib
 import os
 import shutil
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from ...descriptions.describe import IN_MEMORY
 from ...descriptions.instrument.bandpasses import AnyBandpass, sampled
 from ...descriptions.instrument.instrument import Instrument, bandpass_of_each
+from ...descriptions.instrument.joined import joined
 from ...descriptions.result import CrossBandPowers, Result
 from ...observation.beams import beams_of
 from ...support import limits
@@ -114,9 +116,8 @@ def _data_set(values: np.ndarray, ranges: np.ndarray, instrument: Instrument, ho
     return data
 
 
-def instrument_of(result: Result) -> Instrument:
-    """The bandpasses and beams of a result's set-up. Measured ones are read from their files again."""
-    given = result.setup["instrument"]
+def _without_noise(given: Mapping[str, Any]) -> dict[str, Any]:
+    """One experiment's table, with no key that a sacc file does not need. The depths say which channels are present."""
     if any(IN_MEMORY in each for each in given.get("bandpass", ())):
         raise InputError(
             "A result keeps only the names of its bandpasses' files, and these had none. For a sacc file, give "
@@ -127,8 +128,15 @@ def instrument_of(result: Result) -> Instrument:
             "A result keeps only the names of its beams' files, and these had none. For a sacc file, give "
             "instrument.beam as files."
         )
-    keys = {key: given[key] for key in ("frequency", "fwhm", "beam", "bandwidth", "bandpass") if key in given}
-    return build("instrument", keys | {"depth_p": 1}, Files(Path.cwd()))
+    needed = ("frequency", "depth_p", "fwhm", "beam", "bandwidth", "bandpass")
+    return {"depth_p": 1} | {key: given[key] for key in needed if key in given}
+
+
+def instrument_of(result: Result) -> Instrument:
+    """The bandpasses and beams of a result's set-up. Measured ones are read from their files again."""
+    given = result.setup["instrument"]
+    host, *added = (_without_noise(each) for each in (given, *given.get("add", ())))
+    return build("instrument", host | {"add": added}, Files(Path.cwd()))
 
 
 def write_sacc(result: Result, instrument: Instrument, path: str | os.PathLike[str]) -> None:
@@ -136,7 +144,7 @@ def write_sacc(result: Result, instrument: Instrument, path: str | os.PathLike[s
 
     The `instrument` gives the bandpasses and beams: those that the analysis assumes, without systematics.
     """
-    band_powers = result.band_powers
+    band_powers, instrument = result.band_powers, joined(instrument).instrument
     assert band_powers is not None
     maps, ranges = len(band_powers.noise), band_powers.ranges
     covariance = _knox_covariance(band_powers, *_pairs(instrument.frequency.size, maps))

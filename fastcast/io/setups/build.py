@@ -1,8 +1,10 @@
 """Turn each table of a set-up into its description."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 from ...descriptions.cosmology import BModeModel, Cosmology
@@ -25,6 +27,7 @@ from ..tables.channel_columns import from_columns, understood
 from ..tables.channels import ChannelTable
 from ..tables.responses import read_beams, read_transfers
 from . import schema
+from .dotted import as_experiment_table
 from .files import Files
 from .schema import validate
 
@@ -37,7 +40,7 @@ _RESPONSE_READERS: dict[str, Callable[..., list[Any]]] = {"beam": read_beams, "t
 def _hit_maps(files: Files, given: Any, key: str) -> Any:
     if isinstance(given, list):
         return [each if is_even(each) else files.map(each, "hits", f"{key}.{k}") for k, each in enumerate(given)]
-    return given if hasattr(given, "shape") else files.map(given, "hits", key)
+    return given if hasattr(given, "shape") or is_even(given) else files.map(given, "hits", key)
 
 
 # For each kind of `file` that a key can declare: `read(files, what the key holds, its dotted name)`.
@@ -69,8 +72,11 @@ def _build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
     """The channels come first, since the tables over ℓ must match them."""
     keys = _read(Instrument, table, "instrument", files)
     noise = keys.pop("noise", None)
+    added = [added_experiment(each, k, files) for k, each in enumerate(keys.pop("add", ()))]
     responses = {key: keys.pop(key) for key in _RESPONSE_READERS if key in keys}
     instrument = _instrument(keys if noise is None else {"depth_p": 1.0} | keys, files)
+    if added:
+        instrument = replace(instrument, add=added)
     if responses:
         instrument = _with_responses(instrument, responses, files)
     if noise is None:
@@ -80,6 +86,19 @@ def _build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
     if unused := [key for key in REPLACED_BY_CURVES if key in keys | responses]:
         origin = replace(origin, notes=(*origin.notes, f"instrument.noise replaces {listing(unused)}."))
     return replace(instrument, noise=curves, origin=origin)
+
+
+def added_experiment(item: Any, place: int, files: Files | None = None) -> Instrument:
+    """One item of `instrument.add`. Without `files`, its paths start from the working folder."""
+    if isinstance(item, Instrument):
+        return item
+    key = f"instrument.add.{place}"
+    table = as_experiment_table(item, key)
+    try:
+        return _build_instrument(table, files or Files(Path.cwd()))
+    except InputError as error:
+        message = re.sub(r"\binstrument\b(?=\.\w| takes)", key, str(error))
+        raise type(error)(message if key in message else f"{key}: {message}") from None
 
 
 def _with_responses(instrument: Instrument, given: Mapping[str, Any], files: Files) -> Instrument:

@@ -4,10 +4,12 @@ import copy
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...descriptions import describe
 from ...descriptions.instrument.instrument import Instrument
 from ...descriptions.keys import per_channel_keys
 from ...descriptions.model.model import Parameter
@@ -62,6 +64,19 @@ def _own_channels(instrument: Mapping[str, Any]) -> tuple[str, ...]:
     return ("depth_p", "bandpass", "noise", *lists)
 
 
+def as_experiment_table(item: Any, key: str) -> Mapping[str, Any]:
+    """An item of `instrument.add`, as a table with the keys of [instrument]. A name with no suffix is a preset's."""
+    if isinstance(item, Instrument):
+        return describe.as_in_a_table(item)
+    if isinstance(item, str) and not Path(item).suffix and os.sep not in item:
+        return {"preset": item}
+    if isinstance(item, Mapping):
+        return {"table": item} if "file" in item else item
+    if isinstance(item, str | os.PathLike) or hasattr(item, "keys"):
+        return {"table": item}
+    raise InputError(f"{key} must be a preset's name, a table's file or a table of keys, not {item!r:.60}")
+
+
 def _parts(key: str) -> list[str]:
     """The names along a dotted key. The keys of [scan] hold dots themselves."""
     return ["scan", key.removeprefix("scan.")] if key.startswith("scan.") else key.split(".")
@@ -91,6 +106,9 @@ def with_key(node: Any, key: str, value: Any, depth: int = 1) -> Any:
         if not part.isdecimal() or int(part) >= len(node):
             raise UnknownKeyError(f"{key}: {where} is a list, so '{part}' must be an index below {len(node)}")
         return [with_key(x, key, value, depth + 1) if i == int(part) else x for i, x in enumerate(node)]
+    is_added = parts[:2] == ["instrument", "add"] and depth == 3
+    if is_added:
+        node = as_experiment_table(node, where)
     if isinstance(node, str | os.PathLike) and part in _ABOUT_FILES:
         node = {"file": node}
     if not isinstance(node, Mapping):
@@ -98,7 +116,7 @@ def with_key(node: Any, key: str, value: Any, depth: int = 1) -> Any:
     if (not last or value is None) and part not in node and where in ("model", "sky.components"):
         raise UnknownKeyError(f"{key}: there is no component '{part}'. {suggestion(part, node)}")
     dropped = _ALTERNATIVES.get(part, ()) if last and value is not None else ()
-    if last and value is not None and where == "instrument" and part in ("preset", "table"):
+    if last and value is not None and (where == "instrument" or is_added) and part in ("preset", "table"):
         dropped += _own_channels(node)
     copy = {name: each for name, each in node.items() if name not in dropped}
     copy[part] = with_key(node.get(part, {}), key, value, depth + 1)

@@ -13,8 +13,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...descriptions import describe
 from ...descriptions.examples import example
+from ...descriptions.instrument.joined import frequencies_of
 from ...descriptions.keys import per_channel_keys
 from ...descriptions.setup import OPTIONAL_TABLES, TABLES, Setup, Studies
 from ...descriptions.sky.sky import MapSky
@@ -22,8 +25,8 @@ from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, suggestion
 from ..disk import read_text
 from . import schema
-from .build import build
-from .dotted import has_key, in_order, snapshot, table_name, too_deep, with_key
+from .build import added_experiment, build
+from .dotted import as_experiment_table, has_key, in_order, snapshot, table_name, too_deep, with_key
 from .files import Files
 from .schema import STUDIES
 
@@ -102,6 +105,18 @@ def _for_each_channel(name: str, table: Any, key: str, files: Files, channels: i
     return values.tolist() if values.ndim else [float(values)] * channels
 
 
+def _with_added_list(table: Any, parts: list[str], files: Files) -> Any:
+    """[instrument], with the list spelled out of which `instrument.add.N.KEY.K` names an entry."""
+    _, _, place, key, _ = parts
+    added = table.get("add")
+    if not (isinstance(added, list | tuple) and place.isdecimal() and int(place) < len(added)):
+        return table
+    experiment = added_experiment(added[int(place)], int(place), files)
+    own = as_experiment_table(added[int(place)], "")
+    values = _for_each_channel("instrument", own, key, files, experiment.frequency.size)
+    return with_key(table, ".".join(parts[:-1]), values) if values else table
+
+
 def _changed(name: str, table: Any, changes: Mapping[str, Any], files: Files, channels: int = 0) -> Any:
     """The table called `name`, with those of the dotted `changes` that belong to it. None is no table."""
     for key, value in in_order(changes):
@@ -114,6 +129,8 @@ def _changed(name: str, table: Any, changes: Mapping[str, Any], files: Files, ch
         table = {} if table is None else table
         if len(parts) == 3 and (values := _for_each_channel(name, table, parts[1], files, channels)):
             table = {**table, parts[1]: values}
+        if len(parts) == 5 and parts[:2] == ["instrument", "add"]:
+            table = _with_added_list(table, parts, files)
         files.release(value)
         table = with_key(table, key, snapshot(value, parts[-1]))
     if not isinstance(table, Mapping) and not (table is None and name in OPTIONAL_TABLES):
@@ -183,7 +200,7 @@ def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Set
             tables["sky"] = {**tables["sky"], "components": _demonstration()["sky"]["components"]}
         parts: dict[str, Any] = {}
         for name in TABLES:
-            channels = parts["instrument"].frequency.size if parts else 0
+            channels = frequencies_of(parts["instrument"]).size if parts else 0
             parts[name] = _build(name, _changed(name, tables.get(name), changes or {}, files, channels), files)
         tables = {name: _changed(name, tables.get(name, {}), changes or {}, files) for name in STUDIES}
         studies = Studies(files.folder).with_tables(tables)
@@ -221,7 +238,7 @@ class Overrider:
         """The set-up after some dotted changes. Only the parts that they touch are built again."""
         parts: dict[str, Any] = {}
         for name in sorted(set(map(table_name, changes)), key=(*TABLES, *STUDIES).index):
-            channels = parts.get("instrument", self.setup.instrument).frequency.size
+            channels = frequencies_of(parts.get("instrument", self.setup.instrument)).size
             parts[name] = self.part(name, changes, channels)
         studies = self.setup.studies.with_tables({name: parts.pop(name) for name in STUDIES if name in parts})
         old = self.setup.sky
@@ -229,10 +246,8 @@ class Overrider:
         if isinstance(old, MapSky) and isinstance(new, MapSky) and new.maps == old.maps:
             if old.made_for != new.made_for:
                 parts["sky"] = replace(new, made_for=old.made_for)
-            if (
-                "instrument" in parts
-                and parts["instrument"].frequency.tolist() != self.setup.instrument.frequency.tolist()
-            ):
+            before, after = self.setup.instrument, parts.get("instrument", self.setup.instrument)
+            if not np.array_equal(frequencies_of(before), frequencies_of(after)):
                 raise InputError("sky.maps were made for other frequencies. To move bandpasses, give sky.components.")
         return replace(self.setup, **parts, studies=studies)
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from ...cut_sky.modes import NO_INFORMATION
 from ...descriptions.instrument.delensing import is_internal
+from ...descriptions.instrument.instrument import Instrument
+from ...descriptions.instrument.joined import frequencies_of, joined
 from ...descriptions.options import domain_of, fits_cross_spectra
 from ...descriptions.result import Result, heading, spectral_words, to_json
 from ...descriptions.setup import Setup, without_studies
@@ -33,6 +35,8 @@ from .ensemble import Ensemble, Fits, outcomes, require_two
 from .samples import BandPowers, Sample
 
 _AT_BOUNDS = 0.02  # the share of the fits beyond which a bound shapes their mean and scatter
+_NO_FILTER = {"transfer": None}
+_NO_COLOUR = {"fwhm": 0.0, "beam": None, "ell_knee": 0.0, "lmin": 0.0}
 _COLOURED = "The simulations have each channel's beam and coloured noise."
 _BAND_POWERS = (
     "The foregrounds are the same in all of them, and each prior's centre is drawn anew. The CMB's E and B modes are "
@@ -139,17 +143,25 @@ def _notes_on_fits(steps: Steps, fits: Fits) -> list[str]:
     return notes
 
 
+def _without(instrument: Instrument, keys: Mapping[str, Any]) -> Instrument:
+    """The host and every added experiment, with some keys set to what turns them off."""
+    return replace(instrument, **keys, add=[replace(each, **keys) for each in instrument.add or ()])
+
+
+def _is_filtered(setup: Setup) -> bool:
+    return joined(setup.instrument).instrument.transfer is not None
+
+
 def _as_simulated(setup: Setup) -> Setup:
     """Without filters. In the pixel domain, without beams and knees too, but with the delensing that they allow."""
     if domain_of(setup.options).has_multipoles:
-        is_filtered = setup.instrument.transfer is not None
-        return replace(setup, instrument=replace(setup.instrument, transfer=None)) if is_filtered else setup
+        return replace(setup, instrument=_without(setup.instrument, _NO_FILTER)) if _is_filtered(setup) else setup
     delensing = setup.delensing
     if delensing is not None and is_internal(delensing):
         steps = run_steps(setup)
         weights = steps.rule.weights(steps.cleaned.noise, steps.observation.sky.mask)
         delensing = replace(delensing, noise=lensing_noise(delensing, partial(steps.cleaned.noise.spectrum, weights)))
-    return replace(setup, instrument=replace(setup.instrument, fwhm=0.0, beam=None, ell_knee=0.0), delensing=delensing)
+    return replace(setup, instrument=_without(setup.instrument, _NO_COLOUR), delensing=delensing)
 
 
 def _compared_spectra(setup: Setup, steps: Steps, ensemble: Ensemble) -> tuple[Comparison, BandPowers, BandPowers]:
@@ -209,13 +221,13 @@ def validate(
         raise InputError("Simulations need a sky of maps or templates, not of spectra alone")
     if not setup.options.bias:
         raise InputError("Simulations keep the bias that options.bias = false leaves out. Remove that key.")
-    map_bytes = 4 * 16 * setup.instrument.frequency.size * 12 * setup.sky.nside**2
+    map_bytes = 4 * 16 * frequencies_of(setup.instrument).size * 12 * setup.sky.nside**2
     copies = integer("workers", workers, 1, limits.WORKERS)
     limits.require_memory(map_bytes * copies, "Simulating these maps", "Lower sky.nside, or use fewer workers.")
     with Runner(workers, scheduler, executor) as runner:
         validated = _validated_cross_spectra if fits_cross_spectra(setup.options) else _validated
         found = validated(_as_simulated(setup), sims, seed, runner)
-    return found if setup.instrument.transfer is None else replace(found, warnings=(_UNFILTERED, *found.warnings))
+    return replace(found, warnings=(_UNFILTERED, *found.warnings)) if _is_filtered(setup) else found
 
 
 def _description(setup: Setup, steps: Steps, ensemble: Ensemble, fits: Fits) -> str:

@@ -171,7 +171,7 @@ class _Skies(NamedTuple):
 
 def _drawn_skies(setup: Setup, table: Mapping[str, Any]) -> _Skies:
     """The draws of a [family] table, and as many again to hold out."""
-    family = Family(table, setup.instrument.frequency.size)
+    family = Family(table, setup.instrument)
     tuned_keys = [key for key in family.laws if key.startswith(("model", "options"))]
     if tuned_keys:
         raise InputError(f"tune sets the model and its options, so the family cannot draw {', '.join(tuned_keys)}")
