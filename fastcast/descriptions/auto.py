@@ -12,6 +12,7 @@ from ..sphere.footprints import Footprint
 from ..support.errors import listing
 from .instrument.instrument import Instrument
 from .instrument.joined import joined
+from .instrument.responses import SIGMA2_PER_FWHM2, least_transfer
 from .model.model import Free, free_parameters
 from .options import DENSE_LMAX, Choice, fits_cross_spectra, is_open
 from .sky.sky import Sky, SpectraSky, maps_of_sky
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from .setup import Setup
 
 _WHITE = 0.02  # chosen: the most by which a beam may raise a channel's ln N_ℓ, for its noise to count as white
-_RADIANS_PER_FWHM = np.pi / 10800 / np.sqrt(8 * np.log(2))  # a Gaussian beam's σ, for each arcmin of its width
+_UNFILTERED = 0.99  # chosen: a T_ℓ above this changes an error by under 0.5%
 
 
 def choices_of(setup: "Setup") -> dict[str, Choice]:
@@ -47,6 +48,8 @@ def _needs_multipoles(setup: "Setup") -> str:
     given = {
         "instrument.noise": joined(setup.instrument).curves is not None,
         "instrument.lmin": joined(setup.instrument).instrument.lmin.any(),
+        "instrument.transfer": joined(setup.instrument).instrument.transfer is not None,
+        "systematics.fwhm": setup.systematics is not None and setup.systematics.fwhm.any(),
         "sky.fit_modes": sky.fit_modes != "EB",
         "sky.lmin": sky.lmin is not None,
         "sky.lmax": sky.lmax is not None,
@@ -56,7 +59,9 @@ def _needs_multipoles(setup: "Setup") -> str:
 
 def _colour(instrument: Instrument, lmax: int) -> str:
     """What keeps the noise from being white up to `lmax`, or nothing."""
-    has_beams = lmax * (lmax + 1) * (instrument.fwhm.max() * _RADIANS_PER_FWHM) ** 2 > _WHITE
+    square = lmax * (lmax + 1.0)
+    measured = [-2 * beam.log(np.array([square]))[0] for beam in instrument.beam or () if beam is not None]
+    has_beams = max([square * instrument.fwhm.max() ** 2 * SIGMA2_PER_FWHM2, *measured]) > _WHITE
     return " and ".join(["beams"] * bool(has_beams) + ["1/f noise"] * bool(instrument.ell_knee.any()))
 
 
@@ -102,11 +107,20 @@ def _is_whole(sky: Sky) -> bool:
     return not is_masked and not any(each.has_gaps for each in maps_of_sky(sky))
 
 
+def filters_lowest_modes(setup: "Setup") -> bool:
+    """Whether filters remove any of the modes that "coupled" would treat one by one."""
+    present, cosmology = joined(setup.instrument).instrument, setup.cosmology
+    ell = np.arange(cosmology.lmin, min(cosmology.lmax, DENSE_LMAX) + 1)
+    return bool((least_transfer(present.transfer, ell, present.lmin) < _UNFILTERED).any())
+
+
 def _partial_sky(setup: "Setup", fitted: tuple[Free, ...]) -> Choice:
     if key := _taper_of(setup.sky):
         return Choice("f_sky", f'{key} tapers the edge, and the more exact "coupled" needs a mask of 0 and 1')
     if fits_cross_spectra(setup.options) and setup.cosmology.lmin <= DENSE_LMAX:
         return Choice("f_sky", f'the more exact "coupled" needs a cosmology.lmin above {DENSE_LMAX} for cross-spectra')
+    if filters_lowest_modes(setup):
+        return Choice("f_sky", f'the more exact "coupled" needs a cosmology.lmin above {DENSE_LMAX} for filtered maps')
     is_cleaned_unevenly = setup.options.ilc_nside or not all(free.is_global for free in fitted)
     causes = ["the sky is cut"] * (not _is_whole(setup.sky))
     causes += ["the noise is uneven"] * bool(joined(setup.instrument).instrument.hits or is_cleaned_unevenly)

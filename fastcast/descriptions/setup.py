@@ -12,7 +12,7 @@ from ..sphere.maps import SkyMap
 from ..sphere.resampling import check_together
 from ..support.display import counted, html_table
 from ..support.errors import InputError, UnknownKeyError, choice, listing, suggestion
-from .auto import choices_of
+from .auto import choices_of, filters_lowest_modes
 from .cosmology import Cosmology, fits_birefringence, fitted_names, template_names, truth_of
 from .cross_spectra import Calibration, CrossSpectra
 from .instrument.delensing import Delensing, check_delensing, is_internal
@@ -35,7 +35,6 @@ from .sky.sky import (
 )
 
 _NO_MODEL = Model({})
-_UNFILTERED = 0.99  # chosen: a T_ℓ above this changes an error by under 0.5%
 
 
 def _copied(value: Any) -> Any:
@@ -335,9 +334,7 @@ def _check_transfer(setup: Setup) -> None:
         ell = np.arange(lmin, lmax + 1)
         if least_transfer(transfers, ell, present.lmin) @ (2 * ell + 1) < 1:
             raise InputError(f"instrument.transfer keeps no mode from ℓ = {lmin} to {lmax}. Change {keys}.")
-    dense_ell = np.arange(setup.cosmology.lmin, min(setup.cosmology.lmax, DENSE_LMAX) + 1)
-    is_filtered = least_transfer(transfers, dense_ell, present.lmin) < _UNFILTERED
-    if setup.options.partial_sky == "coupled" and is_filtered.any():
+    if setup.options.partial_sky == "coupled" and filters_lowest_modes(setup):
         raise InputError(
             f'instrument.transfer under "coupled" needs a cosmology.lmin above {DENSE_LMAX}. Below that each mode is '
             "treated exactly, and T_ℓ does not say which are lost. Raise it, or the filtered experiment's "

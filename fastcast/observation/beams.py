@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..descriptions.instrument.instrument import Instrument
-from ..descriptions.instrument.responses import Beam
+from ..descriptions.instrument.responses import SIGMA2_PER_FWHM2, Beam
 from ..sphere import transforms
 
-SIGMA2_PER_FWHM2 = (np.pi / 10800) ** 2 / (8 * np.log(2))  # of a Gaussian beam, in steradians per arcmin²
 _MOST_LOG_GAIN = 100.0  # chosen: a gain is this large only where the beam leaves its channel no weight
 
 

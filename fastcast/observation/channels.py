@@ -6,10 +6,10 @@ import numpy as np
 
 from ..descriptions.instrument.instrument import Instrument, bandpass_of_each
 from ..descriptions.instrument.joined import joined
-from ..descriptions.instrument.responses import Transfer, least_transfer
+from ..descriptions.instrument.responses import SIGMA2_PER_FWHM2, Transfer, least_transfer
 from ..sphere.maps import SkyMap
 from .bandpasses import Bandpasses, bandpasses_of
-from .beams import SIGMA2_PER_FWHM2, Beams, beams_of
+from .beams import Beams, beams_of
 
 _LEAST_KEPT = 1e-10  # stands for T_ℓ = 0, so that a mean over no modes is still defined
 # Chosen: what multiplies a channel's weight where it sees nothing. That changes no result, and needs no special case.

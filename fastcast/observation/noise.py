@@ -11,7 +11,7 @@ import numpy as np
 
 from fastcast_kernels.noise import cleaned_noise
 
-from .beams import SIGMA2_PER_FWHM2
+from ..descriptions.instrument.responses import SIGMA2_PER_FWHM2
 from .channels import UNSEEN_WEIGHT, Channels
 from .survey import Survey
 from .window import Window

@@ -1,7 +1,7 @@
 """The experiment: its bandpasses, depths, beams, knees and hit maps."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -28,7 +28,7 @@ from ..keys import (
 )
 from .bandpasses import AnyBandpass, Bandpass
 from .noise_curves import as_noise_curves, white_depths
-from .responses import checked_beam, checked_transfer, for_each_channel
+from .responses import checked_beam, checked_transfer, for_each_channel, width_notes
 
 REPLACED_BY_CURVES = ("depth_p", "fwhm", "beam", "ell_knee", "alpha_knee")
 
@@ -218,6 +218,8 @@ class Instrument:
         transfers = for_each_channel(self.transfer, checked_transfer, channels, "instrument.transfer")
         settle(self, beam=beams, transfer=transfers)
         if beams:
+            notes = dict.fromkeys([*self.origin.notes, *width_notes(beams, self.fwhm, self.frequency)])
+            settle(self, origin=replace(self.origin, notes=tuple(notes)))
             gaussian = np.where([beam is None for beam in beams], self.fwhm, 0.0)
             settle(self, fwhm=_for_every_channel("fwhm", gaussian, channels))
 

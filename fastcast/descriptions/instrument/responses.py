@@ -13,10 +13,13 @@ from ...support.display import counted
 from ...support.errors import InputError
 from ...support.units import in_unit
 
+SIGMA2_PER_FWHM2 = (np.pi / 10800) ** 2 / (8 * np.log(2))  # of a Gaussian beam, in steradians per arcmin²
+
 # Chosen values.
 _NORMALISED = 0.03  # how far b_0 may be from 1. Published beams are often normalised at ℓ = 1, or where calibrated.
 _MOST_OVERSHOOT = 1.2  # of b_ℓ or T_ℓ above 1, which the noise of a measurement can explain
 _BLIND = 1e-3  # a beam below this has died away, since it raises the noise 10⁶ times
+_OTHER_WIDTH = 1.25  # a factor between a measured width and the nominal one that deserves a warning
 _LEAST_LOG_BEAM = -350.0  # stands for ln 0. Its square is still a float.
 
 
@@ -66,6 +69,15 @@ class Beam(Response):
         at_rows = rows * (rows + 1.0)
         return np.interp(squares, at_rows, logarithms) * np.maximum(squares / at_rows[-1], 1)
 
+    @cached_property
+    def fwhm(self) -> float:
+        """That of the Gaussian which falls to 1/√e where this does, in arcmin. It is NaN if the table ends before."""
+        below = self._given[self.values[self._given] < np.exp(-0.5)]
+        if not below.size:
+            return np.nan
+        square = below[:1] * (below[:1] + 1.0)
+        return float(np.sqrt(-2 * self.log(square) / square / SIGMA2_PER_FWHM2)[0])
+
 
 class Transfer(Response):
     """T_ℓ, the share of the power that filtering keeps."""
@@ -94,11 +106,12 @@ def _given_rows(values: np.ndarray, where: str) -> np.ndarray:
 
 def checked_beam(values: np.ndarray, where: str, source: Any = None) -> Beam:
     """A beam from b_ℓ at each ℓ from 0. Windows for polarisation may be 0 below ℓ = 2, where it has no modes."""
-    values = np.where((np.arange(values.shape[-1]) < 2) & (values == 0) & (values[..., 2:3] > 0).any(), np.nan, values)
+    is_padding = (np.arange(values.shape[-1]) < 2) & (values == 0) & (values[..., 2:] > 0).any()
+    values = np.where(is_padding, np.nan, values)
     rows = _given_rows(values, where)
     beam = values[rows]
-    if beam.max() < _NORMALISED and beam.min() < 0 and np.median(beam) < 0:
-        raise InputError(f"{where} is negative, like a beam in dB. Give the amplitude b_ℓ, which is 1 at ℓ = 0.")
+    if -beam.min() > abs(beam.max()) / 2:
+        raise InputError(f"{where} goes far below 0, like a beam in dB. Give the amplitude b_ℓ, which is 1 at ℓ = 0.")
     monopole = at_monopole(rows, beam)
     if not abs(monopole - 1) <= _NORMALISED:
         remedy = "Give { file = ..., normalise = true }." if source else "Divide it by that."
@@ -171,3 +184,14 @@ def check_cover(responses: tuple[Any, ...] | None, key: str, lmin: int, lmax: in
                 f"{key}{file} runs from ℓ = {first} to {last} in channel {k}, but is needed from {lmin} to {lmax}. "
                 f"Extend the table, or change {needed_by}."
             )
+
+
+def width_notes(beams: Sequence[Beam | None], fwhm: np.ndarray, frequency: np.ndarray) -> list[str]:
+    """A warning if a measured beam is unlike the nominal `fwhm` that it replaces, as one in power would be."""
+    for beam, nominal, nu in zip(beams, fwhm, frequency, strict=True):
+        if beam is not None and nominal > 0 and abs(np.log(beam.fwhm / nominal)) > np.log(_OTHER_WIDTH):
+            return [
+                f"instrument.beam is {beam.fwhm:.3g} arcmin wide at {nu:g} GHz, and replaces a width of {nominal:.3g}. "
+                'Check the order of the channels. A table of b_ℓ² looks 1.4 times too wide, and needs kind = "power".'
+            ]
+    return []

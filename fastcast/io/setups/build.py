@@ -25,7 +25,7 @@ from ...sphere.maps import SkyMap, is_even
 from ...support.errors import InputError, UnknownKeyError, listing
 from ..tables.channel_columns import from_columns, understood
 from ..tables.channels import ChannelTable
-from ..tables.responses import read_beams, read_transfers
+from ..tables.responses import beam_in, transfer_in
 from . import schema
 from .dotted import as_experiment_table
 from .files import Files
@@ -34,7 +34,7 @@ from .schema import validate
 _GENERATED_NSIDE = 32  # the default for a sky whose maps can be made at any Nside
 _NO_FOREGROUNDS = {"scale": 0.0, "components": {"none": {"template": "synthetic-dust", "sed": "power_law", "beta": 0}}}
 _CMB_FILES = ("spectra", "lensing", "tensor", "ee", "potential")
-_RESPONSE_READERS: dict[str, Callable[..., list[Any]]] = {"beam": read_beams, "transfer": read_transfers}
+_RESPONSE_READERS: dict[str, Callable[..., Any]] = {"beam": beam_in, "transfer": transfer_in}
 
 
 def _hit_maps(files: Files, given: Any, key: str) -> Any:

@@ -22,6 +22,7 @@ from ...support.units import parse_unit
 from ..maps import read_map
 from ..tables.bandpasses import read_bandpass
 from ..tables.channels import ChannelTable, read_channels
+from ..tables.response_table import ResponseTable
 from ..tables.spectra import read_cmb, read_foreground, read_noise_curves
 from . import schema
 
@@ -135,13 +136,18 @@ class Files:
         size = min(each.shape[1] for each in curves)
         return NoiseCurves(np.concatenate([each[:, :size] for each in curves]), list(specs))
 
-    def responses(self, given: Any, key: str, read: Callable[..., list[Any]], frequency: np.ndarray) -> Any:
+    def responses(self, given: Any, key: str, curve_in: Callable[..., Any], frequency: np.ndarray) -> Any:
         """Beams or transfer functions from one table, or from a file or an empty name for each channel. Arrays pass."""
+        what = key.rpartition(".")[2]
 
         def from_file(value: Any, where: str, frequency: np.ndarray | None) -> list[Any]:
             spec = self.spec(value, schema.ResponseFile, where)
+            place = {name: spec[name] for name in schema.TableFile.model_fields if name in spec}
+            table = self._once(f"table of {what}", place, where, lambda: ResponseTable(place, what))
             name = spec, None if frequency is None else frequency.tolist()
-            return self._once(read.__name__, name, where, lambda: read(spec, frequency))
+            return self._once(
+                what, name, where, lambda: [curve_in(table, column, spec) for column in table.chosen(spec, frequency)]
+            )
 
         def entry(value: Any, where: str) -> Any:
             if not isinstance(value, str | os.PathLike | Mapping):

@@ -166,7 +166,7 @@ def _rank(heading: str) -> float | None:
     return None if band is None else (10 * _BANDS.index(band[1]) + int(band[2] or 0)) / 100
 
 
-def _check_order(name: object, headings: list[str], frequency: np.ndarray) -> None:
+def check_order(name: object, headings: list[str], frequency: np.ndarray) -> None:
     """Refuse headings that name other bands than the instrument's, or name them in another order."""
     ranks = [_rank(each) for each in headings]
     if len(ranks) != frequency.size or None in ranks:
@@ -188,5 +188,5 @@ def read_noise_curves(spec: Mapping[str, Any], frequency: np.ndarray | None = No
     if frequency is None and len(chosen) != 1:
         raise InputError(f"{spec['file']} has {len(chosen)} curves. Choose one: {{ file = ..., column = ... }}.")
     if frequency is not None and "columns" not in spec:
-        _check_order(spec["file"], table.headings[1:], frequency)
+        check_order(spec["file"], table.headings[1:], frequency)
     return np.array([_interpolated(table, column) for column in chosen], ndmin=2)
