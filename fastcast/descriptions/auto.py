@@ -111,7 +111,7 @@ def filters_lowest_modes(setup: "Setup") -> bool:
     """Whether filters remove any of the modes that "coupled" would treat one by one."""
     present, cosmology = joined(setup.instrument).instrument, setup.cosmology
     ell = np.arange(cosmology.lmin, min(cosmology.lmax, DENSE_LMAX) + 1)
-    return bool((least_transfer(present.transfer, ell, present.lmin) < _UNFILTERED).any())
+    return bool((least_transfer(present.transfer or (), ell, present.lmin) < _UNFILTERED).any())
 
 
 def _partial_sky(setup: "Setup", fitted: tuple[Free, ...]) -> Choice:
