@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..descriptions import examples
+from ..io import claims
 from ..support import progress
 from ..support.errors import FastcastError, InputError
 from ..version import __version__
@@ -153,7 +154,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if sys.stdout is None:
             raise InputError("standard output is closed. To discard it, send it to /dev/null.")
-        _dispatch(arguments)
+        with claims.guarding():
+            _dispatch(arguments)
     except FastcastError as error:
         print(f"fastcast: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -17,16 +17,13 @@ from .. import plots
 from ..descriptions.options import fits_cross_spectra
 from ..descriptions.setup import Setup
 from ..descriptions.sky.sky import SpectraSky
-from ..io.disk import check_writable, write_text
+from ..io.disk import write_text
 from ..io.results import sacc_files
 from ..io.results.forecasts import write_fits, write_json
 from ..io.setups.loading import load, parse_toml
 from ..io.setups.saving import save_setup, setup_text
-from ..support.errors import InputError
-from . import reports
-
-_FILES = ("json", "plot", "fits", "plot_maps", "sacc", "csv", "output")
-
+from ..support.errors import InputError, NumericalError
+from . import outputs, reports
 
 # A quoted string, or a number as people type it, which TOML may not allow: .001, 1., 007, 1.e-3.
 _NUMBER = re.compile(r"""("[^"]*"|'[^']*')|(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)(?![\w.])""")
@@ -60,25 +57,15 @@ def _changes(arguments: Namespace) -> dict[str, Any]:
 
 
 def _setup(arguments: Namespace) -> Setup:
-    """Load the set-up, after checking that the outputs can be written."""
+    """Load the set-up, after claiming the outputs."""
     if arguments.setup is None and arguments.set and "=" not in arguments.set[-1] and "." in arguments.set[-1]:
         arguments.setup = arguments.set.pop()  # --set takes every word after it
     if arguments.setup is None and not arguments.optional:
         raise InputError(f"{arguments.command} needs a set-up file. Try `fastcast example {arguments.command}`.")
-    outputs = {key: value for key in _FILES if (value := getattr(arguments, key, None)) is not None}
-    if "sacc" in outputs:
-        sacc_files.sacc_library()
-        if outputs["sacc"] != "-" and (noise := sacc_files.noise_path(outputs["sacc"])):
-            outputs["noise"] = str(noise)
-    places = [x if x == "-" else os.path.realpath(x) for x in (*outputs.values(), arguments.setup) if x is not None]
-    if len(set(places)) < len(places):
-        raise InputError("Each output needs a place of its own, and none may be the set-up file")
-    for key, value in outputs.items():
-        if value != "-":
-            check_writable(value)
-            if key.startswith("plot"):
-                plots.format_of(value)
-    return load(arguments.setup, _changes(arguments))
+    outputs.claim_all(arguments)
+    setup = load(arguments.setup, _changes(arguments))
+    outputs.note_later_inputs(setup)
+    return setup
 
 
 def _write(target: str | None, write: Callable[[Path], object]) -> None:
@@ -95,7 +82,7 @@ def _write(target: str | None, write: Callable[[Path], object]) -> None:
 
 def _show(arguments: Namespace, text: str, warnings: Iterable[str]) -> None:
     """The text goes to standard output unless a file does."""
-    taken = any(getattr(arguments, key, None) == "-" for key in _FILES)
+    taken = any(getattr(arguments, key, None) == "-" for key in outputs.FLAGS)
     print(text, file=sys.stderr if taken else sys.stdout, flush=True)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
@@ -143,10 +130,14 @@ def scan(arguments: Namespace) -> None:
     setup = _setup(arguments)
     if arguments.plot:
         plots.check_scanned(len(flattened(setup.studies.table("scan"))))
+        if os.path.exists(arguments.plot):
+            outputs.read_scanned_instruments(setup)
     table = scanning.scan(setup, csv=None if arguments.csv == "-" else arguments.csv, **_where(arguments))
     if arguments.csv == "-":
         _write("-", table.to_csv)
     _show(arguments, reports.scan_text(table), table.warnings)
+    if all(row["error"] for row in table):
+        raise NumericalError("Every point of the scan failed")
     _write(arguments.plot, lambda path: plots.plot(table, path))
 
 
@@ -156,7 +147,7 @@ def _output(arguments: Namespace, word: str) -> str:
         return arguments.output
     names = (f"{Path(arguments.setup).stem}.{word}{f'-{i}' if i > 1 else ''}.toml" for i in count(1))
     output = next(name for name in names if not os.path.lexists(name))
-    check_writable(output)
+    outputs.claim(output, f"the default --output {output}")
     return output
 
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..support.errors import InputError, listing, suggestion
+from .claims import note_input, spare_inputs
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,6 +31,7 @@ _DAMAGE = OSError, EOFError, ValueError, TypeError, LookupError, AssertionError,
 
 def read_bytes(path: Path, size: int = _MOST_BYTES) -> bytes:
     """Up to `size` bytes, unzipped if the file is gzipped."""
+    note_input(path)
     try:
         with open(path, "rb") as file:
             return (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(size)
@@ -72,6 +74,7 @@ def opened(path: Path) -> Iterator[Any]:
     """The units of a FITS file. Any sign of damage within the block is an `InputError`."""
     from astropy.io import fits
 
+    note_input(path)
     try:
         with warnings.catch_warnings(), open(path, "rb") as file:
             warnings.simplefilter("ignore")
@@ -110,6 +113,7 @@ def choose_table(hdus: Any, candidates: list[Any], hdu: int | str | None, path: 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Fail before the work, not after it."""
+    spare_inputs(path)
     target = Path(path)
     if target.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder")

@@ -48,7 +48,7 @@ def test_maps_are_saved_and_drawn(cli):
         (["run", "--set", "nonsense"], 2, "KEY=VALUE"),
         (["run", "--json", "no/folder.json"], 2, "does not exist"),
         (["run", "--json", "-", "--plot", "-"], 2, "place of its own"),
-        (["run", "s.toml", "--json", "s.toml"], 2, "set-up file"),
+        (["run", "s.toml", "--json", "s.toml"], 2, "would overwrite s.toml"),
         (["run", "--plot", "a.docx"], 2, ".png"),
         (["run", "--set", "instrument.depth_scale=1e9"], 1, "cannot constrain"),
         (["validate", "--sims", "1"], 2, "sims"),

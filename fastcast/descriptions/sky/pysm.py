@@ -1,13 +1,16 @@
 """Frequency maps from PySM, which is an optional dependency."""
 
 import contextlib
+import glob
 import logging
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -103,6 +106,15 @@ def checked_models(given: str | Sequence[str]) -> tuple[str, ...]:
         if "CMB" in presets[name].get("class", ""):
             raise InputError(f"sky.pysm: {name} is a CMB, which would be counted as a residual. Leave it out.")
     return names
+
+
+def local_templates(models: tuple[str, ...]) -> Iterator[Path]:
+    """The files that these models name, at any Nside, in the two folders where PySM looks before it downloads."""
+    presets = _pysm().sky.PRESET_MODELS
+    names = [value for model in models for value in presets[model].values() if isinstance(value, str) and "/" in value]
+    for folder in {".", os.environ.get("PYSM_LOCAL_DATA", ".")}:
+        for name in names:
+            yield from map(Path, glob.glob(os.path.join(glob.escape(folder), re.sub("{.*?}", "*", name))))
 
 
 def rows_held(models: tuple[str, ...]) -> int:

@@ -153,6 +153,11 @@ class Rows:
             yield from map(_cells, file)
 
 
+def path_beside(path: Path) -> Path:
+    """Where a scan's hashes and warnings go, if its rows are at `path`."""
+    return path.with_name(path.name + ".scan.json")
+
+
 class Identity(NamedTuple):
     """Hashes of a scan. `identity` is fixed by format 1; `functions` covers users' code, which that barely does."""
 
@@ -170,7 +175,7 @@ class ScanFile:
         self.path, self.labels, self._index_of = path, list(map(cell, labels)), index_of
         self.columns, self.rows = [*self.labels, *RESULT_COLUMNS, "error"], 0
         self._identity = identity
-        self._beside = path.with_name(path.name + ".scan.json")
+        self._beside = path_beside(path)
         self.warnings = ScanWarnings()
         self._offsets = array("q")  # of each point's row, or 0
         self._file = self._locked()
