@@ -4,24 +4,29 @@ Each rule takes the most exact route that can run, unless a quicker one gives th
 or a frequency, so a choice cannot jump while `optimize` moves those.
 """
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..sphere.footprints import Footprint
-from ..support.errors import listing
 from .instrument.instrument import Instrument
 from .instrument.joined import joined
 from .instrument.responses import SIGMA2_PER_FWHM2, least_transfer
-from .model.model import Free, free_parameters
-from .options import DENSE_LMAX, Choice, fits_cross_spectra, is_open
+from .model.model import Free, Model, free_parameters
+from .model.patches import most_patches
+from .options import DENSE_LMAX, ILCS, Choice, Options, fits_cross_spectra, held, is_open, with_choices
 from .sky.sky import Sky, SpectraSky, maps_of_sky
 
 if TYPE_CHECKING:
     from .setup import Setup
 
-_WHITE = 0.02  # chosen: the most by which a beam may raise a channel's ln N_ℓ, for its noise to count as white
-_UNFILTERED = 0.99  # chosen: a T_ℓ above this changes an error by under 0.5%
+# Chosen values. docs/options.md has the comparisons behind them.
+_WHITE = 0.02  # the most by which a beam may raise a channel's ln N_ℓ, for its noise to count as white
+_WIDE_ENOUGH = 2.5  # a patch's width over a needlet band's scale, 180°/ℓ, below which its errors are overstated
+_UNFILTERED = 0.99  # a T_ℓ above this changes an error by under 0.5%
+
+_AS_WIDE_AS_A_BEAM = np.pi**2 / (8 * np.log(2))  # -ln b² of a Gaussian beam, at ℓ = 180°/fwhm
 
 
 def choices_of(setup: "Setup") -> dict[str, Choice]:
@@ -42,13 +47,42 @@ def choices_made(setup: "Setup") -> dict[str, Choice] | None:
     return choices_of(setup) if setup.options.auto else None
 
 
+def for_given_maps(options: Options, instrument: Instrument, model: Model) -> Options:
+    """The options of `separate`, with `auto` settled.
+
+    Only the user knows whether the maps' beams are divided out, so the domain is the pixel one unless that is refused.
+    """
+    if not options.auto:
+        return options
+    choices = {"beta_covariance": _beta_covariance(free_parameters(model))}
+    if options.bands is not None or joined(instrument).curves is not None:
+        choices["domain"] = Choice("needlet", "the noise depends on ℓ")
+    return held(with_choices(options, {name: choice for name, choice in choices.items() if is_open(options, name)}))
+
+
+def naming_auto(setup: "Setup", warnings: Iterable[str]) -> tuple[str, ...]:
+    """The warnings. One that advises on an option which was left at its default also says what `auto` would choose."""
+
+    def named(warning: str) -> str:
+        if setup.options.auto or "options." not in warning:
+            return warning
+        for name, choice in choices_of(setup).items():
+            if f"options.{name}" in warning and choice.value == getattr(setup.options, name):
+                warning += f' As it stands, options.auto = true would keep "{choice.value}".'
+            elif f"options.{name}" in warning:
+                warning += f' Here options.auto = true would choose "{choice.value}".'
+        return warning
+
+    return tuple(map(named, warnings))
+
+
 def _needs_multipoles(setup: "Setup") -> str:
     """The key that a fit in pixels would refuse, or nothing."""
-    sky = setup.sky
+    sky, channels = setup.sky, joined(setup.instrument)
     given = {
-        "instrument.noise": joined(setup.instrument).curves is not None,
-        "instrument.lmin": joined(setup.instrument).instrument.lmin.any(),
-        "instrument.transfer": joined(setup.instrument).instrument.transfer is not None,
+        "instrument.noise": channels.curves is not None,
+        "instrument.lmin": channels.instrument.lmin.any(),
+        "instrument.transfer": channels.instrument.transfer is not None,
         "systematics.fwhm": setup.systematics is not None and setup.systematics.fwhm.any(),
         "sky.fit_modes": sky.fit_modes != "EB",
         "sky.lmin": sky.lmin is not None,
@@ -57,31 +91,54 @@ def _needs_multipoles(setup: "Setup") -> str:
     return next((key for key, is_given in given.items() if is_given), "")
 
 
-def _colour(instrument: Instrument, lmax: int) -> str:
-    """What keeps the noise from being white up to `lmax`, or nothing."""
-    square = lmax * (lmax + 1.0)
-    measured = [-2 * beam.log(np.array([square]))[0] for beam in instrument.beam or () if beam is not None]
-    has_beams = max([square * instrument.fwhm.max() ** 2 * SIGMA2_PER_FWHM2, *measured]) > _WHITE
-    return " and ".join(["beams"] * bool(has_beams) + ["1/f noise"] * bool(instrument.ell_knee.any()))
+def _noise_from_beams(instrument: Instrument, ell: float) -> np.ndarray:
+    """-ln b_ℓ², by which each channel's beam raises its ln N_ℓ."""
+    square = ell * (ell + 1.0)
+    measured = [0.0 if beam is None else -2 * beam.log(np.array([square]))[0] for beam in instrument.beam or [None]]
+    return square * instrument.fwhm**2 * SIGMA2_PER_FWHM2 + np.abs(measured)
+
+
+def _colour(instrument: Instrument, lmax: int) -> list[str]:
+    """What keeps the noise from being white up to `lmax`."""
+    causes = {"beams": _noise_from_beams(instrument, lmax).max() > _WHITE, "1/f noise": instrument.ell_knee.any()}
+    return [cause for cause, is_present in causes.items() if is_present]
+
+
+def _are_finer_than_bands(setup: "Setup", fitted: tuple[Free, ...]) -> bool:
+    """Whether some patches are too narrow for every needlet band, though wider than most beams.
+
+    A band's noise is correlated across such patches, so a forecast in needlets misses its own simulations. One in
+    pixels comes closer to them, if no knee or lmin takes the large scales away.
+    """
+    instrument, lmin, lmax = joined(setup.instrument).instrument, setup.cosmology.lmin, setup.cosmology.lmax
+    patches = max((most_patches(free.division) for free in fitted), default=1)
+    if patches == 1 or lmin > 2 or instrument.ell_knee.any():
+        return False
+    ell = np.pi / np.sqrt(4 * np.pi / patches)  # whose scale is the width of a patch
+    is_resolved = np.median(_noise_from_beams(instrument, min(ell, lmax))) < _AS_WIDE_AS_A_BEAM
+    return bool(_WIDE_ENOUGH * ell > lmax and is_resolved)
 
 
 def _domain(setup: "Setup", fitted: tuple[Free, ...]) -> Choice:
-    options, cosmology = setup.options, setup.cosmology
-    if options.cleaning in ("ilc", "constrained_ilc"):
+    options, sky, cosmology = setup.options, setup.sky, setup.cosmology
+    if options.cleaning in ILCS:
         return Choice("needlet", "an ILC works in needlet bands")
     if options.bands is not None:
         return Choice("needlet", "options.bands lists needlet bands")
-    if isinstance(setup.sky, SpectraSky):
-        return Choice("harmonic", "the sky is given by its spectra")
+    if isinstance(sky, SpectraSky):  # a saved one may hold an lmin of 2 that nobody asked for
+        is_fitted_lower = (sky.lmin or cosmology.lmin) < cosmology.lmin
+        return Choice("harmonic", "the sky is spectra" + f", fitted from sky.lmin = {sky.lmin}" * is_fitted_lower)
 
     if key := _needs_multipoles(setup):
         why = f"{key} needs multipoles"
     elif colour := _colour(joined(setup.instrument).instrument, cosmology.lmax):
-        why = f"the channels' weights must follow their {colour}"
-    elif fitted and cosmology.lmin > 2:
+        if _are_finer_than_bands(setup, fitted):
+            return Choice("pixel", "the patches are too narrow for needlets, and wider than most beams")
+        why = f"the weights must follow the {' and '.join(colour)}"
+    elif cosmology.lmin > 2:
         why = f"the fit must not use the scales below ℓ = {cosmology.lmin}"
     else:
-        return Choice("pixel", "the noise is white" + ", and every scale is measured" * bool(fitted))
+        return Choice("pixel", "the noise is white, and every scale is measured")
     if all(free.is_global for free in fitted):
         return Choice("harmonic", why)
     return Choice("needlet", f"{why}, and there are patches")
@@ -117,22 +174,23 @@ def filters_lowest_modes(setup: "Setup") -> bool:
 def _partial_sky(setup: "Setup", fitted: tuple[Free, ...]) -> Choice:
     if key := _taper_of(setup.sky):
         return Choice("f_sky", f'{key} tapers the edge, and the more exact "coupled" needs a mask of 0 and 1')
-    if fits_cross_spectra(setup.options) and setup.cosmology.lmin <= DENSE_LMAX:
-        return Choice("f_sky", f'the more exact "coupled" needs a cosmology.lmin above {DENSE_LMAX} for cross-spectra')
-    if filters_lowest_modes(setup):
-        return Choice("f_sky", f'the more exact "coupled" needs a cosmology.lmin above {DENSE_LMAX} for filtered maps')
-    is_cleaned_unevenly = setup.options.ilc_nside or not all(free.is_global for free in fitted)
+    has_ilc_cells = setup.options.cleaning in ILCS and setup.options.ilc_nside
+    is_cleaned_unevenly = has_ilc_cells or not all(free.is_global for free in fitted)
     causes = ["the sky is cut"] * (not _is_whole(setup.sky))
     causes += ["the noise is uneven"] * bool(joined(setup.instrument).instrument.hits or is_cleaned_unevenly)
-    if causes:
-        return Choice("coupled", " and ".join(causes))
-    return Choice("f_sky", "on the whole sky, with even noise, it is exact")
+    if not causes:
+        return Choice("f_sky", "it is exact on the whole sky, with even noise")
+    needs_higher_lmin = f'the more exact "coupled" needs a cosmology.lmin above {DENSE_LMAX} for'
+    if fits_cross_spectra(setup.options) and setup.cosmology.lmin <= DENSE_LMAX:
+        return Choice("f_sky", f"{needs_higher_lmin} cross-spectra")
+    if filters_lowest_modes(setup):
+        return Choice("f_sky", f"{needs_higher_lmin} filtered maps")
+    return Choice("coupled", " and ".join(causes))
 
 
 def _beta_covariance(fitted: tuple[Free, ...]) -> Choice:
     if not all(free.is_global for free in fitted):
-        return Choice("scatter", "it is that of repeated fits to noisy patches")
-    measured = [free.label for free in fitted if free.parameter.prior]
-    if measured:
-        return Choice("sandwich", f"the prior on {listing(measured)} counts as another experiment's measurement")
-    return Choice("scatter", "it is that of repeated fits to noisy maps")
+        return Choice("scatter", "it holds for noisy patches, within their priors and bounds")
+    if any(free.parameter.prior for free in fitted):
+        return Choice("sandwich", "a global prior counts as another experiment's measurement")
+    return Choice("scatter", "it holds however noisy the maps are")

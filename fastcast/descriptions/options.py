@@ -12,6 +12,7 @@ from ..support.errors import InputError, integer
 from .keys import checked_keys, keys_of, random_seed, settle, setup_key, setup_table
 
 DENSE_LMAX = 20  # up to which partial_sky = "coupled" treats a cut sky mode by mode
+ILCS = ("ilc", "constrained_ilc")  # the cleanings that fit nothing
 
 
 @dataclass(frozen=True)
@@ -173,10 +174,10 @@ class Options:
                 settle(self, **{name: str(value)})
         values = (getattr(self, name) for name in _DEFAULTS)
         settle(self, _unstated=tuple(value for value in values if isinstance(value, Unstated)))
-        may_be_needlets = self.domain == "needlet" or (self.auto and is_open(self, "domain"))
+        may_be_needlets = self.domain == "needlet" or is_chosen(self, "domain")
         if self.bands is not None and not may_be_needlets:
             raise InputError('options.bands needs options.domain = "needlet"')
-        if self.cleaning in ("ilc", "constrained_ilc") and not may_be_needlets:
+        if self.cleaning in ILCS and not may_be_needlets:
             raise InputError(f'options.cleaning = "{self.cleaning}" needs options.domain = "needlet"')
         if self.ilc_nside & (self.ilc_nside - 1):
             raise InputError(f"options.ilc_nside must be 0 or a power of 2, not {self.ilc_nside}")
@@ -194,6 +195,11 @@ def is_open(options: Options, name: str) -> bool:
     """Whether `auto` may choose this option. Saved set-ups have always held "curvature" unasked."""
     value = getattr(options, name)
     return isinstance(value, Unstated) or value == _DEFAULTS["beta_covariance"]
+
+
+def is_chosen(options: Options, name: str) -> bool:
+    """Whether `auto` is on and chooses this option, so that it follows any change of the set-up."""
+    return options.auto and is_open(options, name)
 
 
 def stated(options: Options) -> dict[str, Any]:

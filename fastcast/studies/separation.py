@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..cut_sky.rules import choose_rule
+from ..descriptions.auto import for_given_maps
 from ..descriptions.cosmology import Cosmology
 from ..descriptions.instrument.instrument import Instrument, as_instrument
 from ..descriptions.instrument.joined import joined
@@ -108,7 +109,7 @@ def separate(
         unit: Of the maps, unless they are Quantities. The default is µK_CMB.
         options: `Options`, of which `solver`, `beta_covariance`, `domain` and `bands` apply. In the needlet domain
             the maps must have their beams divided out. They are used from the sky's `lmin` to its `lmax`, by
-            default 2 to 2 Nside.
+            default 2 to 2 Nside. So `auto` does not choose that domain for the beams or knees alone.
 
     Returns:
         A `Separation`, with the fitted `spectral` parameters and the maps of the `components`.
@@ -130,6 +131,7 @@ def separate(
     options = options or Options()
     if options.cleaning != "parametric":
         raise InputError('separate fits a model, so it takes options.cleaning = "parametric" alone')
+    options = for_given_maps(options, instrument, model)
     if options.domain == "needlet":
         problem = _in_needlets(sky, instrument, model, options)
     elif options.domain == "pixel" and joined(instrument).curves is None:

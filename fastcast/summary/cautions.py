@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..cut_sky.modes import NO_INFORMATION
+from ..descriptions.auto import naming_auto
 from ..descriptions.instrument.delensing import is_internal
 from ..descriptions.instrument.joined import named_experiments
 from ..descriptions.options import domain_of
@@ -294,4 +295,4 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     best = steps.signal.true_values.copy()
     best[steps.signal.fitted] = steps.peak.point
     notes += [*steps.rule.notes(steps.cleaned.noise, steps.signal, steps.modes, best), *steps.surface.notes]
-    return (*notes, *estimate_notes(steps, setup.options.stat_draws))
+    return naming_auto(setup, notes + estimate_notes(steps, setup.options.stat_draws))

@@ -13,7 +13,7 @@ from ..cross_spectra.profiles import profiled, significance
 from ..cut_sky.modes import Modes
 from ..cut_sky.rules import SkyRule
 from ..descriptions import describe
-from ..descriptions.auto import choices_made
+from ..descriptions.auto import choices_made, naming_auto
 from ..descriptions.cosmology import fitted_names, true_value
 from ..descriptions.options import DENSE_LMAX
 from ..descriptions.result import CrossBandPowers, Estimate, Result, Spectra, SpectralEstimate
@@ -165,7 +165,7 @@ class CrossSpectraFindings:
             condition = f" For cross-spectra that needs a cosmology.lmin above {DENSE_LMAX}."
             for note in self.rule.notes(self.noise, self.signal, self.modes, best):
                 notes.append(note + condition if self.signal.ell[0] <= DENSE_LMAX else note)
-        return tuple(notes)
+        return naming_auto(self.setup, notes)
 
     def _spectra(self) -> Spectra:
         """The noise is for comparison: that of a map cleaned multipole by multipole, with the fitted SEDs."""

@@ -20,7 +20,7 @@ def write(**more):
 
 def test_the_demonstration(cli):
     code, out, err = cli("run", "--plot", "a.png", "--json", "a.json")
-    assert code == 0 and err.count("warning") == err.count('"coupled"') == 1  # its σ(r) is 22% from the pixels'
+    assert code == 0 and err.count("warning") == err.count('choose "coupled"') == 1  # its σ(r) is 22% from the pixels'
     assert all(word in out for word in ("synthetic", "µK", "r = 0.00100 ±", "95%"))
     assert Path("a.png").read_bytes().startswith(PNG) and fastcast.load_result("a.json").synthetic
 

@@ -57,20 +57,8 @@ def test_what_is_stated_survives_and_the_rest_is_chosen_afresh(route, auto_befor
 
 
 def test_options_in_python_read_as_they_did():
-    assert dataclasses.astuple(Options()) == (
-        "woodbury",
-        "curvature",
-        0,
-        "auto",
-        0,
-        0,
-        "f_sky",
-        "pixel",
-        None,
-        "parametric",
-        0,
-        False,
-    )
+    released = "woodbury", "curvature", 0, "auto", 0, 0, "f_sky", "pixel", None, "parametric", 0
+    assert dataclasses.astuple(Options())[: len(released)] == released
     assert Options() == Options(domain="pixel") == Options(**dataclasses.asdict(Options()))
     assert len({Options(), Options(domain="pixel"), Options(auto=True), Options(auto=True, domain="pixel")}) == 3
     assert "domain='pixel'" in repr(Options())

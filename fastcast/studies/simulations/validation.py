@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...cut_sky.modes import NO_INFORMATION
+from ...descriptions.auto import naming_auto
 from ...descriptions.instrument.delensing import is_internal
 from ...descriptions.instrument.instrument import Instrument
 from ...descriptions.instrument.joined import frequencies_of, joined
@@ -287,7 +288,7 @@ def _validated(setup: Setup, sims: int, seed: int, runner: Runner) -> Validation
         sims=sims,
         failed=len(failures),
         seed=seed,
-        disagreements=tuple(lines),
+        disagreements=naming_auto(setup, lines),
         warnings=(_description(setup, steps, ensemble, fits), *result.warnings, *_notes_on_fits(steps, fits)),
     )
 

@@ -13,7 +13,7 @@ from ...descriptions import describe
 from ...descriptions.cosmology import fitted_names
 from ...descriptions.model.model import free_parameters
 from ...descriptions.model.patches import Division
-from ...descriptions.options import domain_of, fits_cross_spectra
+from ...descriptions.options import domain_of, fits_cross_spectra, is_chosen
 from ...descriptions.result import Result, to_json
 from ...descriptions.setup import Setup, model_in_use, without_studies
 from ...descriptions.sky.sky import Sky, SpectraSky, is_synthetic
@@ -155,7 +155,7 @@ def _given_patches(setup: Setup, fixed: Iterable[str]) -> Choice:
         )
     if fits_cross_spectra(setup.options):
         raise InputError('Cross-spectra have no patches to tune. Set options.cleaning = "parametric".')
-    if not domain_of(setup.options).has_patches:
+    if not domain_of(setup.options).has_patches and not is_chosen(setup.options, "domain"):
         raise InputError(f'options.domain = "{setup.options.domain}" has no patches to tune. Use "needlet".')
     if isinstance(setup.sky, SpectraSky) or (setup.sky.nside or 0).bit_count() != 1:
         raise InputError("Patches need a sky of maps or templates, whose nside is a power of 2")
