@@ -27,6 +27,19 @@ _OUTPUTS = {
 }
 
 
+def _add_new(commands: Any) -> None:
+    text = "write a first set-up for your own experiment"
+    new = commands.add_parser("new", help=text, description=text.capitalize() + ".", allow_abbrev=False)
+    new.add_argument("channels", metavar="CHANNELS", help="a channel table's file, or the name of a preset")
+    site = new.add_mutually_exclusive_group()
+    site.add_argument("--ground", action="store_true", help="multipoles 30 to 300, by default on 10%% of the sky")
+    site.add_argument("--space", action="store_true", help="multipoles 2 to 190, by default on 60%% of the sky")
+    sky = new.add_mutually_exclusive_group()
+    sky.add_argument("--field", type=float, nargs=3, metavar=("RA", "DEC", "RADIUS"), help="a round field, in degrees")
+    sky.add_argument("--f-sky", type=float, metavar="F", help="the fraction furthest from the Galactic plane")
+    new.add_argument("--output", metavar="FILE", help="write it to a new file (default: standard output)")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fastcast",
@@ -56,6 +69,7 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--scheduler", metavar="ADDRESS", help="use a Dask cluster")
         return sub
 
+    _add_new(commands)
     command("run", "make one forecast", ("json", "plot", "fits", "plot-maps", "sacc"), True, False)
     validate = command("validate", "check a forecast against simulations", ("json", "plot"), True, True)
     validate.add_argument("--sims", type=int, default=500, metavar="N", help="number of simulations (default 500)")
@@ -122,6 +136,10 @@ def _dispatch(arguments: argparse.Namespace) -> None:
         print(examples.presets_text())
     elif arguments.command == "example":
         print(examples.example(arguments.name), end="")
+    elif arguments.command == "new":
+        from .new import new
+
+        new(arguments)
     else:
         from . import commands
 

@@ -105,7 +105,7 @@ def run(arguments: Namespace) -> None:
         raise InputError(sacc_files.NEEDS_CROSS_SPECTRA)
     result = analyse(setup).result(at_once=bool(arguments.json or arguments.fits))
     _write(arguments.json, lambda path: write_json(result.to_dict(), path))
-    _show(arguments, reports.forecast_text(result), result.warnings)
+    _show(arguments, reports.forecast_text(result) + reports.unstated_text(setup), result.warnings)
     _write(arguments.fits, lambda path: write_fits(result, path))
     _write(arguments.sacc, lambda path: sacc_files.write_sacc(result, setup.instrument, path))
     _write(arguments.plot, lambda path: plots.plot(result, path))
@@ -116,9 +116,11 @@ def validate(arguments: Namespace) -> None:
     """`fastcast validate`."""
     from ..studies.simulations import validation
 
-    found = validation.validate(_setup(arguments), arguments.sims, arguments.seed, **_where(arguments))
+    setup = _setup(arguments)
+    found = validation.validate(setup, arguments.sims, arguments.seed, **_where(arguments))
     _write(arguments.json, lambda path: write_json(found.to_dict(), path))
-    _show(arguments, f"{reports.validation_text(found)}\n\n{found.warnings[0]}", found.warnings[1:])
+    text = f"{reports.validation_text(found)}\n\n{found.warnings[0]}"
+    _show(arguments, text + reports.unstated_text(setup), found.warnings[1:])
     _write(arguments.plot, lambda path: plots.plot(found, path))
 
 
@@ -135,7 +137,7 @@ def scan(arguments: Namespace) -> None:
     table = scanning.scan(setup, csv=None if arguments.csv == "-" else arguments.csv, **_where(arguments))
     if arguments.csv == "-":
         _write("-", table.to_csv)
-    _show(arguments, reports.scan_text(table), table.warnings)
+    _show(arguments, reports.scan_text(table) + reports.unstated_text(setup, is_scanned=True), table.warnings)
     if all(row["error"] for row in table):
         raise NumericalError("Every point of the scan failed")
     _write(arguments.plot, lambda path: plots.plot(table, path))
@@ -157,6 +159,7 @@ def _show_new_setup(arguments: Namespace, found: Any, output: str, text: str) ->
     else:
         save_setup(found.setup, output)
     _write(arguments.json, lambda path: write_json(found.to_dict(), path))
+    text += reports.unstated_text(found.setup)
     _show(arguments, text if output == "-" else f"{text}\n\nThe new set-up is in {output}", found.warnings)
 
 
@@ -187,10 +190,11 @@ def tolerances(arguments: Namespace) -> None:
     from ..studies import calibration
 
     keys = {"draws": arguments.draws, "seed": arguments.seed, **_where(arguments)}
-    found = calibration.tolerances(_setup(arguments), arguments.budget, **keys)
+    setup = _setup(arguments)
+    found = calibration.tolerances(setup, arguments.budget, **keys)
     _write(arguments.json, lambda path: write_json(found.to_dict(), path))
     _write(arguments.csv, lambda path: write_text(reports.tolerances_csv(found), path))
-    _show(arguments, reports.tolerances_text(found), found.warnings)
+    _show(arguments, reports.tolerances_text(found) + reports.unstated_text(setup), found.warnings)
     _write(arguments.plot, lambda path: plots.plot(found, path))
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..descriptions.auto import choices_made
 from ..descriptions.instrument.systematics import OFFSETS
 from ..descriptions.options import DOMAINS
 from ..descriptions.result import (
@@ -23,7 +24,9 @@ from ..descriptions.result import (
     present_frequencies,
     spectral_words,
 )
+from ..descriptions.setup import Setup
 from ..io.results.scan_file import cell
+from ..io.setups.assumptions import assumptions
 from ..studies.scan_table import best_point
 from ..support.display import cell_text, counted, to_digits, with_error
 
@@ -59,10 +62,15 @@ def _method_words(options: Mapping[str, Any]) -> str:
     return f"Foregrounds are fitted {fit}. The modes are {modes}. The statistical residual is counted {residual}."
 
 
-def _choice_lines(result: Result) -> list[str]:
-    """What `options.auto` chose and why, in a line each."""
-    rows = [[f'{name} = "{each.value}"', f"since {each.reason}"] for name, each in (result.choices or {}).items()]
-    return ["", "options.auto chose", *_table(rows)] if rows else []
+def unstated_text(setup: Setup, is_scanned: bool = False) -> str:
+    """What was assumed for the tables that were left out, and what `options.auto` chose and why. It may be empty."""
+    assumed = [
+        [f"[{name}]" * (i == 0), line] for name, lines in assumptions(setup).items() for i, line in enumerate(lines)
+    ]
+    chosen = [[f'{name} = "{x.value}"', f"since {x.reason}"] for name, x in (choices_made(setup) or {}).items()]
+    when = ", before the scan's changes (it chooses afresh at each point)" * is_scanned
+    blocks = {"Assumed for the tables that were left out": assumed, f"Chosen by options.auto{when}": chosen}
+    return "".join("\n".join(["", "", title, *_table(rows)]) for title, rows in blocks.items() if rows)
 
 
 def _estimate_lines(name: str, fit: Estimate) -> list[str]:
@@ -131,7 +139,7 @@ def forecast_text(result: Result) -> str:
             "",
             f"Delensing leaves {spectra.lensing_left.mean():.1%} of the lensing power, averaged over these ℓ.",
         ]
-    return "\n".join([*lines, "", textwrap.fill(_method_words(options_used(result)), 100), *_choice_lines(result)])
+    return "\n".join([*lines, "", textwrap.fill(_method_words(options_used(result)), 100)])
 
 
 def _simulated_spectra_lines(validation: "Validation") -> list[str]:

@@ -26,10 +26,13 @@ def example(name: str) -> str:
     if choice("example", name, example_names()) not in presets():
         return (_DATA / "examples" / f"{name}.toml").read_text("utf-8")
     preset = presets()[name]
-    survey, sky = (
-        (_DATA / "surveys" / f"{each}.toml").read_text("utf-8") for each in (preset.get("mode_of", name), "foregrounds")
-    )
-    return f"# {preset['title']}.\n# Channels: {preset['source']}.\n{survey.replace('PRESET', name)}\n{sky}"
+    survey = (_DATA / "surveys" / f"{preset.get('mode_of', name)}.toml").read_text("utf-8").replace("PRESET", name)
+    return f"# {preset['title']}.\n# Channels: {preset['source']}.\n{survey}\n{foregrounds_text()}"
+
+
+def foregrounds_text() -> str:
+    """The tables of the synthetic sky, which end the set-up of a survey."""
+    return (_DATA / "surveys" / "foregrounds.toml").read_text("utf-8")
 
 
 def presets_text() -> str:

@@ -31,6 +31,7 @@ from .files import Files
 from .schema import STUDIES
 
 Source = Setup | Mapping[str, Any] | str | os.PathLike[str] | None
+_FOREGROUNDS = {"components", "maps", "pysm"}  # the keys of [sky], one of which gives them
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = re.compile(rf"(?<![\w-])(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{limits.NESTING}}}")
 
@@ -144,6 +145,7 @@ class Written(NamedTuple):
     table: Mapping[str, Any] | None
     folder: Path
     held: Mapping[str, Any]
+    assumed: tuple[str, ...] = ()  # the dotted names of what `load` took from the paper's demonstration
 
 
 # Not a WeakKeyDictionary: that runs Python as each point of a scan is dropped, where a Ctrl-C would be swallowed.
@@ -155,14 +157,30 @@ def written_of(part: Any) -> Written | None:
     return None if part is None else _WRITTEN.get(weakref.ref(part))
 
 
-def _build(name: str, table: Mapping[str, Any] | None, files: Files) -> Any:
+def left_out(setup: Setup) -> list[str]:
+    """The tables that `load` took from the paper's demonstration, unless they have been changed since."""
+    records = (written_of(getattr(setup, name)) for name in _demonstration())
+    return [name for written in records if written for name in written.assumed]
+
+
+def _assumed(name: str, given: Mapping[str, Any], changes: Mapping[str, Any]) -> tuple[str, ...]:
+    """What `load` takes from the demonstration for one table. A change that replaces it leaves nothing assumed."""
+    if name not in _demonstration() or name in changes:
+        return ()
+    keys = {*given.get(name, ()), *(key.partition(".")[2] for key in changes if table_name(key) == name)}
+    if name == "sky":
+        return ("sky",) * (name not in given) + ("sky.components",) * keys.isdisjoint(_FOREGROUNDS)
+    return (name,) * (name not in given and keys.isdisjoint(("preset", "table", "frequency")))
+
+
+def _build(name: str, table: Mapping[str, Any] | None, files: Files, assumed: tuple[str, ...] = ()) -> Any:
     """One part of a set-up, with a record of how it was written."""
     if table is None:
         return None
     files.take_used()
     part = build(name, table, files)
     if name != "options":
-        _WRITTEN[weakref.ref(part, _WRITTEN.pop)] = Written(table, files.folder, files.take_used())
+        _WRITTEN[weakref.ref(part, _WRITTEN.pop)] = Written(table, files.folder, files.take_used(), assumed)
     return part
 
 
@@ -196,12 +214,13 @@ def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Set
             )
         given = schema.validate(schema.Document, document, "").given()
         tables = {"options": {}, **_demonstration(), **given}
-        if not {"components", "maps", "pysm"} & set(tables["sky"]):
+        if not _FOREGROUNDS & set(tables["sky"]):
             tables["sky"] = {**tables["sky"], "components": _demonstration()["sky"]["components"]}
         parts: dict[str, Any] = {}
         for name in TABLES:
             channels = frequencies_of(parts["instrument"]).size if parts else 0
-            parts[name] = _build(name, _changed(name, tables.get(name), changes or {}, files, channels), files)
+            table = _changed(name, tables.get(name), changes or {}, files, channels)
+            parts[name] = _build(name, table, files, _assumed(name, given, changes or {}))
         tables = {name: _changed(name, tables.get(name, {}), changes or {}, files) for name in STUDIES}
         studies = Studies(files.folder).with_tables(tables)
         return Setup(**parts, studies=studies)
