@@ -3,6 +3,8 @@
 Each function takes a `random.Random`, so a seed gives the same set-up on every machine.
 """
 
+from random import Random
+
 import healpy as hp
 import numpy as np
 
@@ -83,8 +85,26 @@ def _model(pick, kind, has_patches):
     return keys
 
 
+def _measured(random, keys, systematics):
+    """Beams with a wide wing, a filter, and errors of the beams' widths. They have a random stream of their own."""
+    pick = Random(str(random.getstate())).choice
+    ell, widths, measured = np.arange(60), np.radians(np.reshape(keys["instrument.fwhm"], (-1, 1)) / 60), {}
+    if widths.any() and pick([False, True]):
+        core = np.exp(-ell * (ell + 1) * widths**2 / (16 * np.log(2)))
+        measured["instrument.beam"] = 0.9 * core + 0.1 * core**4
+    if keys["options.domain"] == "pixel":
+        return measured
+    if pick([False, True]):
+        rising = np.maximum(1 - pick([3, 9]) / (2 * ell + 1), 0)
+        has_dense_modes = keys["options.partial_sky"] == "coupled" and keys["cosmology.lmin"] <= 20
+        measured["instrument.transfer"] = np.where(ell <= 20, 1, rising) if has_dense_modes else rising
+    if systematics and widths.any() and pick([False, True]):
+        measured["systematics.fwhm"] = list(pick([0.003, 0.03]) * np.sin(np.arange(8.0) ** 2))
+    return measured
+
+
 def setups(random, model="any", colour=True, hits=("even", "mild", "steep", "by channel"), systematics=True, **options):
-    """`options` are held fixed, and `colour` allows beams and knees."""
+    """`options` are held fixed, and `colour` allows beams, knees and filters."""
 
     def pick(*values):
         return random.choice(values)
@@ -111,7 +131,7 @@ def setups(random, model="any", colour=True, hits=("even", "mild", "steep", "by 
     keys["cosmology.fit"] = pick(["r"], ["r"], ["r"], ["r", "a_lens"], ["r", "a_dust" if has_template else "a_lens"])
     if systematics:
         keys["cosmology.birefringence"] = pick(0.0, 0.0, 0.1)
-    return keys
+    return keys | _measured(random, keys, systematics) if colour else keys
 
 
 # The same for each key of [cross_spectra], of a component's table in it, and of [calibration]. None leaves it out.

@@ -15,7 +15,7 @@ from tests.drawn_setups import CALIBRATION, CROSS_SPECTRA, OF_A_SPECTRUM, OPTION
 from tests.helpers import FREQUENCY, KINDS, UNIFORM, small
 
 PER_CHANNEL = ("instrument.frequency", "instrument.depth_p", "instrument.fwhm", "instrument.ell_knee")
-PER_CHANNEL += ("instrument.hits", "systematics.gain", "systematics.angle")
+PER_CHANNEL += ("instrument.hits", "instrument.beam", "systematics.gain", "systematics.angle", "systematics.fwhm")
 SHARED_HITS = ("even", "mild", "steep")
 
 
@@ -72,7 +72,7 @@ def with_channels(keys, order, depth_factors=1.0):
     """The channels in another order, which may repeat them."""
     keys = {"instrument.frequency": FREQUENCY} | keys
     for key in PER_CHANNEL:
-        if np.ndim(keys.get(key)) == (2 if key == "instrument.hits" else 1):
+        if np.ndim(keys.get(key)) == (2 if key in ("instrument.hits", "instrument.beam") else 1):
             keys[key] = np.array(keys[key])[list(order)]
     return keys | {"instrument.depth_p": keys["instrument.depth_p"] * depth_factors}
 
@@ -108,7 +108,7 @@ def test_a_sky_that_the_model_matches_has_no_bias(keys, _):
 def test_more_data_never_raises_the_error(keys, random):
     channel, is_new = random.randrange(8), random.choice([False, True])
     if keys["options.domain"] == "pixel":  # whose weights know no beam or knee
-        keys = keys | {"instrument.fwhm": 0, "instrument.ell_knee": 0}
+        keys = keys | {"instrument.fwhm": 0, "instrument.beam": "", "instrument.ell_knee": 0}
     if is_new:
         more = with_channels(keys, [*range(8), channel])
         more["instrument.frequency"][-1] *= 1.15

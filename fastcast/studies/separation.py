@@ -108,8 +108,8 @@ def separate(
         mask: A RING map from 0 to 1.
         unit: Of the maps, unless they are Quantities. The default is µK_CMB.
         options: `Options`, of which `solver`, `beta_covariance`, `domain` and `bands` apply. In the needlet domain
-            the maps must have their beams divided out. They are used from the sky's `lmin` to its `lmax`, by
-            default 2 to 2 Nside. So `auto` does not choose that domain for the beams or knees alone.
+            the maps must have their beams divided out, and any filtering left in. They are used from the sky's `lmin`
+            to its `lmax`, by default 2 to 2 Nside. So `auto` does not choose that domain for the beams or knees alone.
 
     Returns:
         A `Separation`, with the fitted `spectral` parameters and the maps of the `components`.
@@ -134,6 +134,8 @@ def separate(
     options = for_given_maps(options, instrument, model)
     if options.domain == "needlet":
         problem = _in_needlets(sky, instrument, model, options)
+    elif joined(instrument).instrument.transfer is not None:
+        raise InputError('separate takes instrument.transfer only with options.domain = "needlet"')
     elif options.domain == "pixel" and joined(instrument).curves is None:
         problem = _in_pixels(sky, instrument, model)
     else:

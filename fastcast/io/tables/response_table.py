@@ -13,8 +13,8 @@ from .formats import read_table
 from .spectra import check_order
 
 _ELL = r"(?:l|ell|multipole)s?"
-_PLACE = r"(?:min|max|lo|low|hi|high|start|end|eff|effective|mean|mid|cent(?:er|re|ral)?|b|bin)"
-_MULTIPOLE = re.compile(rf"(?:{_PLACE}[_ ]?)?{_ELL}(?:[_ ]?{_PLACE})?(?: moment)?(?: {_ELL})?(?: ?[\[(].*)?")
+_PLACE = r"(?:min|max|lo|low|hi|high|start|end|eff|effective|mean|mid|cent(?:er|re|ral)?|bin)"
+_MULTIPOLE = re.compile(rf"(?:{_PLACE}[_ ]?)?{_ELL}(?:[_ ]?(?:{_PLACE}|b))?(?: moment)?(?: {_ELL})?(?: ?[\[(].*)?")
 _ANGLE = re.compile(r"theta|θ|angle|radius|arcmin|arcsec|(?<![a-z])(deg|rad)")
 _ERROR = re.compile(r"err|unc|sigma|std|delta|eigen|(?<![a-z])(mode|var|sig)(?![a-z])")
 # Headings of the column for B modes, or else for polarisation, best first: Planck's, HEALPix's and others'.
