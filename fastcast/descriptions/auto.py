@@ -55,8 +55,9 @@ def for_given_maps(options: Options, instrument: Instrument, model: Model) -> Op
     if not options.auto:
         return options
     choices = {"beta_covariance": _beta_covariance(free_parameters(model))}
-    if options.bands is not None or joined(instrument).curves is not None:
-        choices["domain"] = Choice("needlet", "the noise depends on ℓ")
+    present = joined(instrument)
+    if options.bands is not None or present.curves is not None or present.instrument.transfer is not None:
+        choices["domain"] = Choice("needlet", "the noise or the filters depend on ℓ")
     return held(with_choices(options, {name: choice for name, choice in choices.items() if is_open(options, name)}))
 
 

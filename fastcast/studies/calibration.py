@@ -19,9 +19,11 @@ from ..descriptions.result import to_json
 from ..descriptions.setup import Setup, without_studies
 from ..descriptions.sky.sky import follows_bandpasses
 from ..io.setups.loading import Source, load
+from ..observation.records import observe
 from ..parallel.runner import Failure, Runner
 from ..parallel.shipping import Shared
 from ..pipeline import analyse
+from ..summary.beams_and_filters import edge_notes
 from ..summary.findings import BestFit
 from ..support import limits, progress
 from ..support.cache import SkyCache, sharing
@@ -252,6 +254,8 @@ def tolerances(
         warnings.append("Band shifts are left out: ready-made sky.maps cannot follow a band.")
     if not (has_beams(setup.instrument) and domain_of(setup.options).has_multipoles):
         keys.remove("fwhm")
+    else:
+        warnings += [note for note in edge_notes(setup, observe(setup)) if note not in warnings]
 
     frequency = frequencies_of(setup.instrument)
     unit_offsets = np.random.default_rng(seed).standard_normal((draws, frequency.size))

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..cut_sky.modes import NO_INFORMATION
 from ..descriptions.auto import naming_auto
-from ..descriptions.instrument.delensing import is_internal
 from ..descriptions.instrument.joined import named_experiments
 from ..descriptions.options import domain_of
 from ..descriptions.setup import Setup
@@ -18,6 +17,7 @@ from ..observation.plausibility import degeneracy_notes, instrument_notes, prese
 from ..observation.records import Observation
 from ..observation.signal import Signal
 from ..support.display import to_digits
+from .beams_and_filters import edge_notes, filter_notes
 from .response import information_by_multipole, scatter_over_sigma, shift_by_fraction
 from .steps import Steps
 
@@ -25,8 +25,6 @@ _OBVIOUS = 5.0  # a misfit, in sigmas
 _MATTERS = 0.3  # a shift, in sigmas
 _MOST_CROWDED = 0.7  # a share of the information, at which the estimate of `crowding_notes` is held
 _CORRELATED = 0.1
-_MUCH_FILTERED = 0.8  # a share of the modes
-_LENSING_LMAX = 1000  # most lensing B modes come from E modes below this
 BIAS_LEFT_OUT = "options.bias is false, so this forecast leaves out whatever would bias r."
 UNDERSTATED = 1.15  # the true scatter over σ
 
@@ -231,34 +229,12 @@ def estimate_notes(steps: Steps, draws: int) -> list[str]:
     ]
 
 
-def filter_notes(setup: Setup, observation: Observation) -> list[str]:
-    """Warnings if a transfer function looks like a beam, and if the delensing needs modes that it removes."""
-    channels = observation.channels
-    if not channels.transfers:
-        return []
-    notes = []
-    first, last = channels.kept(observation.signal.ell[[0, -1]])
-    if last < _MUCH_FILTERED * first:
-        notes.append(
-            f"instrument.transfer falls with ℓ, from {first:.2f} to {last:.2f}. If that is a beam's doing, it belongs "
-            "in instrument.beam: a beam raises the noise, and a filter removes modes."
-        )
-    if setup.delensing is not None and is_internal(setup.delensing):
-        ell = np.arange(setup.delensing.lmin, min(setup.delensing.lmax, max(_LENSING_LMAX, setup.delensing.lmin)) + 1)
-        kept = np.average(channels.kept(ell), weights=2 * ell + 1)
-        if kept < _MUCH_FILTERED:
-            notes.append(
-                f"The delensing supposes unfiltered maps, but instrument.transfer keeps {kept:.0%} of the modes from "
-                f"ℓ = {ell[0]} to {ell[-1]}. More lensing would be left."
-            )
-    return notes
-
-
 def input_notes(setup: Setup, observation: Observation) -> list[str]:
     """Warnings about the instrument, the maps and the tables, which hold for any analysis."""
     experiments = named_experiments(setup.instrument)
     notes = [note for each in experiments.values() for note in each.origin.notes]
-    notes += instrument_notes(experiments, setup.delensing) + filter_notes(setup, observation)
+    notes += instrument_notes(experiments, setup.delensing)
+    notes += filter_notes(setup, observation) + (edge_notes(setup, observation) if observation.beam_errors else [])
     notes += [*observation.map_notes, *degeneracy_notes(observation.channels, observation.mixing)]
     notes += table_notes(setup.cosmology)
     for each in experiments.values():

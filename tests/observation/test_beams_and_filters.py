@@ -298,6 +298,14 @@ def test_validate_simulates_an_error_of_width(setting):
     assert simulated.mean == pytest.approx(forecast.value, abs=3 * simulated.mean_error)
 
 
+def test_an_error_of_width_under_a_sharp_edge_brings_a_warning():
+    def is_warned(changes):
+        return "sharp edge" in " ".join(run(HARMONIC | {"systematics.fwhm": 0.1} | changes).warnings)
+
+    assert is_warned({})
+    assert not any(map(is_warned, [{"sky.apodise": 20}, {"sky.f_sky": 1.0}, {"systematics.fwhm": 0}]))
+
+
 @pytest.mark.slow
 def test_the_tolerance_on_a_width_moves_r_by_the_budget():
     instrument = {"frequency": NU, "depth_p": DEPTHS, "fwhm": [300, 0, 200, 200, 200]}
@@ -307,6 +315,7 @@ def test_the_tolerance_on_a_width_moves_r_by_the_budget():
     shifts = [run(keys | {"systematics.fwhm": [x, 0, 0, 0, 0]}).cosmology["r"].value - found.r for x in (width, -width)]
     assert np.abs(shifts).max() == pytest.approx(1e-4, rel=0.01)
     assert others[0] == np.inf and 0 < found.together["fwhm"] < np.inf
+    assert "sharp edge" in found.warnings[-1]
 
 
 HALF = np.full(17, 0.5)
