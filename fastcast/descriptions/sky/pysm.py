@@ -5,11 +5,12 @@ import glob
 import logging
 import os
 import re
+import threading
 import warnings
+import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ...support import limits
 from ...support.errors import FastcastError, InputError, choice, listing
 from ...support.units import rj_per_cmb
 from ..instrument.bandpasses import AnyBandpass, sampled
+from .pysm_state import calling_pysm, seeded
 
 _NOTICES = logging.getLogger("fastcast.notices")
 _DRAWS = 200  # terms of the series for decorrelation, which then holds to 12 correlation lengths
@@ -86,13 +88,13 @@ def pysm_maps(model: Any, bandpasses: tuple[AnyBandpass, ...]) -> list[np.ndarra
 
     As in PySM itself, a decorrelated component is drawn from NumPy's global generator.
     """
-    parts = []
-    for each in _parts(model):
-        if any("CMB" in kind.__name__ for kind in type(each).__mro__):
-            raise InputError("The PySM sky holds a CMB, which would be counted as a residual. Leave it out.")
-        is_drawn = isinstance(each, _pysm().DecorrelatedModifiedBlackBody)
-        parts.append((each, np.random.standard_normal(_DRAWS * is_drawn)))
-    maps = {bandpass: _in_bandpass(parts, bandpass) for bandpass in dict.fromkeys(bandpasses)}
+    components = _parts(model)
+    if any("CMB" in kind.__name__ for each in components for kind in type(each).__mro__):
+        raise InputError("The PySM sky holds a CMB, which would be counted as a residual. Leave it out.")
+    with calling_pysm(getattr(model, "nside", None) or 0):
+        drawn = _pysm().DecorrelatedModifiedBlackBody
+        parts = [(each, np.random.standard_normal(_DRAWS * isinstance(each, drawn))) for each in components]
+        maps = {bandpass: _in_bandpass(parts, bandpass) for bandpass in dict.fromkeys(bandpasses)}
     return [maps[bandpass] for bandpass in bandpasses]
 
 
@@ -148,7 +150,7 @@ def _built(name: str, nside: int, seed: int) -> list[tuple[Any, np.ndarray]]:
     if config.get("max_nside", 0) > _LEAST_TEMPLATE:
         size = 96 * _TEMPLATE_ROWS * max(nside, _LEAST_TEMPLATE) ** 2
         limits.require_memory(size, f"Reading the templates of PySM's {name}", "Use a model of lower resolution.")
-    with _explained([name]), _seeded(int(random.integers(2**32))):
+    with _explained([name]), seeded(int(random.integers(2**32))):
         parts = _parts(_pysm().Sky(nside=nside, component_config={name: config}))
     return [(each, random.standard_normal(_DRAWS)) for each in parts]
 
@@ -171,9 +173,7 @@ class _Loaded:
     made: dict[Any, np.ndarray] = field(default_factory=dict)  # the latest maps
 
 
-@lru_cache(maxsize=1)
-def _loaded(models: tuple[str, ...], nside: int, seed: int, local_data: str | None) -> _Loaded:
-    """The last sky is kept, as it is slow to read."""
+def _load(models: tuple[str, ...], nside: int, seed: int) -> _Loaded:
     _NOTICES.warning(
         "Loading PySM's %s. It downloads any templates that it lacks, which can be gigabytes, into astropy's cache.",
         " and ".join(models),
@@ -183,28 +183,20 @@ def _loaded(models: tuple[str, ...], nside: int, seed: int, local_data: str | No
     return _Loaded([part for parts in built.values() for part in parts], upsampled)
 
 
-@contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """PySM draws from NumPy's global generator."""
-    state = np.random.get_state()
-    np.random.seed(seed)
-    try:
-        yield
-    finally:
-        np.random.set_state(state)
+_last = threading.local()  # each thread holds on to its last `sky`, as that is slow to read
+_held = weakref.WeakValueDictionary[Any, _Loaded]()  # those skies, for any other thread that wants the same
 
 
 @contextlib.contextmanager
-def _threads_for(nside: int) -> Iterator[None]:
-    """On small maps PySM's parallel loops gain nothing, and on a busy machine they take minutes."""
-    import numba
-
-    usual = numba.get_num_threads()
-    numba.set_num_threads(1 if nside < 512 else usual)
-    try:
-        yield
-    finally:
-        numba.set_num_threads(usual)
+def _using(models: tuple[str, ...], nside: int, seed: int) -> Iterator[_Loaded]:
+    """A sky of these models, for this thread alone within the block."""
+    _pysm()
+    key = models, nside, seed, os.environ.get("PYSM_LOCAL_DATA")
+    with calling_pysm(nside):
+        _last.sky = _held.get(key)  # which frees any other sky before this one is read
+        if _last.sky is None:
+            _last.sky = _held[key] = _load(models, nside, seed)
+        yield _last.sky
 
 
 @dataclass(frozen=True)
@@ -217,23 +209,21 @@ class PysmMap:
     factor: float
     kept: int = field(compare=False)  # how many bandpasses' maps to keep
 
-    def _sky(self, nside: int) -> _Loaded:
-        return _loaded(self.models, nside, self.seed, os.environ.get("PYSM_LOCAL_DATA"))
-
     def upsampled(self, nside: int) -> list[str]:
         """The models whose templates are coarser than this."""
-        return self._sky(nside).upsampled
+        with _using(self.models, nside, self.seed) as sky:
+            return sky.upsampled
 
     def __call__(self, nside: int) -> np.ndarray:
-        made = self._sky(nside).made
-        found = made.pop(self, None)
-        if found is None:
-            with _explained(self.models), _seeded(self.seed % 2**32), _threads_for(nside):
-                found = _in_bandpass(self._sky(nside).parts, self.bandpass, self.factor)
-        made[self] = found
-        while len(made) > self.kept:
-            del made[next(iter(made))]
-        return found
+        with _using(self.models, nside, self.seed) as sky:
+            found = sky.made.pop(self, None)
+            if found is None:
+                with _explained(self.models), seeded(self.seed % 2**32):
+                    found = _in_bandpass(sky.parts, self.bandpass, self.factor)
+            sky.made[self] = found
+            while len(sky.made) > self.kept:
+                del sky.made[next(iter(sky.made))]
+            return found
 
     def __repr__(self) -> str:
         """It enters the map's digest, so it tells measured bandpasses apart."""
