@@ -3,13 +3,15 @@
 import json
 import pickle
 import shutil
+from contextlib import closing
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcast
-from tests.helpers import ROOT, UNIFORM, small
+from fastcast.io.results.scan_file import Identity, ScanFile, ScanWarnings
+from tests.helpers import ROOT, UNIFORM, python, small
 
 GRID = {"instrument.depth_scale": [1, 2]}
 TABLE = fastcast.CMBSpectra.built_in()
@@ -122,3 +124,67 @@ def test_a_familys_bias_is_from_each_points_own_truth(grid, truths):
 def test_a_family_that_draws_r():
     table = fastcast.scan(small(UNIFORM), GRID, family={"draws": 3, "cosmology.r": {"uniform": [0.1, 0.2]}})
     assert_allclose([entry["bias"]["std"] for entry in table.summary()], 0, atol=1e-6)
+
+
+def warned_of(index):
+    return [f"Every third row, such as {index}."] * (index % 3 == 0) + ["Most rows."] * (index != 4)
+
+
+def scan_file(path):
+    return ScanFile(path, ["point"], Identity("a", ""), lambda cells: int(cells[0]))
+
+
+def add_rows(file, indices):
+    for index in indices:
+        file.warn(warned_of(index), index, [str(index)])
+        file.append(index, [str(index)], {"r": 0.0})
+
+
+@pytest.mark.parametrize("torn", [b"", b"[9, [", b"[9, [0, 1]],\nnu"])
+def test_a_scan_that_dies_after_any_row_keeps_the_rows_of_its_warnings(torn, tmp_path):
+    """A copy of its files, made while it runs, is what a kill would leave. A `torn` write was cut short."""
+    order = [3, 6, 1, 0, 2, 4, 5, 7, 9, 8]
+    (running := tmp_path / "running").mkdir()
+    with closing(scan_file(running / "s.csv")) as file:
+        for done, index in enumerate(order, 1):
+            add_rows(file, [index])
+            shutil.copytree(running, tmp_path / str(done))
+        wanted = file.warnings.with_rows(10)
+    assert "such as 0. [Rows 0, 3, 6, 9." in wanted[0] and "[Rows 0 to 3, 5 to 9." in wanted[1]
+    for done in range(1, 11):
+        beside = tmp_path / str(done) / "s.csv.scan.json"
+        assert json.loads(beside.read_bytes())["format_version"] == 1
+        if torn:
+            beside.write_bytes(beside.read_bytes().removesuffix(b"null]}\n") + torn)
+        with closing(scan_file(beside.with_name("s.csv"))) as file:
+            add_rows(file, order[done:])
+            assert file.rows == 10 and file.warnings.with_rows(10) == wanted
+
+
+def test_no_row_looks_clean_because_a_scan_has_too_many_kinds_of_warning():
+    warnings, restored = ScanWarnings(), ScanWarnings()
+    for row in range(130):
+        warnings.add(["a" * (row + 1)], row)
+    restored.restore(warnings.saved())
+    assert restored.with_rows(130) == warnings.with_rows(130)
+    assert "not kept" in (last := warnings.with_rows(130)[-1]) and "[Rows 100 to 129." in last
+
+
+KILLED_AT_THE_FIFTH_ROW = """
+import os, sys, fastcast
+from tests.helpers import small
+
+def setups():
+    for i in range(8):
+        if i == 5 and int(sys.argv[2]):
+            os.kill(os.getpid(), int(sys.argv[2]))
+        yield small({"sky.mask": [1.0] * (48 if i % 2 == 0 else 768), "sky.f_sky": None})
+
+print(*fastcast.scan(setups(), csv=sys.argv[1]).warnings)
+"""
+
+
+@pytest.mark.slow
+def test_a_scan_that_is_killed_resumes_with_the_rows_of_its_warnings(tmp_path):
+    killed, resumed = (python("-c", KILLED_AT_THE_FIFTH_ROW, tmp_path / "s.csv", sent, cwd=ROOT) for sent in (15, 0))
+    assert killed.returncode == -15 and "[Rows 0, 2, 4, 6." in resumed.stdout

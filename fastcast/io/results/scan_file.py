@@ -1,7 +1,8 @@
 """A scan's CSV file: appended to as rows finish, resumed, and put in order at the end.
 
 Beside `NAME.csv` stands `NAME.csv.scan.json`, with the format version, hashes of the scan, and its warnings: one of
-each kind, with the rows that gave it.
+each kind, with the rows that gave it. While the scan runs, each row's kinds are appended to its list `later` before the
+row itself is written, so a scan that is killed has no row without its warnings.
 """
 
 import contextlib
@@ -14,7 +15,7 @@ import shutil
 import tempfile
 import weakref
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
@@ -25,9 +26,12 @@ import numpy as np
 from ...support.errors import InputError, listing
 from ...version import __version__
 from ..disk import check_writable, replacing
-from .forecasts import write_json
 
 _MOST_KINDS = 100
+_OTHER_KINDS = (
+    f"Other warnings were not kept, as a scan keeps {_MOST_KINDS} kinds. Forecast a row alone to see its own."
+)
+_END = b"null]}\n"  # closes `later`, which has a line for each row, and the file
 _NUMBERS = re.compile(r"[-+]?\d[\d.,e+-]*")
 FORMAT_VERSION = 1
 RESULT_COLUMNS = ["r", "sigma_r", "upper_95"]
@@ -71,20 +75,31 @@ class ScanWarnings:
     def __init__(self) -> None:
         self._kinds: dict[str, _Kind] = {}
 
+    def _name(self, text: str) -> str:
+        """The key of a warning's kind."""
+        name = _NUMBERS.sub("", text)
+        return name if name in self._kinds or len(self._kinds) < _MOST_KINDS else _NUMBERS.sub("", _OTHER_KINDS)
+
     def add(self, warnings: Iterable[str], row: int | None = None, keys: Mapping[str, str] | None = None) -> bool:
-        """Note those of one row, which has these scanned keys, or of none. Returns whether a kind was new."""
-        known = len(self._kinds)
-        for text in warnings:
-            name = _NUMBERS.sub("", text)
-            if name not in self._kinds and known >= _MOST_KINDS:
-                continue
+        """Note those of one row, which has these scanned keys, or of none. Returns whether any kind's text is new."""
+        is_new = False
+        for given in warnings:
+            name = self._name(given)
+            text = given if name == _NUMBERS.sub("", given) else _OTHER_KINDS
+            is_new |= name not in self._kinds
             kind = self._kinds.setdefault(name, _Kind(text))
             if row is not None:
                 kind.rows.add(row)
                 if row < kind.first:
+                    is_new = True
                     kind.text, kind.first = text, row
                     kind.keys = "".join(f", {key} = {value:.30}" for key, value in (keys or {}).items())
-        return len(self._kinds) > known
+        return is_new
+
+    def places(self, warnings: Iterable[str]) -> list[int]:
+        """Where the kinds of some warnings that were added stand in `saved`."""
+        names = list(self._kinds)
+        return [names.index(self._name(text)) for text in warnings]
 
     def with_rows(self, rows: int) -> tuple[str, ...]:
         """As a user reads them, for a scan of this many rows."""
@@ -103,6 +118,9 @@ class ScanWarnings:
         for text, (keys, spans) in zip(texts, saved.get("warning_rows", []), strict=False):
             rows = {row for first, last in spans for row in range(first, last + 1)}
             self._kinds[_NUMBERS.sub("", text)] = _Kind(text, keys, min(rows, default=np.inf), rows)
+        for row, places in filter(None, saved.get("later", [])):
+            for place in places:
+                self._kinds[self._name(texts[place])].rows.add(row)
 
 
 def cell(value: Any) -> str:
@@ -158,6 +176,15 @@ def path_beside(path: Path) -> Path:
     return path.with_name(path.name + ".scan.json")
 
 
+def _parse_record(text: bytes) -> dict[str, Any]:
+    """The file beside a scan, without any line of `later` that was cut short as the scan died."""
+    try:
+        return dict(json.loads(text))
+    except ValueError:
+        heading, *lines = text.splitlines(keepends=True)
+        return dict(json.loads(b"".join([heading, *(x for x in lines if x.endswith(b"]],\n")), _END])))
+
+
 class Identity(NamedTuple):
     """Hashes of a scan. `identity` is fixed by format 1; `functions` covers users' code, which that barely does."""
 
@@ -198,12 +225,21 @@ class ScanFile:
 
     def _describe(self) -> None:
         heading = {"format": "fastcast-scan", "format_version": FORMAT_VERSION, "version": __version__}
-        write_json(heading | self._identity._asdict() | self.warnings.saved(), self._beside)
+        record = json.dumps(heading | self._identity._asdict() | self.warnings.saved())
+        with replacing(self._beside) as file:
+            file.write(record.removesuffix("}").encode() + b', "later": [\n' + _END)
 
-    def warn(self, warnings: Iterable[str], index: int, labels: list[str]) -> None:
-        """Note one point's warnings. A new kind is saved at once."""
+    def warn(self, warnings: Sequence[str], index: int, labels: list[str]) -> None:
+        """Save one point's warnings. Mostly that adds one short line, however long the scan is."""
         if self.warnings.add(warnings, index, dict(zip(self.labels, labels, strict=True))):
             self._describe()
+        elif warnings:
+            try:
+                with open(self._beside, "rb+") as file:
+                    file.seek(-len(_END), io.SEEK_END)
+                    file.write(json.dumps([index, self.warnings.places(warnings)]).encode() + b",\n" + _END)
+            except OSError:  # such as that it was removed. If it cannot be written whole either, that is the error.
+                self._describe()
 
     def _claim(self) -> None:
         """Start an empty file, or take up one that this same scan wrote."""
@@ -213,7 +249,7 @@ class ScanFile:
             return
         found = {}
         with contextlib.suppress(OSError, ValueError, TypeError):
-            found = dict(json.loads(self._beside.read_bytes()))
+            found = _parse_record(self._beside.read_bytes())
         version = found.get("format_version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise InputError(f"{self._beside} has format version {version}. Upgrade fastcast to resume it.")
@@ -228,11 +264,11 @@ class ScanFile:
             raise InputError(f"{self.path} {why}. It was left as it is: name a new file, or remove it.")
         if self._read(retry=True):
             self._rewrite([])
-        with contextlib.suppress(TypeError, ValueError):  # the rows matter more than their warnings
+        with contextlib.suppress(TypeError, ValueError, LookupError):  # the rows matter more than their warnings
             self.warnings.restore({"warnings": [_FROM_FIRST_RELEASE] if self.rows else []} | found)
         if "version" not in found:  # which 0.3 was the first to save
             self.warnings.add([_FROM_OLDER_VERSION] if self.rows else [])
-            self._describe()
+        self._describe()
 
     def _read(self, retry: bool = False) -> int:
         """Index the rows. With `retry`, leave out and count those that failed for want of memory."""
@@ -311,7 +347,7 @@ class ScanFile:
             latest = offset
 
     def close(self) -> None:
-        """Save the rows of the warnings, and release the file and its lock."""
+        """Fold `later` into the rows of the warnings, and release the file and its lock."""
         with contextlib.suppress(OSError, InputError):
             self._describe()
         with contextlib.suppress(OSError):
