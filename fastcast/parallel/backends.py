@@ -1,7 +1,9 @@
 """The executors that batches run on: local processes, the caller's own, or a Dask cluster."""
 
 import asyncio
+import os
 import signal
+import threading
 import time
 import warnings
 from collections import Counter, OrderedDict
@@ -12,7 +14,7 @@ from typing import Any, Protocol
 from fastcast_kernels import threads
 
 from ..support.errors import InputError, NumericalError
-from .shipping import Parcel, work
+from .shipping import Neighbours, Parcel, work
 
 _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
@@ -22,6 +24,7 @@ _THREAD_VARIABLES = (
     "DUCC0_NUM_THREADS",
 )
 _REFRESH = 0.5  # seconds between looks at the list of workers
+_WATCH = 0.2  # seconds between a worker's looks at its parent
 _OBJECTS_KEPT = 256
 
 
@@ -29,7 +32,7 @@ class Backend(Protocol):
     """Workers, seen as *lanes* that each hold one batch at a time."""
 
     def lanes(self, alone: bool) -> list[Hashable]:
-        """The lanes that exist now. With `alone`, no two of them share a process."""
+        """The lanes that exist now. With `alone`, no two of them share a process, or local workers their memory."""
         ...
 
     def submit(self, lane: Any, parcel: Parcel, wanted: list[str]) -> Future[Any]:
@@ -56,7 +59,8 @@ class CallersExecutor:
                 'mp_context=multiprocessing.get_context("spawn").'
             )
         self._executor = executor
-        self._neighbours = getattr(executor, "_max_workers", 1)
+        workers = getattr(executor, "_max_workers", 1)
+        self._neighbours = Neighbours(workers, workers)
         self._size = 2 * getattr(executor, "_max_workers", threads.count())
         self._latest: dict[int, Future[Any]] = {}
 
@@ -78,11 +82,19 @@ class CallersExecutor:
             future.cancel()
 
 
-def _prepare_worker() -> None:
+def _end_with(parent: int) -> None:
+    """Exit once the parent is gone, however it ended: another process then adopts this one."""
+    while os.getppid() == parent:
+        time.sleep(_WATCH)
+    os._exit(1)
+
+
+def _prepare_worker(parent: int) -> None:
     """Ctrl-C is for the parent. And loky takes a worker that has grown by 300 MB for a leak, but ours hold maps."""
     from loky import process_executor
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     vars(process_executor)["_MAX_MEMORY_LEAK_SIZE"] = 2**62
 
 
@@ -95,16 +107,18 @@ class Processes:
         self._environment = dict.fromkeys(_THREAD_VARIABLES, str(max(1, threads.count() // workers)))
 
     def lanes(self, alone: bool) -> list[Hashable]:
-        return list(range(self._size))
+        return list(range(1 if alone else self._size))
 
     def submit(self, lane: int, parcel: Parcel, wanted: list[str]) -> Future[Any]:
         import loky
 
-        if lane not in self._pools:  # the timeout ends a worker whose parent was killed
-            pool = loky.ProcessPoolExecutor(1, env=self._environment, timeout=300, initializer=_prepare_worker)
+        if lane not in self._pools:
+            pool = loky.ProcessPoolExecutor(
+                1, env=self._environment, initializer=_prepare_worker, initargs=(os.getpid(),)
+            )
             self._pools[lane] = pool
         try:
-            return self._pools[lane].submit(work, *parcel.arguments(wanted), 1)
+            return self._pools[lane].submit(work, *parcel.arguments(wanted), Neighbours(1, self._size))
         except BrokenExecutor as error:
             self.recover(lane, error)
             return self.submit(lane, parcel, wanted)
@@ -185,12 +199,13 @@ class Cluster:
             self._held.popitem(last=False)
         return holder
 
-    def _neighbours(self, address: str) -> int:
+    def _neighbours(self, address: str) -> Neighbours:
         """The threads of all workers on the same host."""
         hosts = Counter[str]()
         for each, count in self._threads.items():
             hosts[each.rpartition(":")[0]] += count
-        return max(hosts[address.rpartition(":")[0]], 1)
+        on_host = max(hosts[address.rpartition(":")[0]], 1)
+        return Neighbours(on_host, on_host)
 
     def submit(self, lane: tuple[str, int], parcel: Parcel, wanted: list[str]) -> Future[Any]:
         with warnings.catch_warnings():

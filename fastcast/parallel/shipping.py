@@ -20,6 +20,7 @@ from fastcast_kernels import threads
 
 from ..descriptions.cosmology import CMBSpectra
 from ..sphere.maps import SkyMap
+from ..support import limits
 from ..support.cores import limited
 
 _KEPT, _KEPT_BYTES = 256, 2**32
@@ -40,6 +41,14 @@ class Missing:
     """A worker's answer when it lacks some of a batch's large objects."""
 
     tokens: list[str]
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """How many batches run at once on a worker's `cores`, and in its machine's `memory`, counting its own."""
+
+    cores: int
+    memory: int
 
 
 class _Packer(cloudpickle.Pickler):
@@ -91,9 +100,9 @@ def _held_bytes() -> int:
 
 
 def work(
-    payload: bytes, tokens: list[str], sent: list[str], objects: list[Any], neighbours: int
+    payload: bytes, tokens: list[str], sent: list[str], objects: list[Any], neighbours: Neighbours
 ) -> tuple[list[Any], float] | Missing:
-    """Run a batch on a worker that shares its cores with `neighbours` in all. Returns values and seconds."""
+    """Run a batch on a worker, with its share of the cores and of the memory. Returns values and seconds."""
     with _lock:
         for token, item in zip(sent, objects, strict=True):
             _store.setdefault(token, item)
@@ -103,9 +112,10 @@ def work(
         unpacker.large = {token: _store[token] for token in tokens}
         for token in tokens:
             _store.move_to_end(token)
-        while len(_store) > len(tokens) and (len(_store) > _KEPT or _held_bytes() > _KEPT_BYTES):
+        most_bytes = min(_KEPT_BYTES, limits.available_memory() / neighbours.memory / 4) if sent else _KEPT_BYTES
+        while len(_store) > len(tokens) and (len(_store) > _KEPT or _held_bytes() > most_bytes):
             _store.popitem(last=False)
     function, items = unpacker.load()
-    with limited(threads.available() // neighbours):
+    with limited(threads.available() // neighbours.cores), limits.memory_shared_by(neighbours.memory):
         start = time.perf_counter()
         return [function(item) for item in items], time.perf_counter() - start

@@ -19,7 +19,7 @@ _DOUBLE, _COMPLEX = 8, 16
 _QU = 2 * _DOUBLE  # one pixel of a polarised map
 _MOST_MODE_BYTES = 8e9  # beyond this, the patches are transformed again for each range of ℓ
 _LEAST_MODE_BYTES = 2.0**26
-_MODE_SHARE = 0.6  # of the memory that is free
+_MODE_SHARE = 0.6  # of this worker's share of the memory that is free
 PATTERN_BATCH_BYTES = 3 * by_patterns.BATCH_BYTES  # the modes of a batch of U and of Z, and room to work
 
 
@@ -98,7 +98,7 @@ def gram_bytes(parameters: int, sums: int) -> float:
 
 def mode_budget(reserved: float) -> float:
     """What the patches' modes may take at once, if `reserved` bytes are needed for other things."""
-    free = limits.available_memory() - reserved
+    free = limits.spare_memory() - reserved
     return max(min(_MOST_MODE_BYTES, _MODE_SHARE * free), _LEAST_MODE_BYTES)
 
 

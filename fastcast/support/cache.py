@@ -112,7 +112,7 @@ class Store:
         return value
 
     def _keep(self, key: Hashable, value: Any, size: int) -> None:
-        budget = _MOST_BYTES if self._bytes + size < _SMALL else min(_MOST_BYTES, limits.available_memory() // 4)
+        budget = _MOST_BYTES if self._bytes + size < _SMALL else min(_MOST_BYTES, limits.spare_memory() // 4)
         with self._lock:
             while self._kept and (len(self._kept) >= _MOST_ITEMS or self._bytes + size > max(budget, size + _SMALL)):
                 self._bytes -= self._kept.popitem(last=False)[1][1]

@@ -3,6 +3,7 @@
 import contextlib
 import resource
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 from fastcast_kernels import cgroups
 
@@ -28,6 +29,7 @@ NESTING = 32  # the parts of a key, and the depth of a value
 SEED = 2**63 - 1
 
 _SMALL = 2**26  # bytes that are not worth asking the system about
+_workers = ContextVar("workers", default=1)
 
 
 # For cgroups of version 2 and 1: the limit, the use, and the statistics that count file pages that can be dropped.
@@ -58,6 +60,21 @@ def available_memory() -> int:
         if limit != resource.RLIM_INFINITY:
             rooms.append(limit - used)
     return max(min(rooms), 0)
+
+
+@contextlib.contextmanager
+def memory_shared_by(workers: int) -> Iterator[None]:
+    """Within the block, this thread is one of so many workers that draw on the same memory."""
+    token = _workers.set(workers)
+    try:
+        yield
+    finally:
+        _workers.reset(token)
+
+
+def spare_memory() -> float:
+    """This worker's share of the available bytes, for work that takes more memory only to save time."""
+    return available_memory() / _workers.get()
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
