@@ -175,10 +175,13 @@ class Options:
         values = (getattr(self, name) for name in _DEFAULTS)
         settle(self, _unstated=tuple(value for value in values if isinstance(value, Unstated)))
         may_be_needlets = self.domain == "needlet" or is_chosen(self, "domain")
+        needs = 'needs options.domain = "needlet"' + ", which options.auto = true would choose" * is_open(
+            self, "domain"
+        )
         if self.bands is not None and not may_be_needlets:
-            raise InputError('options.bands needs options.domain = "needlet"')
+            raise InputError(f"options.bands {needs}")
         if self.cleaning in ILCS and not may_be_needlets:
-            raise InputError(f'options.cleaning = "{self.cleaning}" needs options.domain = "needlet"')
+            raise InputError(f'options.cleaning = "{self.cleaning}" {needs}')
         if self.ilc_nside & (self.ilc_nside - 1):
             raise InputError(f"options.ilc_nside must be 0 or a power of 2, not {self.ilc_nside}")
         if self.stat_draws == 1:

@@ -1,6 +1,7 @@
 """A whole forecast's description, and the checks that span its parts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,7 +13,7 @@ from ..sphere.maps import SkyMap
 from ..sphere.resampling import check_together
 from ..support.display import counted, html_table
 from ..support.errors import InputError, UnknownKeyError, choice, listing, suggestion
-from .auto import choices_of, filters_lowest_modes
+from .auto import choices_of, filters_lowest_modes, naming_auto
 from .cosmology import Cosmology, fits_birefringence, fitted_names, template_names, truth_of
 from .cross_spectra import Calibration, CrossSpectra
 from .instrument.delensing import Delensing, check_delensing, is_internal
@@ -115,9 +116,10 @@ class Setup:
         check_separable(self.instrument, self.sky, model_in_use(self))
         _check_resolved(self.sky, self.cosmology.lmax, "cosmology.lmax")
         _check_templates(self.cosmology, model_in_use(self))
-        _check_domain(self)
-        _check_beams(self)
-        _check_transfer(self)
+        with _naming_auto(self):
+            _check_domain(self)
+            _check_beams(self)
+            _check_transfer(self)
         if self.options.partial_sky == "coupled" and self.sky.masks.apodise:
             raise InputError('sky.apodise is for the paper\'s rule: partial_sky = "coupled" finds its own weights')
         if self.systematics is not None and self.systematics.band_shift.any() and not follows_bandpasses(self.sky):
@@ -201,6 +203,17 @@ def maps_of(instrument: Instrument, sky: Sky, model: Model) -> list[SkyMap]:
     """Every map that a forecast reads, once each."""
     labels = label_maps_of(free_parameters(model))
     return list(dict.fromkeys([*maps_of_sky(sky), *(joined(instrument).instrument.hits or ()), *labels]))
+
+
+@contextmanager
+def _naming_auto(setup: Setup) -> Iterator[None]:
+    """A refusal that a default has caused says what `auto` would choose."""
+    try:
+        yield
+    except InputError as error:
+        sentence = f"{str(error).removesuffix('.')}."
+        (named,) = naming_auto(setup, [sentence])
+        raise error if named == sentence else InputError(named) from None
 
 
 def _check_channel_counts(table: str, part: Any, channels: int) -> None:

@@ -21,7 +21,7 @@ def test_each_mission_gives_no_warning(name):
     result = fastcast.forecast(setup)
     assert result.warnings == ()
     assert setup.cosmology.lmin == preset.get("lmin", 2) and result.f_sky < 2 * preset.get("f_sky", 1)
-    assert (setup.options.domain == "harmonic") == setup.instrument.ell_knee.any()
+    assert list(result.choices) == ["domain", "partial_sky", "beta_covariance", "likelihood"]
 
 
 def test_the_modes_of_the_simons_observatory():

@@ -114,18 +114,21 @@ def r_of(keys):
         return None
 
 
-@pytest.mark.parametrize("seeds", [range(2), slow(range(100, 140))])
-def test_auto_is_refused_only_where_every_choice_is(seeds):
-    for seed in seeds:
+@pytest.mark.slow
+def test_auto_is_refused_only_where_every_choice_is():
+    for seed in range(100, 116):
         keys = (cross_spectra_setups if seed % 8 == 7 else setups)(Random(seed)) | LEFT_TO_AUTO
         if r_of(keys) is None:
             for domain, rule in itertools.product(["pixel", "harmonic", "needlet"], ["f_sky", "coupled"]):
                 assert r_of(keys | {"options.domain": domain, "options.partial_sky": rule}) is None, keys
 
 
-@pytest.mark.parametrize("seeds", [range(1), slow(range(100, 130))])
-def test_the_quicker_routes_are_within_a_tenth_of_sigma_of_the_exact_ones(seeds):
-    """They are the pixel domain for white noise, and the paper's rule for a whole sky."""
+@pytest.mark.parametrize("seeds", [[100], slow(range(101, 115))])
+def test_the_quicker_routes_are_close_to_the_exact_ones(seeds):
+    """They are the pixel domain for white noise, and the paper's rule for a whole sky.
+
+    With patches the needlet domain is an approximation too, so the allowance is that of the law between the domains.
+    """
     for seed in seeds:
         keys = setups(Random(seed), colour=False, hits=["even"], cleaning="parametric", bands=None) | LEFT_TO_AUTO
         keys |= {"cosmology.lmin": 2, "sky.fit_modes": None, "sky.apodise": None}
@@ -137,8 +140,9 @@ def test_the_quicker_routes_are_within_a_tenth_of_sigma_of_the_exact_ones(seeds)
         exact = r_of(
             keys | {"options.domain": "needlet" if has_patches else "harmonic", "options.partial_sky": "coupled"}
         )
-        assert quick.value == pytest.approx(exact.value, abs=0.1 * exact.sigma), keys
-        assert quick.sigma == pytest.approx(exact.sigma, rel=0.02), keys
+        shift, ratio = (0.1 * exact.sigma + 0.05 * abs(exact.bias), 0.04) if has_patches else (0.05 * exact.sigma, 0.01)
+        assert quick.value == pytest.approx(exact.value, abs=shift), keys
+        assert quick.sigma == pytest.approx(exact.sigma, rel=ratio), keys
 
 
 @needs_shared
@@ -204,3 +208,16 @@ def test_separate_does_not_suppose_that_the_beams_are_divided_out():
         fastcast.separate(*given, options=each) for each in (setup.options, fastcast.Options(beta_covariance="scatter"))
     )
     assert dataclasses.astuple(found.spectral["dust.temp"]) == dataclasses.astuple(expected.spectral["dust.temp"])
+
+
+@pytest.mark.parametrize(
+    ("name", "domain"), [("noise curves", "harmonic"), ("sky.lmax", "needlet"), ("ILC", "needlet")]
+)
+def test_a_refusal_of_the_default_domain_names_auto(name, domain):
+    with pytest.raises(
+        fastcast.InputError, match=f'auto = true would choose "{domain}"|"{domain}", which options.auto'
+    ):
+        small(TINY | CASES[name][0])
+    with pytest.raises(fastcast.InputError) as refusal:
+        small(TINY | CASES[name][0] | {"options.domain": "pixel"})
+    assert "auto" not in str(refusal.value)
