@@ -130,7 +130,7 @@ def test_noise(header, row, first, tmp_path):
 @pytest.mark.parametrize(
     ("headings", "words"),
     [
-        ([f"{x:.0f}x{x:.0f}" for x in FREQUENCY[::-1]], "not that of instrument.frequency"),
+        ([f"{x:.0f}x{x:.0f}" for x in [*FREQUENCY[:0:-1], 45]], "not that of instrument.frequency"),
         ([f"f{2 * x:.0f}" for x in FREQUENCY], "not that of instrument.frequency"),
         ("MF1 MF2 HF1 HF2 UHF1 UHF2 LF1 LF2".split(), "not that of instrument.frequency"),
         (["N[uK_RJ^2]"] * 8, "CMB temperature"),

@@ -144,6 +144,14 @@ def _selected(headings: list[str], rows: list[list[Any]], spec: Mapping[str, Any
     return kept
 
 
+def _remark_after(headings: list[str], rows: list[Line], name: object) -> int:
+    """The place from which a row of headings goes on as a remark: over no column, with no word that could head one."""
+    widths = {len(line.cells) for line in rows}
+    width = widths.pop() if len(widths) == 1 else len(headings)
+    keys = [identify(_name_of(heading), str(name)) for heading in headings]
+    return width if all(keys[:width]) and not any(keys[width : width + 1]) else len(headings)
+
+
 def columns_of(table: Table, spec: Mapping[str, Any], where: str) -> tuple[dict[str, Any], list[str]]:
     """Columns by heading, and warnings. Those that mean nothing to a forecast stay as text."""
     headings, rows = _headings_and_rows(table, _mapping(spec))
@@ -152,12 +160,15 @@ def columns_of(table: Table, spec: Mapping[str, Any], where: str) -> tuple[dict[
     totals = totals if len(totals) < len(rows) / 2 else []
     notes = [f"{where}: the row '{' '.join(x.cells).strip():.40}' is no channel, and was left out." for x in totals]
     rows = [line for line in rows if not (totals and any(map(is_total, line.cells)))]
+    end = _remark_after(headings, rows, table.name)
+    headings, remark = headings[:end], " ".join(headings[end:])
     _check_lengths(table, headings, rows)
     rows = [line for line, keep in zip(rows, _selected(headings, [x.cells for x in rows], spec), strict=True) if keep]
     headings = _renamed(headings, _mapping(spec), table.name)
     cells = {i: ["" if is_blank(x.cells[i]) else x.cells[i] for x in rows] for i, name in enumerate(headings) if name}
     numeric = [i for i, own in cells.items() if any(cell.lstrip("+-.")[:1].isdigit() for cell in own)]
     remarks = "\n".join(" ".join(x.cells) for x in table.lines if (x.comment or _is_note(x)) and x is not header)
+    remarks += f"\n{remark}"
     for i in numeric:
         if all(cell.endswith("%") for cell in cells[i]):
             headings[i] = with_unit(headings[i], "%")

@@ -22,6 +22,12 @@ _MARK = "[\u00b2\u00b3\u00b9\u2070-\u209c\u2460-\u24ff\U0001f100-\U0001f10c]"  #
 _MARKS_ON_NUMBERS = re.compile(rf"(?<=[0-9.]){_MARK}+|{_MARK}+(?=[0-9.])")
 # A # starts a remark, unless it is a spreadsheet's error value or the heading of a column of counts.
 _REMARK = re.compile(r"(?<!\S)#(?![,;]|N/A|DIV/0!|(?:REF|VALUE|NUM|NULL|SPILL|CALC)!|NAME\?|#{2,}[,;\t])")
+# At the end of a row of headings, so do other programs' marks, and a source in brackets.
+_HEADING_REMARK = re.compile(
+    r"(?<=\S)#+\s*(?=\w)|\s(?://|!|--+|<-+|(?<!width )(?<!bw )%)\s*(?=[^\W\d])"
+    r"|(?<=[\s,;])(?=\((?:from|see|after|source|ref|table|[^()]*et al)\b[^()]*\)[\s,;]*$)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -87,15 +93,31 @@ def check_rows(rows: int, most: int, name: object) -> None:
         raise InputError(f"{name} has over {most:,} rows, which is the limit for a table of its kind")
 
 
+def _split_heading(body: str, delimiter: str, width: int) -> list[str]:
+    """A line, or its headings and their remark if it has one that follows a heading for each of `width` columns."""
+    for mark in _HEADING_REMARK.finditer(body):
+        headings, remark = body[: mark.start()].rstrip(f" {delimiter}"), body[mark.end() :]
+        cells = _split(headings, delimiter)
+        is_last = delimiter == _SPACE or _width(_split(body, delimiter)) <= width or headings != body[: mark.start()]
+        if len(cells) == width and not is_number(cells[0]) and (is_last or mark[0].startswith("#")):
+            return [headings, remark]
+    return [body]
+
+
 def delimited_table(text: str, name: object) -> "Table":
     """From text that follows no standard. A remark at the end of a line becomes a line of its own, above it."""
     numbered = [(i, line) for i, line in enumerate(normalised(text).split("\n"), 1) if line.strip()]
-    bodies = (body for _, line in numbered if (body := _REMARK.split(line)[0]).strip())
-    delimiter = _delimiter(list(islice(bodies, 60)))
-    lines = []
+    bodies = list(islice((body for _, line in numbered if (body := _REMARK.split(line)[0]).strip()), 60))
+    delimiter = _delimiter(bodies)
+    rows = (cells for body in bodies if _is_data(cells := _split(body, delimiter), 2))
+    width = max(map(_width, rows), default=0)
+    lines: list[Line] = []
     for number, line in numbered:
         comment = _REMARK.match(line.lstrip()) is not None
         body, *remarks = _REMARK.split(line.lstrip().lstrip("# ") if comment else line)
+        if not body.lstrip()[:1].isdigit():
+            body, *remark = _split_heading(body, delimiter, width)
+            remarks += remark
         lines += [Line(number, [f"# {remark.strip()}"], True) for remark in remarks]
         cells = _split(body, delimiter)
         if any(cell.strip("-=:+ ") for cell in cells):

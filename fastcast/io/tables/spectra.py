@@ -11,12 +11,15 @@ from ...descriptions.keys import with_source
 from ...descriptions.shapes import is_better_read_as
 from ...descriptions.sky.foreground import Tabulated
 from ...support.errors import InputError, listing
+from .formats import read_table
+from .noise_layout import without_remarks
 from .spectrum_table import SpectrumTable, spectra_named, stated_kinds
 
 _NAMES = {"lensing": {"bb"}, "tensor": {"bb"}, "bb": {"bb"}, "ee": {"ee"}, "potential": {"pp", "dd", "kk", "phiphi"}}
 _WORDS = {"lensing": "(?<!un)lens", "tensor": "tens", "potential": "potential"}
 _CONVERGENCE = re.compile(r"(?<![a-z])([cd]l_?)?kk(?![a-z])|kappa|κ|convergence")
 _ERROR = re.compile(r"err|unc|sigma|std|noise|(?<![a-z])(n_?l|var)(?![a-z])")
+_SAME_CHANNEL = 0.25  # by which a heading's frequency may differ from its channel's
 _BANDS = ["ulf", "lf", "mf", "hf", "uhf"]
 
 
@@ -173,20 +176,31 @@ def check_order(name: object, headings: list[str], frequency: np.ndarray) -> Non
         return
     named = np.array(ranks, float)
     is_misordered = (np.subtract.outer(named, named) * np.subtract.outer(frequency, frequency) < 0).any()
-    if is_misordered or (named.min() > 1 and not np.allclose(named, frequency, rtol=0.25)):
+    if is_misordered or (named.min() > 1 and not np.allclose(named, frequency, rtol=_SAME_CHANNEL)):
         raise InputError(
             f"{name} has its curves in the order {listing(headings)}, which is not that of instrument.frequency. "
             "Order them with { file = ..., columns = [...] }."
         )
 
 
+def _in_channel_order(columns: list[int], headings: list[str], frequency: np.ndarray) -> list[int]:
+    """The columns in the order of the channels, if their headings name the channels' frequencies, each one once."""
+    named = np.array([_rank(each) or 0.0 for each in headings])
+    if not named.size == np.unique(named).size == np.unique(frequency).size == frequency.size == len(columns):
+        return columns
+    order = np.argsort(named)[np.argsort(np.argsort(frequency))]
+    return [columns[i] for i in order] if np.allclose(named[order], frequency, rtol=_SAME_CHANNEL) else columns
+
+
 def read_noise_curves(spec: Mapping[str, Any], frequency: np.ndarray | None = None) -> np.ndarray:
-    """[curve, ℓ from 0]. A table for all the channels is checked against their `frequency`."""
-    table = SpectrumTable(spec, whole_multipoles=False)
+    """[curve, ℓ from 0]. A table for all the channels is ordered by, or checked against, their `frequency`."""
+    is_by_number = any(isinstance(each, int) for each in spec.get("columns", [spec.get("column")]))
+    table = SpectrumTable(spec, False, without_remarks(read_table(spec, "spectrum"), keeps_numbering=is_by_number))
     named = spec.get("columns", [spec["column"]] if "column" in spec else range(1, table.width))
     chosen = [table.place(column) for column in named]
     if frequency is None and len(chosen) != 1:
         raise InputError(f"{spec['file']} has {len(chosen)} curves. Choose one: {{ file = ..., column = ... }}.")
     if frequency is not None and "columns" not in spec:
-        check_order(spec["file"], table.headings[1:], frequency)
+        chosen = _in_channel_order(chosen, table.headings[1:], frequency)
+        check_order(spec["file"], [table.heading(column) for column in chosen], frequency)
     return np.array([_interpolated(table, column) for column in chosen], ndmin=2)

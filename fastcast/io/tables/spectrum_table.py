@@ -25,7 +25,7 @@ _POWER_UNIT = re.compile(
     r"(?P<square>[)}$]* ?(?:\^|\*\*)?\{?2\}?)?(?:[_ ]?(?P<late>cmb|rj))?"
     r"(?:[ .·⋅×*_-]*(?P<angle>arcmin|amin|arcsec|deg)\)?(?P<angle_square> ?(?:\^|\*\*)?\{?2)?)?(?![a-z])"
 )
-_ELL = re.compile(r"(l|ell|multipole)s?\b")
+ELL = re.compile(r"(l|ell|multipole)s?\b")
 _FACTOR = r"(?:ell|l)\s*\*?\s*\(\s*\\?(?:ell|l)\s*\+\s*1\s*\)"
 _D = rf"(?<![a-z])d_?[{{\\]*(?:ell|l)s?(?![a-z])|(?<![a-z])dl(?=bb|ee|tt|te)|{_FACTOR}"
 _C = r"(?<![a-z])c_?[{\\]*(?:ell|l)s?(?![a-z])|(?<![a-z])cl(?=bb|ee|tt|te)"
@@ -83,7 +83,7 @@ class SpectrumTable:
         self.spec = spec
         self.name = spec["file"]
         headings = [re.sub(r"^\d+:", "", each.lower()) for each in table.headings()]
-        ell = next((i for i, each in enumerate(headings) if _ELL.match(each)), None)
+        ell = next((i for i, each in enumerate(headings) if ELL.match(each)), None)
         has_ell = ell is not None
         self._rows = _without_monopole(table, ell or 0 if has_ell or table.delimiter else None).matrix().T
         if ell:  # it goes first, and an index with no heading is dropped
