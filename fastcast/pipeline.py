@@ -31,7 +31,7 @@ from .likelihood.intervals import Peak
 from .likelihood.methods import choose_method, is_interpolated, split_for
 from .likelihood.mode_correlations import are_correlated, mode_correlations
 from .likelihood.ranges import within_positive_box
-from .observation.plausibility import IMPLAUSIBLE
+from .observation.plausibility import likely_causes
 from .observation.records import Observation, observe
 from .observation.signal import with_bounds, with_lensing_left
 from .residuals.cleanings.choice import choose_cleaning
@@ -74,7 +74,7 @@ def _observing(setup: Setup) -> Iterator[tuple[Observation, SkyRule, Stopwatch]]
         with one_blas_thread():  # the work is spread over threads already, and BLAS's own spin on a busy machine
             yield observation, rule, clock
     except NumericalError as error:
-        causes = [note for note in observation.map_notes if IMPLAUSIBLE in note]
+        causes = likely_causes(observation.map_notes)
         if causes:
             raise NumericalError(f"{causes[0]} That is the likely cause of this failure: {error}") from None
         fault = rule.weighting_fault()

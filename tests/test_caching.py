@@ -92,6 +92,7 @@ VARIATIONS = {
         "maps": (2 * MAPS["sky.maps"], MAPS),
         "pysm": (["d1", "s1"], {"sky.pysm": ["d1"]}),
         "unit": ("uK_RJ", MAPS),
+        "smoothed": (200, MAPS | {"sky.smoothed": 100}),
         "lmin": (4, HARMONIC),
         "lmax": (11, HARMONIC),
         "fit_modes": ("B", HARMONIC),

@@ -90,6 +90,7 @@ def _sky(sky: Sky) -> dict[str, Any]:
     mask = sky.masks.mask
     table: dict[str, Any] = {"nside": None, "maps": list(sky.maps) if isinstance(sky, MapSky) else None}
     table |= mask.source if mask is not None and mask.values is None and "f_sky" in mask.source else {"mask": mask}
+    table["smoothed"] = as_in_a_table(sky.smoothed) if isinstance(sky, MapSky) else None
     table["pysm"] = list(sky.models) if isinstance(sky, PysmSky) else None
     table |= {"fit_mask": sky.masks.fit_mask, "apodise": sky.masks.apodise or None, **declared}
     if isinstance(sky, SpectraSky):

@@ -9,6 +9,9 @@ from .cosmology import CMBSpectra, Cosmology
 _JUDGED = 300  # the multipole up to which cosmologies and delensing keep a spectrum's shape
 _STEEP = 1.2  # a slope of the ratio in ln ℓ. Taking D_ℓ for C_ℓ gives 2.
 _MIXED = 1000  # the multipole up to which lensing and tensors are told apart
+_BUMP = 30  # the multipole below which reionisation shapes EE and the tensors' B modes, as the optical depth decides
+_TENSOR_PEAK = 100  # the multipole up to which r alone sets the tensors' B modes, to within a pivot and a slight tilt
+_SAME_R, _SAME_SHAPE = (0.6, 1.7), 0.3  # chosen: ratios to the built-in tensors there, and a slope of that ratio
 
 
 def _log_ratio(values: np.ndarray, key: str, lmax: int) -> tuple[np.ndarray, np.ndarray]:
@@ -45,16 +48,42 @@ def _holds(values: np.ndarray, key: str, other: str) -> bool:
     return bool(amounts[1] > 0.2 and misfit < _tilt(ell, log_ratio)[1] / 2.5)
 
 
-def _note(values: np.ndarray, key: str, lmin: int, lmax: int) -> str | None:
+def _beyond_bump(values: np.ndarray, key: str, lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """`_log_ratio` without the multipoles that the optical depth changes, unless too few would be left."""
+    ell, log_ratio = _log_ratio(values, key, lmax)
+    is_beyond = ell >= _BUMP
+    is_enough = key in ("ee", "tensor") and np.count_nonzero(is_beyond) >= 10
+    return (ell[is_beyond], log_ratio[is_beyond]) if is_enough else (ell, log_ratio)
+
+
+def _r_note(values: np.ndarray, stated_r: float) -> str | None:
+    """Words for tensors that have the built-in shape, but not the size that their file's `r` should give them."""
+    ell, log_ratio = _beyond_bump(values, "tensor", _TENSOR_PEAK)
+    if not ell.size or abs(_tilt(ell, log_ratio)[0]) > _SAME_SHAPE:
+        return None
+    ratio = np.exp(np.median(log_ratio))
+    if _SAME_R[0] < ratio < _SAME_R[1]:
+        return None
+    return (
+        f"is {ratio:.2g} times the built-in one, as if its file was made with r = {ratio * stated_r:.2g} and not "
+        f"{stated_r:g}. Check the r and the unit of the tensor file."
+    )
+
+
+def _note(values: np.ndarray, key: str, lmin: int, lmax: int, stated_r: float | None) -> str | None:
     other = {"tensor": "lensing", "lensing": "tensor"}.get(key)
     if other and _holds(values, key, other):
         return f"is shaped as if it held {other} B modes too, which would count twice. Give it without them."
     slope = _tilt(*_log_ratio(values, key, _JUDGED))[0]
-    if abs(slope) > _STEEP:
+    if abs(slope) > _STEEP and abs(_tilt(*_beyond_bump(values, key, _JUDGED))[0]) > _STEEP / 2:
         return f"goes as ℓ^{slope:.1f} times the built-in one. Check its kind: whether it is C_ℓ or D_ℓ."
-    ell, log_ratio = _log_ratio(values, key, min(lmax, max(_JUDGED, lmin), CMBSpectra.built_in().lensing.size - 1))
+    if key == "tensor" and stated_r and (wrong_r := _r_note(values, stated_r)):
+        return wrong_r
+    last = min(max(_JUDGED, lmin) if key == "ee" else lmax, max(_JUDGED, lmin), CMBSpectra.built_in().lensing.size - 1)
+    ell, log_ratio = _beyond_bump(values, key, last)
     peak = np.exp(log_ratio[ell >= lmin].max()) if (ell >= lmin).any() else 1.0
-    low, high = (1e-3, 10) if other else (0.7, 1.4)  # B modes may be scaled on purpose
+    is_free = other or (key == "ee" and ell.size and ell[0] < _BUMP)  # B modes may be scaled on purpose
+    low, high = (1e-3, 10) if is_free else (0.7, 1.4)
     if not low < peak < high:
         return f"peaks at {peak:.2g} times the built-in one. Check its unit, its r, and whether it is C_ℓ or D_ℓ."
     zero = values[lmin : lmax + 1] == 0
@@ -66,7 +95,10 @@ def _note(values: np.ndarray, key: str, lmin: int, lmax: int) -> str | None:
 @lru_cache(maxsize=8)
 def _notes(spectra: CMBSpectra, lmin: int, lmax: int) -> tuple[str, ...]:
     given = {key: x for key in ("lensing", "tensor", "ee", "potential") if (x := getattr(spectra, key)) is not None}
-    return tuple(f"The {key} spectrum {note}" for key, x in given.items() if (note := _note(x, key, lmin, lmax)))
+    files = spectra.source or {}
+    file = files.get("tensor") or files.get("spectra")
+    notes = {key: _note(x, key, lmin, lmax, file and file.get("r", 1.0)) for key, x in given.items()}
+    return tuple(f"The {key} spectrum {note}" for key, note in notes.items() if note)
 
 
 def table_notes(cosmology: Cosmology) -> tuple[str, ...]:

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..sphere.arrays import thresholded
 from ..sphere.frames import frame_named, stated_frame
-from ..sphere.maps import SkyMap, checked, is_missing, nside_of
+from ..sphere.inspection import SedParameter, inspected
+from ..sphere.maps import Header, SkyMap, is_missing, nside_of
 from ..sphere.resampling import in_ring_order
 from ..support import limits
 from ..support.display import counted
 from ..support.errors import InputError, integer, suggestion
 from ..support.units import parse_unit
 from .disk import choose_table, is_fits, opened, read_bytes
+from .headers import frequency_in, fwhm_in
 
 _STOKES = "(STOKES)?{0}(STOKES|POL|POLARI[SZ]ATION|MAP|ML|MLFULL)?"
 _INDEX = re.compile("(I|HP|HPX|HEAL|HEALPIX)?PIX(EL)?S?(ID|INDEX|INDICES|NUM|NUMBER)?|HEALPIX(ID|INDEX)?")
@@ -23,12 +24,12 @@ _CUT_SKY = ["N_OBS", "SERROR"]  # the columns that follow a signal
 _NAMELESS = re.compile(r"(COLUMN|COL|UNKNOWN|FIELD|SIGNAL|MAP|F)?\d*")
 
 
-def read_map(spec: Mapping[str, Any], kind: str) -> SkyMap:
+def read_map(spec: Mapping[str, Any], kind: str, parameter: SedParameter | None = None) -> SkyMap:
     """`spec` has `file`, and any other key of `schema.MapFile`, which beats the header."""
     path = spec["file"]
     if read_bytes(path, 6) == b"\x93NUMPY":
         values = _read_npy(spec, kind)
-        header = {"ordering": "RING"}
+        header: dict[str, Any] = {"ordering": "RING"}
     elif is_fits(path):
         values, header = _read_fits_map(spec, kind)
     else:
@@ -53,9 +54,16 @@ def read_map(spec: Mapping[str, Any], kind: str) -> SkyMap:
             )
         if convention == "IAU":
             values[1] *= -1
-    values = thresholded(values, spec.get("threshold"), kind, str(path))
     frame = stated_frame(spec["frame"], str(path)) if "frame" in spec else _frame_in(header)
-    return checked(SkyMap(kind, Path(path).name, values, unit, frame, dict(spec)))
+    stated = Header(
+        column=header.get("column", ""),
+        unit=header.get("unit", ""),
+        ordering="RING" if ordering == "RING" else "NESTED",
+        frequency=header.get("frequency"),
+        fwhm=header.get("fwhm"),
+    )
+    found = SkyMap(kind, Path(path).name, values, unit, frame, dict(spec), header=stated)
+    return inspected(found, spec, str(path), parameter)
 
 
 def _frame_in(header: Mapping[str, Any]) -> str | None:
@@ -159,8 +167,10 @@ def _index_column(table: Any, primary: Any, path: Path) -> str | None:
     return None
 
 
-def _read_table(table: Any, primary: Any, spec: Mapping[str, Any], kind: str) -> tuple[np.ndarray, set[str], list[Any]]:
-    """[row, pixel], the rows' units, and what the header says of ordering, frame and convention."""
+def _read_table(
+    table: Any, primary: Any, spec: Mapping[str, Any], kind: str
+) -> tuple[np.ndarray, set[str], list[Any], str]:
+    """[row, pixel], the rows' units, the cards for ordering, frame and convention, and the first row's name."""
     path = spec["file"]
     stated = _card(table, primary, "NSIDE")
     nside = None if stated is None else integer(f"{path}: NSIDE", float(stated), 1, limits.NSIDE)
@@ -176,7 +186,7 @@ def _read_table(table: Any, primary: Any, spec: Mapping[str, Any], kind: str) ->
         raise InputError(f"{path} says NSIDE = {nside}, but holds {counted(values.shape[1], 'pixel')}")
     units = {str(table.columns[name].unit or _card(table, primary, "BUNIT") or "").strip() for name in chosen}
     cards = [_card(table, primary, *keys) for keys in (["ORDERING"], ["COORDSYS"], ["POLCCONV", "POLCONV"])]
-    return values, units, cards
+    return values, units, cards, chosen[0]
 
 
 def _cut_sky_tables(maps: list[Any]) -> list[Any]:
@@ -194,7 +204,7 @@ def _cut_sky_tables(maps: list[Any]) -> list[Any]:
 
 
 def _read_fits_map(spec: Mapping[str, Any], kind: str) -> tuple[np.ndarray, dict[str, Any]]:
-    """[row, pixel], and what the header says of unit, ordering, frame and convention."""
+    """[row, pixel], and what the header says of them."""
     path = spec["file"]
     with opened(path) as hdus:
         tables = [each for each in hdus if hasattr(each, "columns")]
@@ -205,13 +215,16 @@ def _read_fits_map(spec: Mapping[str, Any], kind: str) -> tuple[np.ndarray, dict
             q, u = (_read_table(table, maps[0], {"file": path, "columns": [0]}, "parameter") for table in pair)
             if q[0].shape != u[0].shape or q[2] != u[2]:
                 raise InputError(f"{path}: the tables of Q and U differ in Nside, ordering, frame or convention")
-            values, units, cards = np.concatenate([q[0], u[0]]), q[1] | u[1], q[2]
+            table = pair[0]
+            values, units, cards, column = np.concatenate([q[0], u[0]]), q[1] | u[1], q[2], q[3]
         else:
             table = choose_table(hdus, maps[:1], spec.get("hdu"), path, "HEALPix")
-            values, units, cards = _read_table(table, hdus[0], spec, kind)
+            values, units, cards, column = _read_table(table, hdus[0], spec, kind)
+        headers = table.header, hdus[0].header
+        header = {"column": column, "frequency": frequency_in(headers), "fwhm": fwhm_in(headers)}
     if len(units) > 1 and "unit" not in spec:
         raise InputError(f"{path} gives Q and U different units, {sorted(units)}. Say which holds with unit = ...")
-    return values, {"unit": units.pop(), **dict(zip(("ordering", "frame", "polcconv"), cards, strict=True))}
+    return values, header | {"unit": units.pop(), **dict(zip(("ordering", "frame", "polcconv"), cards, strict=True))}
 
 
 def _spread(values: np.ndarray, pixels: np.ndarray, nside: int | None, path: Path) -> np.ndarray:

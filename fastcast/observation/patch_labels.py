@@ -4,7 +4,7 @@ import numpy as np
 
 from fastcast_kernels import threads
 
-from ..descriptions.model.patches import Brightness, Clusters, Division, Regions
+from ..descriptions.model.patches import Brightness, Clusters, Division, Regions, region_labels
 from ..sphere.clusters import brightness_regions, clusters
 from ..sphere.maps import SkyMap, is_missing
 from ..sphere.resampling import parents
@@ -58,7 +58,7 @@ def _regional(sky: MappedSky, mixing: Mixing, division: Regions) -> np.ndarray:
     if isinstance(regions, Brightness):
         place = _by_brightness(sky, _brightest_channel(mixing, regions.component), regions)
     else:
-        place = np.searchsorted(np.unique(regions.rows_at(0)), sky.region.values[regions][0, pixels])
+        place = np.searchsorted(region_labels(division, regions), sky.region.values[regions][0, pixels])
     labels, first = np.empty(pixels.size, np.int64), 0
     for i, nside in enumerate(division.nsides):
         labels[place == i] = first + _healpix(sky.region, nside, pixels[place == i])

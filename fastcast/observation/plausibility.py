@@ -1,6 +1,6 @@
 """Warnings for inputs that are valid, but so far from nature that a unit is probably wrong."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,20 +11,29 @@ from ..descriptions.examples import presets
 from ..descriptions.instrument.delensing import Delensing
 from ..descriptions.instrument.instrument import Instrument
 from ..descriptions.instrument.noise_curves import white_depths
+from ..descriptions.instrument.stray_response import stray_response
 from ..sphere.maps import is_missing
 from ..support.display import counted, times
 from ..support.errors import InputError, listing
 from ..support.units import rj_per_cmb
+from .blanks import places_in
+from .channel_contents import cmb_notes, sequence_notes
 from .channels import Channels
 from .emission import Emission
 from .mixing import Mixing
-from .survey import Survey, places_in
+from .survey import Survey
 
 _FACTOR = 100  # a clean field and the whole sky are each within about 10 of the typical level
 _DEEPEST, _SHALLOWEST = 0.1, 3000.0  # µK·arcmin, of an instrument's best channel
 _WIDEST_DISH, _WIDEST_BEAM = 60.0, 600.0  # metres; arcmin
 IMPLAUSIBLE = "has an implausible amplitude"
 _FAINT, _MUCH = 0.1, 1 / 3  # a mask's weight, and the share of the information that such pixels may supply
+
+
+def likely_causes(notes: Iterable[str]) -> list[str]:
+    """Those of the warnings about a sky's maps that would explain a failed fit."""
+    faults = (IMPLAUSIBLE, "is implausible", "wrong order", "other ordering", "hold beams", "foregrounds alone")
+    return [note for note in notes if any(fault in note for fault in faults)]
 
 
 def _typical_rms(nu: np.ndarray) -> np.ndarray:
@@ -86,7 +95,11 @@ def sky_notes(
         if not each_channel and is_missing(values).any():
             raise InputError(f"{name} is not finite in every band. Check its parameters and their units.")
         power = np.mean(np.where(is_missing(values), np.nan, values) ** 2, axis=1)  # [channel, pixel]
-        notes += _amplitude_notes(name, power, frequency, each_channel)
+        odd_amplitudes = _amplitude_notes(name, power, frequency, each_channel)
+        notes += odd_amplitudes
+        if name == "sky.maps" and (is_whole := ~np.isnan(power).any(axis=0)).any():
+            whole = values[:, :, is_whole]
+            notes += sequence_notes(whole, frequency) or ([] if odd_amplitudes else cmb_notes(whole, frequency))
         share = max(share, _faint_share(power, sample) if sample.faint.any() else 0.0)
     if share >= _MUCH and not is_weighted:
         notes.append(
@@ -117,12 +130,15 @@ def _beam_notes(key: str, fwhm: np.ndarray, frequency: np.ndarray) -> list[str]:
 
 
 def instrument_notes(experiments: Mapping[str, Instrument], delensing: Delensing | None) -> list[str]:
-    """Warnings for depths, noise curves and beams that no instrument has. The experiments come by their keys."""
+    """Warnings for depths, noise curves, beams and bandpasses that no instrument has, in experiments by their keys."""
     notes = []
     for key, each in experiments.items():
         if np.isfinite(each.depth_p).any():
             notes += _depth_notes(f"{key}.{'noise' if each.noise else 'depth_p'}", each.depth_p.min())
             notes += _beam_notes(f"{key}.fwhm", each.fwhm, each.frequency)
+        for k, bandpass in enumerate(each.bandpass or ()):
+            if bandpass is not None and (stray := stray_response(bandpass, float(each.frequency[k]))):
+                notes.append(f"{key}.bandpass {k} {stray}")
     if delensing is not None and delensing.noise is not None:
         notes += _depth_notes("delensing.noise", white_depths(delensing.noise)[0])
     elif delensing is not None and delensing.depth_p is not None:

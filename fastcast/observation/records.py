@@ -16,8 +16,10 @@ from ..support.cores import require_compiler
 from ..support.errors import InputError
 from .beams import BeamErrors
 from .channels import Channels, channels_of
+from .deconvolution import beam_notes, without_beams
 from .foreground_spectra import ForegroundSpectra, foreground_spectra
 from .foregrounds import Foregrounds, foregrounds_of
+from .loading_notes import loading_notes
 from .mapped_sky import MappedSky, map_notes
 from .miscalibration import Miscalibrated, miscalibrated_spectra, response_of, true_bandpasses, with_birefringence
 from .mixing import Mixing, mixing_of
@@ -43,6 +45,7 @@ class Observation:
     parities: int  # of those: 1 for B modes alone, or 2 with E modes
     beam_errors: BeamErrors  # which multiply the modes of the CMB and of `sky`
     response: np.ndarray | None = None  # what multiplies the CMB's Q + iU in each channel, unless that is 1
+    loading_notes: tuple[str, ...] = ()  # the warnings that the maps came with
 
     @property
     def maps(self) -> MappedSky:
@@ -58,7 +61,8 @@ class Observation:
     @cached_property
     def map_notes(self) -> tuple[str, ...]:
         """Warnings about the sky's maps, if it has any."""
-        return map_notes(self.sky, self.channels.frequency) if isinstance(self.sky, MappedSky) else ()
+        of_pixels = map_notes(self.sky, self.channels.frequency) if isinstance(self.sky, MappedSky) else ()
+        return (*self.loading_notes, *of_pixels)
 
 
 def mapped_sky(
@@ -94,6 +98,7 @@ def observe(setup: Setup) -> Observation:
     response = None if systematics is None else response_of(systematics, channels.size)
     has_multipoles = domain_of(setup.options).has_multipoles
     ends = fit_range_of(setup) if has_multipoles else (setup.sky.lmin, setup.sky.lmax)
+    notes = loading_notes(setup.instrument, setup.sky, model_in_use(setup))
     sky: MappedSky | ForegroundSpectra
     if isinstance(setup.sky, SpectraSky):
         mask = setup.sky.masks.mask or galactic_mask(setup.sky.f_sky)
@@ -102,7 +107,9 @@ def observe(setup: Setup) -> Observation:
         sky = foreground_spectra(setup.sky, region, bandpasses, mixing.components, setup.cosmology.lmax, ends)
         sky = sky if response is None else miscalibrated_spectra(sky, response)
     else:
-        foregrounds = foregrounds_of(for_channels(setup.sky, present.places), bandpasses)
+        lmax, given = max(setup.cosmology.lmax, setup.sky.lmax or 0), for_channels(setup.sky, present.places)
+        notes += beam_notes(given, channels, lmax)
+        foregrounds = foregrounds_of(without_beams(given, channels, lmax, has_multipoles), bandpasses)
         if response is not None:
             foregrounds = Miscalibrated(foregrounds, np.arange(channels.size), response)
         sky = mapped_sky(setup.sky, foregrounds, channels, mixing, whole_maps=has_multipoles)
@@ -112,4 +119,6 @@ def observe(setup: Setup) -> Observation:
     signal, parities = signal_of(setup.cosmology), len(setup.sky.fit_modes)
     cmb_response = with_birefringence(response, setup.cosmology.birefringence, channels.size)
     errors = BeamErrors(channels.beams, 0.0 if systematics is None else systematics.fwhm)
-    return Observation(channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, errors, cmb_response)
+    return Observation(
+        channels, sky, region, mixing, signal, setup.cosmology, fit_ell, parities, errors, cmb_response, tuple(notes)
+    )

@@ -1,7 +1,6 @@
 """Which pixels are observed, and with what hits."""
 
 import itertools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,10 +13,11 @@ from fastcast_kernels import threads
 from ..descriptions.sky.sky import LEAST_WEIGHT, Masks, mask_weights
 from ..sphere.frames import frame_of
 from ..sphere.maps import SkyMap, is_even, is_missing
-from ..sphere.resampling import parents, resample
+from ..sphere.resampling import resample
 from ..support.cache import Digested, cached
 from ..support.display import counted
 from ..support.errors import InputError, listing
+from .blanks import blank_words, doubt_notes, drop_empty_channels, drop_empty_templates
 from .emission import BLOCK
 from .foregrounds import Values
 
@@ -78,12 +78,6 @@ class Survey:
         return self.pixels if self.mask is self.fit_mask else _inside(self.mask, self.pixels)
 
 
-def places_in(rows: np.ndarray, nside: int, pixels: np.ndarray) -> np.ndarray:
-    """The columns of one of a survey's `arrays` that hold some of its pixels."""
-    own = math.isqrt(rows.shape[1] // 12)
-    return pixels if own == nside else parents(nside, own, pixels)
-
-
 def _inside(mask: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return pixels[mask[0].take(pixels) > 0] if mask.size else pixels
 
@@ -137,7 +131,7 @@ def survey_of(given: SurveyMaps) -> Survey:
     nside, size, channels = given.nside, 12 * given.nside**2, len(given.bandpass)
     maps = [*given.channel_maps, *given.masks.maps, *given.sky, *given.hits, *given.labels]  # as warnings name them
     coarse = given.sky if _can_stay_coarse(given) else ()
-    values = resample(maps, nside, notes, frame_of(maps), left=coarse)
+    values = resample(maps, nside, notes, frame_of(maps), left=coarse, gapped=given.channel_maps)
     mask, fit_mask = _masks(given, values, notes)
     hits, hit_row = _hit_rows(given, values)
 
@@ -148,12 +142,17 @@ def survey_of(given: SurveyMaps) -> Survey:
         pixels = _drop_unhit(pixels, hits, hit_row, np.array(given.bandpass), given.components, notes)
     to_check = replace(given, sky=(), positive={}) if coarse else given  # coarse maps have been checked already
     pixels = _drop_missing(pixels, to_check, values, hits, hit_row, notes)
+    if given.channel_maps:
+        pixels = drop_empty_channels(pixels, given.channel_maps, values, hits, hit_row, notes)
+    else:
+        pixels = drop_empty_templates(pixels, given.sky, values, nside, notes)
     observed = pixels if mask is fit_mask else _inside(mask, pixels)
     if not observed.size:
         raise InputError(f"No pixel is left to fit: the mask is empty. {' '.join(notes)}")
     for key, each in to_check.positive.items():
         if (values[each][0] <= 0)[pixels].any():
             raise InputError(f"{key} must be positive inside the mask")
+    notes += doubt_notes(maps, values, nside, pixels)
 
     _normalise_hits(hits, hit_row, observed, given)
     measured = np.count_nonzero(hits[:, pixels], axis=1)[hit_row].sum() if hits.size else pixels.size * channels
@@ -236,10 +235,10 @@ def _drop_missing(
         channels = [(each, row) for each in channel_maps for row in range(0, each.rows, 2)]
         for (each, row), hit_map in zip(channels, hit_row, strict=True):
             flags[each] |= _missing(values[each][row : row + 2], pixels) & (hits[hit_map, pixels] > 0)
-    names = [each.name for each, found in flags.items() if found.any()]
-    if not names:
+    lacking = [each for each, found in flags.items() if found.any()]
+    if not lacking:
         return pixels
     lost = np.logical_or.reduce(list(flags.values()))
     pixels_were = counted(lost.sum(), "pixel inside the mask was", "pixels inside the mask were")
-    notes.append(f"{pixels_were} masked for being UNSEEN, NaN or inf: {listing(names, 3)}.")
+    notes.append(f"{pixels_were} masked for being {blank_words(lacking)}: {listing((x.name for x in lacking), 3)}.")
     return pixels[~lost]

@@ -1,16 +1,17 @@
 """Take the arrays that users give as maps."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..support.errors import InputError, UnknownKeyError, number, suggestion
+from ..support.errors import InputError, UnknownKeyError, choice, suggestion
 from ..support.units import in_unit, parameter_unit, parse_unit
 from .footprints import footprint_map, is_footprint
 from .frames import stated_frame
-from .maps import SkyMap, checked, is_missing, nside_of
+from .inspection import KEYS, SedParameter, inspected
+from .maps import Header, SkyMap, nside_of
+from .resampling import in_ring_order
 
 IN_PLACE_BYTES = 2**24  # a caller's array of this size is read where it lies; a smaller one is copied
 
@@ -28,7 +29,14 @@ def _bare(data: Any, units: set[str], where: str) -> np.ndarray:
     return np.where(mask, np.nan, values) if not callable(mask) and np.any(mask) else values
 
 
-def as_map(data: Any, kind: str, name: str, unit: str | None = None, default_unit: str | None = None) -> SkyMap:
+def as_map(
+    data: Any,
+    kind: str,
+    name: str,
+    unit: str | None = None,
+    default_unit: str | None = None,
+    parameter: SedParameter | None = None,
+) -> SkyMap:
     """Wrap an array, list, masked array or Quantity, a dict with one as `values`, or a dict of a field.
 
     Polarisation is (..., 2 or 3, pixel).
@@ -37,10 +45,11 @@ def as_map(data: Any, kind: str, name: str, unit: str | None = None, default_uni
         return data
     if is_footprint(data):
         return footprint_map(data, kind, name)
-    if isinstance(data, Mapping):
-        return _from_table(data, kind, name, unit, default_unit)
+    keys = _keys_beside(data, name)
+    data, unit = keys.pop("values", None), unit or keys.get("unit")
     if kind in ("parameter", "mask", "labels") and hasattr(data, "unit"):
         data = in_unit(data, parameter_unit(name) if kind == "parameter" else "", name)
+        keys.pop("unit", None)
     units: set[str] = set()
     try:
         values = _bare(data, units, name)
@@ -50,37 +59,31 @@ def as_map(data: Any, kind: str, name: str, unit: str | None = None, default_uni
         raise InputError(f"{name} must be an array of numbers, with rows of equal length") from None
     if len(units) > 1:
         raise InputError(f"{name} mixes the units {sorted(units)}. Convert them to one.")
-    parsed = None
+    parsed, stated = None, units.pop() if units else ""
     if kind == "polarisation":
         if values.ndim not in (2, 3) or values.shape[-2] not in (2, 3) or not values.size:
             raise InputError(f"{name} has shape {values.shape}; it needs rows Q, U or I, Q, U, and pixels last")
         values = values[..., -2:, :]
-        parsed = parse_unit(unit or units.pop() or default_unit, name)
+        parsed = parse_unit(unit or stated or default_unit, name)
     elif values.ndim != 1:
         raise InputError(f"{name} has shape {values.shape}; it needs one value per pixel")
-    nside_of(values.shape[-1], name)
+    nside = nside_of(values.shape[-1], name)
+    ordering = str(keys.get("ordering", "ring")).lower()
+    if choice(f"{name}.ordering", ordering, ("ring",) if nside & (nside - 1) else ("ring", "nested", "nest")) != "ring":
+        values = in_ring_order(values)
     rows = np.array(values, order="C", copy=True if values.nbytes < IN_PLACE_BYTES else None)
     rows = rows.reshape(-1, values.shape[-1])
     rows.flags.writeable = False
-    return checked(SkyMap(kind, name, rows, parsed))
+    frame = stated_frame(keys["frame"], name) if keys.get("frame") else None
+    found = SkyMap(kind, name, rows, parsed, frame, header=Header(unit=unit or stated))
+    return inspected(found, keys, name, parameter)
 
 
-def thresholded(values: np.ndarray, threshold: Any, kind: str, where: str) -> np.ndarray:
-    """A 0/1 mask of the pixels at or above a threshold, if there is one."""
-    if threshold is None:
-        return values
-    if kind != "mask":
-        raise InputError(f"{where}: only a mask takes a threshold")
-    return ((values >= number(f"{where}.threshold", threshold)) & ~is_missing(values)).astype(float)
-
-
-def _from_table(table: Mapping[str, Any], kind: str, name: str, unit: str | None, default_unit: str | None) -> SkyMap:
-    """The map of a table that holds an array as `values`, beside any frame, threshold or unit."""
-    known = ("values", "frame", "threshold", "unit")
-    for key in table.keys() - known:
+def _keys_beside(data: Any, name: str) -> dict[str, Any]:
+    """The table that holds an array as `values`, beside what the user says of it."""
+    if not isinstance(data, Mapping):
+        return {"values": data}
+    known = ("values", "frame", *KEYS)
+    for key in data.keys() - known:
         raise UnknownKeyError(f"{name}.{key} is not a key of an array. {suggestion(key, known)}")
-    values = table.get("values")
-    if table.get("threshold") is not None:
-        values = thresholded(as_map(values, "parameter", name).rows_at(0)[0], table["threshold"], kind, name)
-    found = as_map(values, kind, name, unit or table.get("unit"), default_unit)
-    return replace(found, frame=stated_frame(table["frame"], name)) if table.get("frame") else found
+    return {key: value for key, value in data.items() if value is not None}

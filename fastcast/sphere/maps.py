@@ -17,8 +17,28 @@ from ..support.errors import InputError
 from ..support.units import Unit
 
 UNSEEN = -1.6375e30
-_ROUNDING = 1e-5  # within this of 0 or 1, a mask is taken to be so
-_OVERSHOOT = 1e-3  # by which a mask may pass them
+ROUNDING = 1e-5  # within this of 0 or 1, a mask is taken to be so
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a map's file, or its Quantity, says of it."""
+
+    column: str = ""
+    unit: str = ""
+    ordering: str = "RING"  # in which it was read
+    frequency: float | None = None  # GHz
+    fwhm: float | None = None  # arcmin
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Values from `low` to `high` deserve a warning if they fill more than a `share` of the observed pixels."""
+
+    low: float
+    high: float
+    share: float
+    note: str  # in which "{share}" stands for the share that they fill
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +54,13 @@ class SkyMap:
     generate: Callable[[int], np.ndarray] | None = field(default=None, repr=False)
     scratch_rows: int = 10  # whole maps that its recipe holds while it runs
     upsampled: Callable[[int], list[str]] | None = field(default=None, repr=False)  # its recipe's coarser inputs
+    header: Header = field(default=Header(), repr=False)
+    # What inspection.py found:
+    blank: float | None = None  # a further value that means missing
+    zero_filled: bool = False  # whether Q and U are both 0 over a region
+    doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)  # warnings that hold whatever is observed
+    settled: tuple[str, ...] = field(default=(), repr=False)  # the user's keys that stopped a guess
 
     @property
     def nside(self) -> int | None:
@@ -46,16 +73,21 @@ class SkyMap:
         return (2 if self.kind == "polarisation" else 1) if self.values is None else self.values.shape[0]
 
     def rows_at(self, nside: int) -> np.ndarray:
-        """Its values as they are, or those of its recipe at this Nside."""
+        """Its values with NaN for any `blank`, or those of its recipe at this Nside."""
         if self.values is not None:
-            return self.values
+            return self.values if self.blank is None else np.where(self.values == self.blank, np.nan, self.values)
         assert self.generate is not None
         return self.generate(nside)
 
     @cached_property
-    def labels(self) -> int:
-        """How many different values it holds."""
-        return 1 if self.values is None else np.unique(self.values).size
+    def distinct(self) -> np.ndarray:
+        """The different values that it holds, in ascending order. They include any that mean missing."""
+        return np.ones(1) if self.values is None else np.unique(self.values)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The different values that it holds where it is not missing, in ascending order."""
+        return self.distinct[~is_missing(self.distinct) & (self.distinct != self.blank)]
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -72,6 +104,7 @@ class SkyMap:
         """A hash that is equal only for maps with the same contents and meaning."""
         digest = hashlib.sha256(repr((self.kind, self.name, self.unit, self.frame, self.rows)).encode())
         digest.update(repr(self.generate).encode() if self.values is None else self.values.data)
+        digest.update(" ".join(self.settled).encode())
         return digest.hexdigest()
 
 
@@ -95,27 +128,7 @@ def snapped(mask: np.ndarray) -> np.ndarray:
         return mask.astype(float)
     mask = np.where(is_missing(mask), 0.0, np.clip(mask, 0, 1))
     whole = np.round(mask)
-    return whole if (abs(mask - whole) < _ROUNDING).all() else mask
-
-
-def checked(sky_map: SkyMap) -> SkyMap:
-    """Refuse values that a map of its kind cannot hold."""
-    values = sky_map.values
-    if values is None or sky_map.kind in ("polarisation", "parameter"):
-        return sky_map
-    if not (values.min() > -HUGE and values.max() < HUGE):
-        values = values[~is_missing(values)]
-    low = values.min(initial=0)
-    high = values.max(initial=0)
-    if sky_map.kind == "mask" and (low < -_OVERSHOOT or high > 1 + _OVERSHOOT):
-        raise InputError(
-            f"{sky_map.name} runs from {low:g} to {high:g}; a mask lies from 0 to 1. Clip it, or give a threshold."
-        )
-    if sky_map.kind == "hits" and low < -_ROUNDING * high:
-        raise InputError(f"{sky_map.name} has negative hits, down to {low:g}")
-    if sky_map.kind == "labels" and ((values != np.round(values)).any() or max(-low, high) >= 2**53):
-        raise InputError(f"{sky_map.name} must hold whole numbers below 2**53, one label per patch")
-    return sky_map
+    return whole if (abs(mask - whole) < ROUNDING).all() else mask
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,12 @@ def _degrade(sky_map: SkyMap, values: np.ndarray, nside: int, notes: list[str]) 
     return np.array(rows)
 
 
+def _without_zeros(qu: np.ndarray) -> np.ndarray:
+    """Rows of Q and U with NaN where both are 0, but for a channel that is 0 everywhere."""
+    zeros = (qu[::2] == 0) & (qu[1::2] == 0)
+    return np.where(np.repeat(zeros & ~zeros.all(axis=1, keepdims=True), 2, axis=0), np.nan, qu)
+
+
 def _upsample(pairs: list[tuple[np.ndarray, np.ndarray]], own: int, nside: int) -> None:
     """Fill each target with the repeated pixels of its source, whose Nside is `own`."""
 
@@ -98,11 +104,17 @@ def _upsample(pairs: list[tuple[np.ndarray, np.ndarray]], own: int, nside: int) 
 
 
 def resample(
-    maps: Iterable[SkyMap], nside: int, notes: list[str], frame: str | None = None, left: Container[SkyMap] = ()
+    maps: Iterable[SkyMap],
+    nside: int,
+    notes: list[str],
+    frame: str | None = None,
+    left: Container[SkyMap] = (),
+    gapped: Container[SkyMap] = (),
 ) -> dict[SkyMap, np.ndarray]:
     """Each map's rows in `frame` and at `nside`. What was done to them is added to `notes`.
 
-    The maps in `left` are coarser than `nside`, and stay so, for the caller to upsample as it reads them.
+    The maps in `left` are coarser than `nside`, and stay so, for the caller to upsample as it reads them. In those
+    that are `gapped`, zeros are missing pixels, and so are left out of any average.
     """
     done: dict[SkyMap, np.ndarray] = {}
     coarse: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -112,6 +124,9 @@ def resample(
             done[each] = each.generate(nside, frame)
             continue
         values = each.rows_at(nside)
+        is_mixed = (each.nside or 0) > nside or (frame and each.frame and each.frame != frame)
+        if is_mixed and each.zero_filled and each in gapped:
+            values = _without_zeros(values)
         upsampled += each.upsampled(nside) if each.upsampled else []
         if frame and each.frame and each.frame != frame:
             values = rotated(each, values, frame)

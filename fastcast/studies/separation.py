@@ -22,7 +22,9 @@ from ..fit.errors import measured_errors
 from ..fit.minimum import minimum
 from ..fit.objective import Objective, Point
 from ..observation.channels import channels_of
+from ..observation.deconvolution import without_beams
 from ..observation.foregrounds import foregrounds_of
+from ..observation.loading_notes import loading_notes
 from ..observation.mixing import mixing_of
 from ..observation.records import mapped_sky, observe
 from ..observation.region import Region
@@ -149,7 +151,13 @@ def separate(
         components=dict(zip(objective.mixing.names, component_maps(point), strict=True)),
         chi2=float(point.chi2.sum()),
         dof=degrees_of_freedom(samples, objective.layout),
-        warnings=(*instrument.origin.notes, *region.survey.notes, *notes, *errors.notes),
+        warnings=(
+            *instrument.origin.notes,
+            *loading_notes(instrument, sky, model),
+            *region.survey.notes,
+            *notes,
+            *errors.notes,
+        ),
         _covariance=errors.covariance,
         _places=places_of(region.survey, objective.layout),
     )
@@ -175,7 +183,8 @@ def _in_pixels(sky: Sky, instrument: Instrument, model: Model) -> _Problem:
     check_separable(instrument, sky, model)
     channels = channels_of(instrument)
     mixing = mixing_of(model, channels.bandpasses)
-    foregrounds = foregrounds_of(for_channels(sky, joined(instrument).places), channels.bandpasses)
+    present, lmax = for_channels(sky, joined(instrument).places), sky.lmax or 2 * (sky.nside or 1)
+    foregrounds = foregrounds_of(without_beams(present, channels, lmax, weighs_by_beam=False), channels.bandpasses)
     data = mapped_sky(sky, foregrounds, channels, mixing)
     region = data.region
     sizes = memory.sizes_of(region, mixing, lmax=0, iterations=0)

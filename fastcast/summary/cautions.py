@@ -13,6 +13,7 @@ from ..descriptions.setup import Setup
 from ..descriptions.shapes import table_notes
 from ..fit.spectral import ALL_PRIORS, DRIFT
 from ..likelihood.ranges import range_notes
+from ..observation.deconvolution import misfit_hint
 from ..observation.plausibility import degeneracy_notes, instrument_notes, preset_notes
 from ..observation.records import Observation
 from ..observation.signal import Signal
@@ -260,7 +261,8 @@ def warnings_of(setup: Setup, steps: Steps) -> tuple[str, ...]:
     notes = input_notes(setup, steps.observation)
     notes += steps.cleaning.notes(partial(shift_by_fraction, steps)) + fit_notes(setup, steps)
     notes += misfit_notes(
-        steps.misfit, "Free more parameters, use smaller patches or moments, or mask more of the Galaxy."
+        steps.misfit,
+        "Free more parameters, use smaller patches or moments, or mask more of the Galaxy." + misfit_hint(setup.sky),
     )
     notes += prior_notes(steps) + expansion_notes(steps) + low_multipole_notes(steps)
     notes += bound_notes(

@@ -22,6 +22,7 @@ from ..descriptions.sky.sky import SpectraSky, is_synthetic
 from ..lensing.iteration import Delensed
 from ..likelihood.function import Likelihood
 from ..likelihood.intervals import Posterior
+from ..observation.deconvolution import misfit_hint
 from ..observation.noise import PixelNoise
 from ..observation.signal import Signal
 from ..residuals.cleanings.harmonics import FromHarmonics
@@ -154,7 +155,7 @@ class CrossSpectraFindings:
     def warnings(self) -> tuple[str, ...]:
         notes = input_notes(self.setup, self.harmonic.observation) + _unused_notes(self.setup, self.parameters)
         remedy = 'Free a decorrelation in [cross_spectra], set moments = ["beta"], or mask more of the Galaxy.'
-        notes += misfit_notes(self._misfit, remedy) + self._prior_notes()
+        notes += misfit_notes(self._misfit, remedy + misfit_hint(self.setup.sky)) + self._prior_notes()
         notes += uneven_notes(self.harmonic.observation, self.modes.window, self.signal.ell, self.parameters.with_e)
         names = fitted_names(self.setup.cosmology)
         places = [self.parameters.place[name] for name in names]

@@ -85,6 +85,14 @@ def parameter_unit(key: str) -> str:
     return {"temp": "K", "pivot": "GHz"}.get(key.rpartition(".")[2], "")
 
 
+def factor_to(unit: str, stated: str) -> float | None:
+    """How many of `unit`, which is K or GHz, make one of a unit that a file has `stated`; or None if it is no such."""
+    if unit == "GHz":
+        return IN_GHZ.get(squeeze(stated))
+    match = _TEMPERATURE.fullmatch(squeeze(stated).removesuffix("s"))
+    return _PREFIXES[match[1]] / _PREFIXES[""] if match else None
+
+
 def in_unit(values: Any, unit: Any, key: str) -> Any:
     """Convert astropy Quantities, alone or in a list, to bare numbers in `unit`. Masked entries become NaN."""
     if isinstance(values, list | tuple):

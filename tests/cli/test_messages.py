@@ -83,4 +83,4 @@ def test_an_empty_setup_file_is_pointed_out(tmp_path, caplog):
     for text, is_noticed in (("[cosmology]", False), ("# no key\n", True)):
         (tmp_path / "setup.toml").write_text(text)
         fastcast.load(tmp_path / "setup.toml")
-        assert ("setup.toml sets nothing" in caplog.text) == is_noticed
+        assert ("setup.toml is empty" in caplog.text) == is_noticed

@@ -55,8 +55,8 @@ def test_a_threshold_acts_at_the_files_resolution(tmp_path):
     for keys in ({"sky.mask": {"file": path, "threshold": 50}}, {"sky.mask": str(path), "sky.mask.threshold": 50}):
         assert (small(keys).sky.mask == wanted).all()
     assert (small({"sky.mask": {"values": np.load(path), "threshold": 50}}).sky.mask == wanted).all()
-    with pytest.raises(fastcast.InputError, match="only a mask"):
-        small({"instrument.hits": {"file": path, "threshold": 50}})
+    with pytest.raises(fastcast.InputError, match="only a mask or a hit map"):
+        small({"model.dust.beta.patches": {"file": path, "threshold": 50}})
 
 
 @pytest.mark.parametrize("mask", [Z > 0.6, Z > 0.8])

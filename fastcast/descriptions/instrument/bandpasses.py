@@ -166,7 +166,10 @@ def _trapezium(frequency: Any, transmission: Any, where: str) -> Rule:
     steps = np.diff(nu, prepend=nu[0], append=nu[-1])
     weight = (tau * (steps[:-1] + steps[1:]))[nu > 0]
     if not weight.sum() > 0.5 * abs(weight).sum():
-        raise InputError(f"{where}: the transmission is not mostly positive. Give it on a linear scale, not dB.")
+        raise InputError(
+            f"{where}: the transmission is not mostly positive. Give it on a linear scale, not dB, and cut any noise "
+            "far from the band: { file = ..., range = [low, high] }, in GHz."
+        )
     return nu[nu > 0], weight / weight.sum()
 
 

@@ -29,6 +29,7 @@ from ..keys import (
 from .bandpasses import AnyBandpass, Bandpass
 from .noise_curves import as_noise_curves, white_depths
 from .responses import checked_beam, checked_transfer, for_each_channel, width_notes
+from .stray_response import stray_response
 
 REPLACED_BY_CURVES = ("depth_p", "fwhm", "beam", "ell_knee", "alpha_knee")
 
@@ -244,6 +245,8 @@ class Instrument:
         for k, (bandpass, nu) in enumerate(zip(found, self.frequency, strict=True)):
             if bandpass is not None and not 0.75 < bandpass.centre / nu < 1 / 0.75:
                 file = f" ({bandpass.source['file']})" if bandpass.source else ""
+                if stray := stray_response(bandpass, float(nu)):
+                    raise InputError(f"instrument.bandpass {k}{file} {stray}")
                 raise InputError(
                     f"instrument.bandpass {k}{file} is "
                     f"centred on {bandpass.centre:.4g} GHz, but its channel is at {nu:g} GHz. Check the order of "

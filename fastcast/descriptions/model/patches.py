@@ -1,7 +1,7 @@
 """The ways in which a free parameter can be divided over the sky."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ...sphere.arrays import as_map
 from ...sphere.maps import SkyMap
 from ...support import limits
 from ...support.display import counted
-from ...support.errors import InputError, UnknownKeyError, integer, number, suggestion
+from ...support.errors import InputError, UnknownKeyError, integer, listing, number, suggestion
 from ..keys import ReadOnlyDict
 
 _BRIGHTNESS_KEYS = ("brightness", "quantiles")
@@ -70,6 +70,24 @@ def _brightness(given: Mapping[str, Any], count: int, key: str) -> dict[str, Any
     return ReadOnlyDict(brightness=given["brightness"], quantiles=tuple(quantiles))
 
 
+def _region_map(regions: SkyMap, count: int, key: str) -> SkyMap:
+    """A map of `count` regions. If -1 makes one too many, it marks the pixels that are in none."""
+    if regions.labels.size == count + 1 and regions.labels[0] == -1 and regions.blank is None and not regions.settled:
+        return replace(regions, blank=-1.0, doubts=())
+    if count not in (regions.labels.size, regions.distinct.size):
+        labels = f"{counted(regions.labels.size, 'label')}: {listing(f'{each:g}' for each in regions.labels[:1000])}"
+        raise InputError(
+            f"{key}.nside has {counted(count, 'value')}, but its regions have {labels}. If one of them marks pixels "
+            "that are in no region, name it beside the map with blank = ..."
+        )
+    return replace(regions, doubts=()) if regions.doubts else regions
+
+
+def region_labels(division: Regions, regions: SkyMap) -> np.ndarray:
+    """The label of each of its Nsides. Where the list has an Nside for the map's blank too, that keeps its place."""
+    return regions.labels if regions.labels.size == len(division.nsides) else regions.distinct
+
+
 def checked_patches(given: Mapping[str, Any], key: str) -> dict[str, Any]:
     """The arguments of a `Parameter` that divide it, checked. `key` is the set-up's."""
     nside, patches, regions, clusters, seed = (given[x] for x in ("nside", "patches", "regions", "clusters", "seed"))
@@ -83,10 +101,8 @@ def checked_patches(given: Mapping[str, Any], key: str) -> dict[str, Any]:
         raise InputError(f"{key}.seed goes with clusters")
     if is_brightness(regions):
         regions = _brightness(regions, len(nsides), f"{key}.regions")
-    elif regions is not None and (regions := as_map(regions, "labels", f"{key}.regions")).labels != len(nsides):
-        raise InputError(
-            f"{key}.nside has {counted(len(nsides), 'value')}, but its regions have {counted(regions.labels, 'label')}"
-        )
+    elif regions is not None:
+        regions = _region_map(as_map(regions, "labels", f"{key}.regions"), len(nsides), key)
     patches = None if patches is None else as_map(patches, "labels", f"{key}.patches")
     return {"nside": nside, "patches": patches, "regions": regions}
 
@@ -111,5 +127,5 @@ def finest_nside(division: Division) -> int:
 def most_patches(division: Division) -> int:
     """If the whole sky were observed."""
     if isinstance(division, SkyMap | Clusters):
-        return division.labels if isinstance(division, SkyMap) else division.count
+        return division.distinct.size if isinstance(division, SkyMap) else division.count
     return max(1, 12 * finest_nside(division) ** 2)

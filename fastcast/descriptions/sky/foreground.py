@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...sphere.arrays import as_map
+from ...sphere.inspection import SedParameter
 from ...sphere.maps import SkyMap, is_missing
 from ...support.errors import InputError, number
 from ...support.units import parse_unit
@@ -131,7 +132,7 @@ def _checked_terms(given: Foreground, sed: SED, where: str) -> tuple[dict[str, A
             return sed.checked(name, value, where)
         if given.template is None:
             raise InputError(f"{where}.{name} is a map, but a component given by spectra has no pixels")
-        return as_map(value, "parameter", f"{where}.{name}")
+        return as_map(value, "parameter", f"{where}.{name}", parameter=SedParameter(sed.name, name))
 
     shared = {name: checked_value(name, value) for name, value in given.parameters.items()}
     for name in shared:

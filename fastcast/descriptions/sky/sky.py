@@ -21,8 +21,10 @@ from ..instrument.instrument import Instrument, as_instrument, bandpass_of_each,
 from ..instrument.joined import frequencies_of
 from ..keys import Key, ReadOnlyDict, checked_keys, multipole, random_seed, settle, setup_key, setup_table
 from . import synthetic
+from .channel_maps import in_channel_order, one_each
 from .foreground import Foreground, Tabulated, checked_foreground, parameter_maps_of
 from .pysm import checked_models, pysm_maps
+from .smoothing import Smoothed, check_smoothed, checked_smoothed
 
 LEAST_WEIGHT = 1e-3  # below this a pixel is unobserved, or a smoothed mask's tail would let the Galactic plane in
 FitRange = tuple[int | None, int | None]  # the multipoles of the spectral fit, where they are given
@@ -85,6 +87,7 @@ class _OfItsKind(type):
     seed=Key("Of the synthetic maps, and of PySM's random models.", type=int),
     maps=Key("In place of `components`, one foreground Q/U map for each channel.", type=Any),
     unit=Key("Of `maps`, whatever their headers say.", type=str),
+    smoothed=Key("Whether `maps` hold the instrument's beams, or the FWHM in arcmin of those they hold.", type=Any),
     pysm=Key("In place of `components`, the names of PySM's models.", type=list[str] | str),
     correlation=Key("Between components that are given by spectra.", type=list[dict[str, Any]] | float),
 )
@@ -151,6 +154,7 @@ class Sky(metaclass=_OfItsKind):
         lmin: int | None = None,
         lmax: int | None = None,
         fit_modes: str = "EB",
+        smoothed: Any = None,
     ) -> "Sky":
         """Returns a sky of ready-made frequency maps.
 
@@ -165,6 +169,8 @@ class Sky(metaclass=_OfItsKind):
             lmin: The lowest multipole of the fit in the harmonic domain. The default is the cosmology's.
             lmax: The highest, likewise.
             fit_modes: "B" fits the spectral parameters to B modes alone, in the harmonic and needlet domains.
+            smoothed: True if the maps hold the instrument's beams, or the FWHM in arcmin of the Gaussian that they
+                hold, for all or for each. A forecast takes those beams out.
 
         Examples:
             >>> import dataclasses
@@ -180,6 +186,7 @@ class Sky(metaclass=_OfItsKind):
         return MapSky(
             nside,
             maps=tuple(found),
+            smoothed=smoothed,
             masks=masks_from(mask, fit_mask, apodise),
             lmin=lmin,
             lmax=lmax,
@@ -292,7 +299,7 @@ class Sky(metaclass=_OfItsKind):
     def observe(self, instrument: Any) -> np.ndarray:
         """Returns the whole sky in the bandpasses of `instrument`, as (channel, Q or U, pixel).
 
-        The maps are in µK_CMB and RING order, with NaN for missing pixels.
+        The maps are in µK_CMB and RING order, with NaN for missing pixels. Smoothed maps keep their beams.
         """
         from ...observation.foregrounds import frequency_maps  # an import that points up the layers
 
@@ -310,6 +317,11 @@ class MapSky(Sky):
 
     maps: tuple[SkyMap, ...]
     made_for: tuple[AnyBandpass, ...] | None = field(default=None, repr=False)  # their bandpasses, where known
+    smoothed: Smoothed = None  # None if the user has not said
+
+    def __post_init__(self) -> None:
+        settle(self, smoothed=checked_smoothed(self.smoothed))
+        super().__post_init__()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -399,28 +411,30 @@ def is_synthetic(sky: Sky) -> bool:
 
 
 def matched(sky: Sky, instrument: Instrument) -> Sky:
-    """The sky, checked against an instrument, and without maps for the channels that its table dropped."""
+    """The sky, checked against an instrument: its maps in order, and without those that its table dropped."""
     if not isinstance(sky, MapSky):
         return sky
     if sky.made_for not in (None, bandpass_of_each(instrument)):
         raise InputError("The sky's maps were made for other bandpasses. Make them again for this instrument.")
     count = sum(each.rows for each in sky.maps) // 2
-    listed = frequencies_of(instrument).size
-    if count == listed:
-        return sky
-    kept = [flag for each in experiments_of(instrument) for flag in each.origin.kept or [True] * each.frequency.size]
-    if count != len(kept):
-        raise InputError(f"sky.maps has {counted(count, 'map')}, but the instrument has {counted(listed, 'channel')}")
-    return _with_maps(sky, np.flatnonzero(kept))
+    frequency = frequencies_of(instrument)
+    if count != frequency.size:
+        kept = [x for each in experiments_of(instrument) for x in each.origin.kept or [True] * each.frequency.size]
+        if count != len(kept):
+            channels = counted(frequency.size, "channel")
+            raise InputError(f"sky.maps has {counted(count, 'map')}, but the instrument has {channels}")
+        sky = _with_maps(sky, np.flatnonzero(kept))
+    if len(sky.maps) == frequency.size and (maps := in_channel_order(sky.maps, frequency)) is not sky.maps:
+        sky = replace(sky, maps=maps)
+    check_smoothed(sky.smoothed, sky.maps, instrument)
+    return sky
 
 
-def _with_maps(sky: MapSky, places: np.ndarray) -> Sky:
-    single = [
-        each if each.values is None or each.rows == 2 else replace(each, values=each.values[row : row + 2])
-        for each in sky.maps
-        for row in range(0, each.rows, 2)
-    ]
-    return replace(sky, maps=tuple(single[k] for k in places))
+def _with_maps(sky: MapSky, places: np.ndarray) -> MapSky:
+    single, smoothed = one_each(sky.maps), sky.smoothed
+    if isinstance(smoothed, tuple) and len(smoothed) == len(single):
+        smoothed = tuple(smoothed[k] for k in places)
+    return replace(sky, maps=tuple(single[k] for k in places), smoothed=smoothed)
 
 
 def for_channels(sky: Sky, places: np.ndarray) -> Sky:

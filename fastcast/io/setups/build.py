@@ -21,6 +21,7 @@ from ...descriptions.sky import synthetic
 from ...descriptions.sky.foreground import Foreground, PowerLaw
 from ...descriptions.sky.pysm import checked_models
 from ...descriptions.sky.sky import MapSky, PysmSky, Sky, fraction, masks_from, sky_of_spectra
+from ...sphere.inspection import SedParameter
 from ...sphere.maps import SkyMap, is_even
 from ...support.errors import InputError, UnknownKeyError, listing
 from ..tables.channel_columns import from_columns, understood
@@ -151,7 +152,7 @@ def _foreground(name: str, table: Mapping[str, Any], files: Files, seed: int) ->
                 recipe = validate(schema.SyntheticTable, value, f"{place}.{key}")
                 found[key] = synthetic.parameter_map(f"{name}.{key}", seed, recipe.mean, recipe.rms)
             elif key in sed.defaults and not _is_number(value):
-                found[key] = files.map(value, "parameter", f"{place}.{key}")
+                found[key] = files.map(value, "parameter", f"{place}.{key}", parameter=SedParameter(sed.name, key))
         return found
 
     if keys.get("terms") == []:
@@ -211,6 +212,8 @@ def _build_sky(table: Mapping[str, Any], files: Files) -> Sky:
     }  # those that every kind of sky takes as they are
     if "unit" in given and "maps" not in given:
         raise InputError("sky.unit goes with sky.maps. A template's unit stands beside the template.")
+    if "smoothed" in given and "maps" not in given:
+        raise InputError("sky.smoothed goes with sky.maps. Templates and PySM's models are taken to have no beam.")
     if "mask" in given and "f_sky" in given:
         raise InputError("sky takes a mask or an f_sky, and not both")
 
@@ -230,7 +233,7 @@ def _build_sky(table: Mapping[str, Any], files: Files) -> Sky:
         keys.setdefault("nside", _GENERATED_NSIDE)
         return PysmSky(models=checked_models(given["pysm"]), seed=seed, **keys)
     if maps := _frequency_maps(given.get("maps"), given.get("unit"), files):
-        return MapSky(components=components, maps=maps, **keys)
+        return MapSky(components=components, maps=maps, smoothed=given.get("smoothed"), **keys)
     if all(each.template is None or each.template.values is None for each in components.values()):
         keys.setdefault("nside", _GENERATED_NSIDE)
     return Sky(components=components, **keys)

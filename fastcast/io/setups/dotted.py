@@ -27,7 +27,7 @@ _ALTERNATIVES: dict[str, tuple[str, ...]] = {
     "mask": ("f_sky",),
     "f_sky": ("mask",),
     "maps": ("components", "pysm"),
-    "pysm": ("components", "maps", "unit", "correlation"),
+    "pysm": ("components", "maps", "unit", "smoothed", "correlation"),
     "preset": ("table",),
     "table": ("preset",),
     "patches": ("nside", "regions", "clusters"),

@@ -16,6 +16,7 @@ from ...descriptions.keys import with_source
 from ...descriptions.sky.foreground import Tabulated
 from ...sphere.arrays import as_map
 from ...sphere.footprints import footprint_map, is_footprint
+from ...sphere.inspection import SedParameter
 from ...sphere.maps import SkyMap
 from ...support.errors import InputError
 from ...support.units import parse_unit
@@ -78,22 +79,32 @@ class Files:
         self._used[name] = self._held[name] if name in self._held else self._recent[name]
         return self._used[name]
 
-    def array(self, given: Any, kind: str, key: str, unit: str | None, default_unit: str | None = None) -> SkyMap:
+    def array(
+        self,
+        given: Any,
+        kind: str,
+        key: str,
+        unit: str | None,
+        default_unit: str | None = None,
+        parameter: SedParameter | None = None,
+    ) -> SkyMap:
         """An array as a map. It is held beside the map, so that its identity stays its own."""
-        name = repr((kind, id(given), key, unit))
-        self._used[name] = self._held.get(name) or (given, as_map(given, kind, key, unit, default_unit))
+        name = repr((kind, id(given), key, unit, parameter))
+        self._used[name] = self._held.get(name) or (given, as_map(given, kind, key, unit, default_unit, parameter))
         return self._used[name][1]
 
-    def map(self, given: Any, kind: str, key: str, unit: str | None = None) -> SkyMap:
+    def map(
+        self, given: Any, kind: str, key: str, unit: str | None = None, parameter: SedParameter | None = None
+    ) -> SkyMap:
         """A map of some `kind`, from a file's name, a table with `file`, or an array."""
         if isinstance(given, SkyMap):
             return given if unit is None else replace(given, unit=parse_unit(unit, key))
         if is_footprint(given):
             return footprint_map(given, kind, key)
         if hasattr(given, "shape") or isinstance(given, list) or (isinstance(given, Mapping) and "values" in given):
-            return self.array(given, kind, key, unit)
+            return self.array(given, kind, key, unit, None, parameter)
         spec = self.spec(given, schema.MapFile, key) | ({"unit": unit} if unit else {})
-        return self._once(kind, spec, key, lambda: read_map(spec, kind))
+        return self._once(kind, (spec, parameter), key, lambda: read_map(spec, kind, parameter))
 
     def bandpass(self, given: Any, key: str) -> Bandpass | None:
         """A measured bandpass, or None for an empty name."""

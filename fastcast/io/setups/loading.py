@@ -21,6 +21,7 @@ from ...descriptions.instrument.joined import frequencies_of
 from ...descriptions.keys import per_channel_keys
 from ...descriptions.setup import OPTIONAL_TABLES, TABLES, Setup, Studies
 from ...descriptions.sky.sky import MapSky
+from ...descriptions.sky.smoothing import check_same_beams
 from ...support import limits
 from ...support.errors import InputError, UnknownKeyError, suggestion
 from ..disk import read_text
@@ -75,7 +76,7 @@ def _parse(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_hint(str(error), text)}") from None
     if not tables:  # as `fastcast example NAME > setup.toml` leaves it, if the name is mistyped
-        logging.getLogger("fastcast.notices").warning("%s sets nothing, so the paper's demonstration is used.", path)
+        logging.getLogger("fastcast.notices").warning("%s is empty, so the paper's demonstration is used.", path)
     return tables
 
 
@@ -263,6 +264,8 @@ class Overrider:
         old = self.setup.sky
         new = parts.get("sky", self.setup.sky)
         if isinstance(old, MapSky) and isinstance(new, MapSky) and new.maps == old.maps:
+            if old.smoothed is True and new.smoothed is True:
+                check_same_beams(self.setup.instrument, parts.get("instrument", self.setup.instrument))
             if old.made_for != new.made_for:
                 parts["sky"] = replace(new, made_for=old.made_for)
             before, after = self.setup.instrument, parts.get("instrument", self.setup.instrument)

@@ -112,6 +112,8 @@ class MapFile(File):
     polcconv: str | None = None
     frame: str | None = None
     threshold: Number | None = None
+    blank: Number | Literal["none"] | None = None
+    holds: str | None = None
 
 
 class TableFile(File):
@@ -126,6 +128,7 @@ class ChannelFile(TableFile):
 
 
 class BandpassFile(TableFile):
+    range: Pair | None = None
     column: int | str | None = None
     unit: str | None = None
 

@@ -102,7 +102,12 @@ def bandpass_of(table: Table, spec: Mapping[str, Any]) -> Bandpass:
     is_named_elsewhere = any(_DECIBELS.search(each) for each in headings)
     if _DECIBELS.search(headings[column] if is_named_elsewhere else table.preamble.lower()):
         transmission = 10 ** ((transmission - transmission.max()) / 10)
-    return Bandpass(_in_ghz(frequency, labels, spec), transmission, source=dict(spec))
+    frequency = _in_ghz(frequency, labels, spec)
+    low, high = spec.get("range", (-np.inf, np.inf))
+    is_kept = (frequency >= low) & (frequency <= high)
+    if "range" in spec and is_kept.sum() < 2:
+        raise InputError(f"{spec['file']} has fewer than two samples in its range, from {low:g} to {high:g} GHz")
+    return Bandpass(frequency[is_kept], transmission[is_kept], source=dict(spec))
 
 
 def read_bandpass(spec: Mapping[str, Any]) -> Bandpass:
