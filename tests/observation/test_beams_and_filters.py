@@ -234,7 +234,8 @@ def test_auto_chooses_what_can_take_them(changes, domain, rule):
 @pytest.mark.slow
 def test_an_error_of_width_agrees_with_simulations_through_the_true_beams(seeded_healpy):
     """The CMB's E modes no longer cancel between the channels, and move β too."""
-    fwhm, errors, dust = np.array([260.0, 200, 160, 140, 120]), np.array([0.3, -0.2, 0.1, 0, 0]), dust_in_channels(1.6)
+    fwhm, errors = np.array([260.0, 200, 160, 140, 120]), np.array([0.3, -0.2, 0.1, 0, 0])
+    dust = 0.2 * dust_in_channels(1.6)  # faint enough for that to show
     beams = gaussians(fwhm * (1 + errors), LMAX), gaussians(fwhm, LMAX)
     simulated = np.array([plain_simulation(dust, M >= 0, *beams) for _ in range(SIMS)])
     keys = {"instrument.fwhm": fwhm, "systematics.fwhm": errors}
