@@ -103,6 +103,14 @@ def _measured(random, keys, systematics):
     return measured
 
 
+def _left_to_auto(random, fixed):
+    """One set-up in four leaves options to `auto`. That has a random stream of its own too."""
+    if Random(f"auto {random.getstate()}").random() > 0.25:
+        return {}
+    left = [key for key in ("domain", "likelihood", "beta_covariance") if key not in fixed]
+    return {"options.auto": True} | {f"options.{key}": None for key in left}
+
+
 def setups(random, model="any", colour=True, hits=("even", "mild", "steep", "by channel"), systematics=True, **options):
     """`options` are held fixed, and `colour` allows beams, knees and filters."""
 
@@ -131,7 +139,8 @@ def setups(random, model="any", colour=True, hits=("even", "mild", "steep", "by 
     keys["cosmology.fit"] = pick(["r"], ["r"], ["r"], ["r", "a_lens"], ["r", "a_dust" if has_template else "a_lens"])
     if systematics:
         keys["cosmology.birefringence"] = pick(0.0, 0.0, 0.1)
-    return keys | _measured(random, keys, systematics) if colour else keys
+    keys |= _measured(random, keys, systematics) if colour else {}
+    return keys | _left_to_auto(random, options)
 
 
 # The same for each key of [cross_spectra], of a component's table in it, and of [calibration]. None leaves it out.
