@@ -26,7 +26,9 @@ nav:
   - Home: README.md
   - Tutorial: tutorial.md
   - How-to:
+      - Your own experiment: own-experiment.md
       - Missions: missions.md
+      - Choosing the options: options.md
       - Cut skies: cut-sky.md
       - Real instruments: instrument.md
       - Patches: patches.md

@@ -56,6 +56,8 @@ def test_a_page_runs(page, cli, request, capsys):
         elif language == "python":
             exec(cut_down(block), names)
             capsys.readouterr()
+        elif language == "csv":
+            Path("channels.csv").write_text(block)
         elif language == "toml":
             tomllib.loads(block)
 
