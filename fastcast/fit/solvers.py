@@ -8,6 +8,7 @@ Far from the minimum H need not be positive, so each group blends it with its Ga
 negative. The group's *caution* c, from 0 to 1, gives the curvature (1 - c) H + c G.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.linalg import lapack
 
 from ..support import progress
 from ..support.errors import NumericalError
-from ..support.inverse_root import NotPositiveError, inverse_root
+from ..support.inverse_root import NotPositiveError, inverse_root, inverse_times
 from .objective import STIFF, Objective, Point
 
 # All the constants of this module are chosen values.
@@ -56,8 +57,10 @@ def _blended(point: Point, caution: np.ndarray) -> np.ndarray:
     return point.terms.hessian + caution * (point.terms.gauss_newton - point.terms.hessian)
 
 
-def _root_of_inverse(objective: Objective, point: Point, caution: np.ndarray, damping: Any) -> Any:
-    """T, where T Tᵗ is the inverse of the blended curvature with `damping` on its diagonal.
+def _inverted(
+    invert: Callable[[Any], Any], objective: Objective, point: Point, caution: np.ndarray, damping: Any
+) -> Any:
+    """What `invert`, which is `inverse_root` or `inverse_times`, makes of the blended curvature plus `damping`.
 
     If that matrix is not positive, `caution` is raised in place: at first only in the groups at fault, so that the rest
     keep Newton's pace. Once those have full caution the damping grows, as in the Levenberg-Marquardt method.
@@ -66,7 +69,7 @@ def _root_of_inverse(objective: Objective, point: Point, caution: np.ndarray, da
     damping = _LEAST_CURVATURE / objective.e_fold**2 + damping
     for attempt in range(_MOST_ATTEMPTS):
         try:
-            return inverse_root(objective.matrix(_blended(point, caution), damping))
+            return invert(objective.matrix(_blended(point, caution), damping))
         except NotPositiveError as error:
             failed = error.parameters
         groups = layout.groups_of(failed) if attempt < _LOCAL_ATTEMPTS else slice(None)
@@ -105,8 +108,8 @@ def _projected_step(objective: Objective, point: Point, caution: np.ndarray, dam
     is_held = ((to_lower >= 0) & (gradient > 0)) | ((to_upper <= 0) & (gradient < 0))
     step_of_held = np.zeros(gradient.size)
     while True:
-        root = _root_of_inverse(objective, point, caution, damping + is_held * STIFF)
-        step = np.where(is_held, 0.0, root @ (root.T @ np.where(is_held, 0.0, -gradient)))
+        inverse = _inverted(inverse_times, objective, point, caution, damping + is_held * STIFF)
+        step = np.where(is_held, 0.0, inverse(np.where(is_held, 0.0, -gradient)))
         stops_early = (_EARLY * step < to_lower) | (_EARLY * step > to_upper)
         if not stops_early.any():
             return step + step_of_held
@@ -213,7 +216,7 @@ def refine(objective: Objective, values: np.ndarray) -> Point | None:
 def _whitening(objective: Objective, point: Point) -> Any:
     """T with T Tᵗ = G⁻¹, so that x in δβ = T x is in σ. Bounds must stay a box in x, so with them T only scales."""
     if not objective.bounded:
-        return _root_of_inverse(objective, point, np.ones(objective.layout.groups), 0.0)
+        return _inverted(inverse_root, objective, point, np.ones(objective.layout.groups), 0.0)
     curvature = objective.matrix(point.terms.gauss_newton, _LEAST_CURVATURE / objective.e_fold**2)
     return sparse.diags_array(curvature.diagonal() ** -0.5)
 
