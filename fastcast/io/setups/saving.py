@@ -1,6 +1,8 @@
 """Write a set-up as a TOML file, with its studies."""
 
 import os
+import re
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,9 @@ _TEXT = (str, str | None, list[str] | str)
 _WORDS = {"sed", "between", "brightness"}
 _WORDS |= {name for keys in DECLARED.values() for name, key in keys.items() if key.type in _TEXT}
 _WORDS |= {key for kind in schema.FILE_TABLES for key in kind.model_fields} - {"file"}
+# As `tomli_w` writes it, with a number to a line. The groups are what precedes the list on its line, and the numbers.
+_LIST_OF_NUMBERS = re.compile(r"^(.*)\[\n((?: +-?(?:\d[\d.e+-]*|inf|nan),\n)+) *\]", re.MULTILINE)
+_WIDTH = 100
 
 
 def _with_paths(value: Any, folder: Path, key: str = "") -> Any:
@@ -49,6 +54,16 @@ def _is_writable(value: Any) -> bool:
     return all(map(_is_writable, value)) if isinstance(value, list) else isinstance(value, str | int | float)
 
 
+def _on_few_lines(match: re.Match[str]) -> str:
+    """A `_LIST_OF_NUMBERS` on one line, or else wrapped."""
+    start, numbers = match[1], " ".join(match[2].split())
+    if len(start) + len(numbers) < _WIDTH:
+        return f"{start}[{numbers[:-1]}]"
+    indent = " " * (len(start) - len(start.lstrip()))
+    lines = textwrap.wrap(numbers, _WIDTH - len(indent) - 4, break_on_hyphens=False)
+    return "\n".join([f"{start}[", *(f"{indent}    {line}" for line in lines), f"{indent}]"])
+
+
 def setup_text(setup: Setup, folder: Path) -> str:
     """TOML for a file in `folder`."""
     import tomli_w
@@ -70,7 +85,7 @@ def setup_text(setup: Setup, folder: Path) -> str:
         raise InputError(
             f"A set-up file cannot hold the arrays, functions or None in {' and '.join(held)}. Load them from files."
         )
-    return tomli_w.dumps({"format_version": schema.FORMAT_VERSION, **tables})
+    return _LIST_OF_NUMBERS.sub(_on_few_lines, tomli_w.dumps({"format_version": schema.FORMAT_VERSION, **tables}))
 
 
 def save_setup(setup: Setup, path: str | os.PathLike[str]) -> None:
