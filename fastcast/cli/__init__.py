@@ -78,8 +78,10 @@ def _parser() -> argparse.ArgumentParser:
     command("optimize", "share a detector budget among channels", ("json", "output"), False, True)
     tune = command("tune", "choose the patches with the least total error", ("json", "output", "plot"), False, True)
     tune.add_argument("--fixed", action="append", default=[], metavar="NAME", help="keep its patches, as in dust.beta")
-    tune.add_argument("--sky", action="append", default=[], metavar="FILE", help="a set-up whose sky is one of several")
-    tune.add_argument("--trials", type=int, default=70, metavar="N", help="the most choices to try (default 70)")
+    tune.add_argument(
+        "--sky", action="append", default=[], metavar="FILE", help="a set-up whose foregrounds are one sky of several"
+    )
+    tune.add_argument("--trials", type=int, default=70, metavar="N", help="the most choices to forecast (default 70)")
     tune.add_argument("--seed", type=int, default=0, metavar="N", help="of its draws and clusters (default 0)")
     tolerances = command("tolerances", "find the calibration that a budget on r needs", ("json", "plot"), True, True)
     tolerances.add_argument("--csv", metavar="FILE", help="write the table as CSV")

@@ -154,13 +154,22 @@ def _output(arguments: Namespace, word: str) -> str:
 
 
 def _show_new_setup(arguments: Namespace, found: Any, output: str, text: str) -> None:
+    """The report and the new set-up. That is printed if it cannot be saved, since it took long to find."""
+    text += reports.unstated_text(found.setup)
     if output == "-":
         sys.stdout.buffer.write(setup_text(found.setup, Path.cwd()).encode())
     else:
-        save_setup(found.setup, output)
-    _write(arguments.json, lambda path: write_json(found.to_dict(), path))
-    text += reports.unstated_text(found.setup)
-    _show(arguments, text if output == "-" else f"{text}\n\nThe new set-up is in {output}", found.warnings)
+        try:
+            save_setup(found.setup, output)
+        except (InputError, KeyboardInterrupt) as error:
+            _show(arguments, f"{text}\n\n{setup_text(found.setup, Path.cwd())}", found.warnings)
+            cause = str(error) or f"Interrupted before {output} was written"
+            raise InputError(f"{cause}. The new set-up is printed above, with paths from this folder.") from None
+        text += f"\n\nThe new set-up is in {output}"
+    try:
+        _write(arguments.json, lambda path: write_json(found.to_dict(), path))
+    finally:
+        _show(arguments, text, found.warnings)
 
 
 def optimize(arguments: Namespace) -> None:

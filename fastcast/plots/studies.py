@@ -126,13 +126,27 @@ def _draw_trials(found: Tuning, axes: Any) -> None:
     legend_below(axes, 3)
 
 
+def _patch_widths(places: np.ndarray) -> np.ndarray:
+    """From a label map with -1 where unobserved, to the root of the area of each pixel's patch, in degrees."""
+    areas = np.bincount(places[places >= 0]) * 4 * np.pi / places.size
+    return np.append(np.degrees(np.sqrt(areas)), np.nan)[places]
+
+
+def _draw_widths(widths: np.ndarray, title: str, frame: str | None, style: dict[str, Any], axes: Any) -> None:
+    bar = axes.figure.colorbar(draw_map(widths, title, frame, style, axes), ax=axes, shrink=0.6)
+    bar.set_label("width of a patch [°]")
+    plain_log_ticks(bar.ax.yaxis)
+
+
 def tuning_sheet(found: Tuning) -> Sheet:
-    """Patches have shades at random, which only tell them apart."""
+    """The trials, and then a map of the size of each parameter's patches, all on one scale."""
     result = found.forecast
-    frame = result.map_frame() or ("G" if found.synthetic else None)
     panels = [partial(_draw_trials, found)]
-    for name, words in found.after.patches.items():
-        places = result.patch_map(name)
-        shades = np.append(np.random.default_rng(0).random(places.max() + 1), np.nan)[places]
-        panels.append(partial(draw_map, shades, f"{symbol(name)}:\n{literal(words)}", frame, {"vmin": 0, "vmax": 1}))
+    if result is not None:
+        frame = result.map_frame() or ("G" if result.synthetic else None)
+        widths = {name: _patch_widths(result.patch_map(name)) for name in found.after.patches}
+        least, most = np.nanmin(list(widths.values())), np.nanmax(list(widths.values()))
+        style = {"norm": "log", "vmin": min(least, most / 2), "vmax": most}
+        for name, words in found.after.patches.items():
+            panels.append(partial(_draw_widths, widths[name], literal(f"{name}:\n{words}"), frame, style))
     return Sheet(counted(len(found.trials), "trial") + " on the synthetic sky" * found.synthetic, panels, 2.9, 2)

@@ -174,14 +174,13 @@ def _compared_spectra(setup: Setup, steps: Steps, ensemble: Ensemble) -> tuple[C
     return Comparison(steps, setup.options, len(ensemble.data), *errors), *ensemble.maps.beside(*forecast)
 
 
-def simulated_spectra_notes(setup: Setup, sims: int, seed: int, runner: Runner) -> list[str]:
-    """Where simulations contradict the bias spectrum or noise + stat. The cheapest likelihood serves for that."""
+def simulated_spectra_notes(setup: Setup, sims: int, seed: int, runner: Runner) -> tuple[int, list[str]]:
+    """How many simulations could not be fitted, and where the rest contradict the bias spectrum or noise + stat."""
     setup = _as_simulated(replace(setup, options=replace(setup.options, likelihood="diagonal", partial_sky="f_sky")))
     steps = run_steps(setup)
     ensemble = Ensemble(setup, steps, sims, seed, runner)
     comparison, bias, noise_and_stat = _compared_spectra(setup, steps, ensemble)
-    failures = [f"{len(ensemble.failures)} of {sims} could not be fitted."] if ensemble.failures else []
-    return failures + comparison.of_spectra(bias, noise_and_stat)
+    return len(ensemble.failures), comparison.of_spectra(bias, noise_and_stat)
 
 
 def validate(

@@ -5,17 +5,23 @@ A `Division` is one parameter's patches: an Nside (0 if global), a label map, `R
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
 
 from ...descriptions.model.model import Model, Parameter
-from ...descriptions.model.patches import Brightness, Clusters, Division, Regions, most_patches
+from ...descriptions.model.patches import Brightness, Clusters, Division, Regions, finest_nside, most_patches
 from ...descriptions.setup import Setup
 from ...sphere.maps import SkyMap
 
 Choice = tuple[tuple[str, Division], ...]  # the patches of each parameter that is tuned, by its label
-_THIRDS = (1 / 3, 2 / 3)  # the quantiles that part the faint, the middling and the bright sky
-_MOST_CLUSTERS = 3000  # beyond this they take longer to make than to forecast
+
+# Chosen values.
+_QUANTILES = (0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 0.95)  # at which the sky may be parted by brightness
+_MOST_CLUSTERS = 2048  # beyond this they take longer to make than to forecast
 _PIXELS_PER_CLUSTER = 4  # at least, on average
+_PRICE = 0.02  # the fraction of the total error that a parameter's patches must gain, or it is left global
 
 
 def _finer(nside: int) -> int:
@@ -27,65 +33,103 @@ def _coarser(nside: int) -> int:
 
 
 def _in_regions(regions: SkyMap | Brightness, nsides: tuple[int, ...]) -> Division:
-    """HEALPix patches with an Nside for each region. If those are all equal, the regions are dropped."""
-    return nsides[0] if len(set(nsides)) == 1 else Regions(regions, nsides)
+    """HEALPix patches with an Nside for each region. Neighbouring ranges of brightness with one Nside are joined."""
+    if len(set(nsides)) == 1:
+        return nsides[0]
+    if isinstance(regions, SkyMap):
+        return Regions(regions, nsides)
+    changes = [i for i in range(len(nsides) - 1) if nsides[i] != nsides[i + 1]]
+    joined = replace(regions, quantiles=tuple(regions.quantiles[i] for i in changes))
+    return Regions(joined, (*(nsides[i] for i in changes), nsides[-1]))
 
 
-def much_finer(division: Division, nside: int) -> Division:
-    """HEALPix patches a quarter as wide, but no finer than the sky's `nside`. Label maps and clusters are kept."""
-
-    def two_steps_finer(own: int) -> int:
-        return min(_finer(_finer(own)), nside)
-
-    if isinstance(division, Regions):
-        return _in_regions(division.regions, tuple(map(two_steps_finer, division.nsides)))
-    return two_steps_finer(division) if isinstance(division, int) else division
-
-
-def _resized(patches: Regions, nside: int) -> Iterator[Division]:
-    """The patches one step coarser or finer, in all the regions and then in each alone, up to the sky's `nside`."""
-    given = patches.nsides
+def _resized(regions: SkyMap | Brightness, nsides: tuple[int, ...]) -> Iterator[Division]:
+    """The patches one step coarser or finer, in all the regions and then in each alone."""
     for step in (_coarser, _finer):
-        in_all = tuple(map(step, given))
-        in_one = [(*given[:i], step(own), *given[i + 1 :]) for i, own in enumerate(given)]
-        yield from (_in_regions(patches.regions, nsides) for nsides in (in_all, *in_one) if max(nsides) <= nside)
+        yield _in_regions(regions, tuple(map(step, nsides)))
+        yield from (_in_regions(regions, (*nsides[:i], step(own), *nsides[i + 1 :])) for i, own in enumerate(nsides))
 
 
-def _nside_for(patches: float, f_sky: float) -> int:
-    """The Nside that puts about this many patches on the observed sky, from patches = 12 f_sky Nside²."""
-    if patches <= 3:  # Nside 1/2 would have 3 on the whole sky
-        return 0
-    return 2 ** round(math.log2(patches / f_sky / 12) / 2)
+def _redrawn(regions: Brightness, nsides: tuple[int, ...]) -> Iterator[Division]:
+    """The patches with one range of brightness split, so that its ends take another Nside, or with one edge moved."""
+    for i, (low, high) in enumerate(pairwise((0, *regions.quantiles, 1))):
+        inside = [each for each in _QUANTILES if low < each < high]
+        if not inside:
+            continue
+        own = nsides[i]
+        middle = inside[len(inside) // 2]
+        splits = [(middle, _coarser(own), own), (middle, own, _finer(own))]
+        splits.append((inside[0], nsides[i - 1] if i else _coarser(own), own))
+        splits.append((inside[-1], own, nsides[i + 1] if high < 1 else _finer(own)))
+        for quantile, faint, bright in splits:
+            parted = replace(regions, quantiles=tuple(sorted((*regions.quantiles, quantile))))
+            yield _in_regions(parted, (*nsides[:i], faint, bright, *nsides[i + 1 :]))
 
 
-def neighbours(division: Division, component: str, nside: int, f_sky: float, seed: int) -> list[Division]:
-    """The patches to try next: those that differ by one step in size, or are of another kind and about as many.
+def _is_finer_where_bright(division: Division) -> bool:
+    """Whether no range of brightness has larger patches than a fainter one. Any other order suits only one sky."""
+    if isinstance(division, Regions) and isinstance(division.regions, Brightness):
+        return list(division.nsides) == sorted(division.nsides)
+    return True
 
-    Args:
-        division: The present patches of a parameter.
-        component: The model's component that it belongs to, whose brightness defines regions and clusters.
-        nside: Of the sky.
-        f_sky: The observed fraction of the sky.
-        seed: Of the clusters.
-    """
-    thirds = Brightness(component, _THIRDS)
-    if isinstance(division, int | Regions):
-        in_regions = division if isinstance(division, Regions) else Regions(thirds, (division,) * 3)
-        nsides = in_regions.nsides
-        patches = f_sky * sum(max(1, 12 * each**2) for each in nsides) / len(nsides)  # if the regions are equal in area
-        found = list(_resized(in_regions, nside))
-        cluster_counts = [patches / 2, patches]
-    else:
-        patches = most_patches(division)
-        found = []
-        cluster_counts = [patches / 2, 2 * patches, patches]
 
-    even = min(_nside_for(patches, f_sky), nside)
-    finer_where_bright = _in_regions(thirds, (_coarser(even), even, min(_finer(even), nside)))
-    found += [even, finer_where_bright]
-    most_clusters = min(_MOST_CLUSTERS, 12 / _PIXELS_PER_CLUSTER * f_sky * nside**2)
-    found += [Clusters(component, round(count), seed) for count in cluster_counts if 2 <= count <= most_clusters]
-    return [each for each in dict.fromkeys(found) if each != division]
+@dataclass(frozen=True)
+class Layouts:
+    """The patches that suit a sky of this `nside`, of which `f_sky` is observed. Clusters take the `seed`."""
+
+    nside: int
+    f_sky: float
+    seed: int
+
+    @property
+    def even(self) -> list[Division]:
+        """Every size of HEALPix patches, from the whole sky to single pixels."""
+        return [0, *(2**order for order in range(self.nside.bit_length()))]
+
+    def _count(self, division: Division) -> float:
+        """Roughly how many patches are observed. A user's regions are taken to be equal in area."""
+        if isinstance(division, SkyMap | Clusters):
+            return most_patches(division)
+        if isinstance(division, int):
+            return max(1, 12 * self.f_sky * division**2)
+        areas = np.diff([0, *division.regions.quantiles, 1]) if isinstance(division.regions, Brightness) else None
+        return float(np.average([self._count(each) for each in division.nsides], weights=areas))
+
+    def similar(self, label: str, division: Division) -> list[Division]:
+        """The patches that differ by one step from a parameter's own, or are of another kind and about as many."""
+        component, count = label.partition(".")[0], self._count(division)
+        found = [0, min(self.even, key=lambda each: abs(math.log(self._count(each) / count)))]
+        if isinstance(division, int | Regions):
+            own = division if isinstance(division, Regions) else Regions(Brightness(component, ()), (division,))
+            found += _resized(own.regions, own.nsides)
+            found += _redrawn(own.regions, own.nsides) if isinstance(own.regions, Brightness) else ()
+        most = min(_MOST_CLUSTERS, 12 / _PIXELS_PER_CLUSTER * self.f_sky * self.nside**2)
+        nearest = 2 ** round(math.log2(count))
+        counts = (nearest // 2, nearest, 2 * nearest) if isinstance(division, Clusters) else (nearest // 2, nearest)
+        found += [Clusters(component, each, self.seed) for each in counts if 2 <= each <= most]
+        allowed = (each for each in found if finest_nside(each) <= self.nside and _is_finer_where_bright(each))
+        return [each for each in dict.fromkeys(allowed) if each != division]
+
+
+def has_label_map(division: Division) -> bool:
+    """Whether the patches follow a map of the user's."""
+    return isinstance(division.regions if isinstance(division, Regions) else division, SkyMap)
+
+
+def price_of(choice: Choice) -> float:
+    """The factor on a choice's total error by which the search prefers global parameters."""
+    return (1 + _PRICE) ** sum(division != 0 for _, division in choice)
+
+
+def all_global(choice: Choice) -> Choice:
+    """The same parameters with no patches."""
+    return tuple((label, 0) for label, _ in choice)
+
+
+def with_one_changed(choice: Choice, place: int, division: Division) -> Choice:
+    """The choice in which the parameter at this `place` has other patches."""
+    label, _ = choice[place]
+    return (*choice[:place], (label, division), *choice[place + 1 :])
 
 
 def _with_division(parameter: Parameter, division: Division) -> Parameter:

@@ -1,15 +1,14 @@
 """Score a choice of patches on one sky or several."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ...descriptions.setup import Setup
-from ...likelihood.any_size import FOR_RESULTS, Precision
+from ...likelihood.any_size import FOR_RESULTS, FOR_SEARCHES, Precision
 from ...parallel.runner import Failure, Runner
 from ...parallel.shipping import Shared
 from ...pipeline import run_steps
@@ -21,6 +20,7 @@ from ..family import over_skies
 from .layouts import Choice, with_patches, words_for
 
 _BATCH_ON_WORKERS = 12  # choices that are scored at a time, all of which an interruption loses
+_STAT_DRAWS = 16  # chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +68,18 @@ def _bias_on_r(steps: Steps) -> float:
     return float(r - steps.signal.truth["r"])
 
 
-def _score(cache: Shared, job: tuple[Setup, Precision]) -> _Score | Failure:
-    """A worker's task: forecast one set-up."""
-    setup, precision = job
+def _score(cache: Shared, job: tuple[Setup, Choice, Precision]) -> _Score | Failure:
+    """A worker's task: forecast one choice on one sky."""
+    setup, choice, precision = job
     try:
         with sharing(cache.value):
-            steps = run_steps(setup, precision=precision)
+            steps = run_steps(with_patches(setup, choice), precision=precision)
             sigma_r = steps.peak.estimate("r")[1]
             return _Score(steps.fit.layout.size, _bias_on_r(steps), sigma_r, "".join(expansion_notes(steps)))
-    except (FastcastError, MemoryError) as error:
+    except FastcastError as error:
         return Failure(str(error))
+    except MemoryError:
+        return Failure("The memory ran out.")
 
 
 def _trial(choice: Choice, outcomes: Sequence[_Score | Failure]) -> Trial:
@@ -96,21 +98,39 @@ def _trial(choice: Choice, outcomes: Sequence[_Score | Failure]) -> Trial:
 
 
 class Scorer:
-    """Forecasts choices of patches, best a `batch` at a time. Each worker keeps what the trials on one sky share."""
+    """Forecasts choices of patches on some skies, best a `batch` at a time.
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner = runner
+    Each worker keeps what the trials on one sky share. In this process that goes to the `cache`.
+
+    Attributes:
+        out_of_memory: Why each choice that did not fit in memory failed.
+    """
+
+    def __init__(self, runner: Runner, skies: Iterable[Setup], cache: SkyCache, seed: int) -> None:
+        self._runner, self._skies, self._seed = runner, skies, seed
         self.batch = 1 if runner.backend is None else _BATCH_ON_WORKERS
-        self._task = partial(_score, Shared(SkyCache()))
+        self._task = partial(_score, Shared(cache))
+        self.out_of_memory: dict[Choice, str] = {}
 
-    def __call__(
-        self, choices: Sequence[Choice], skies: Sequence[Setup], precision: Precision = FOR_RESULTS
-    ) -> list[Trial]:
-        """A trial for each choice, over all the set-ups in `skies`."""
+    def _trials(self, choices: Sequence[Choice], skies: Iterable[Setup], precision: Precision) -> list[Trial]:
+        jobs = (((i, j), (sky, choice, precision)) for j, sky in enumerate(skies) for i, choice in enumerate(choices))
+        outcomes: list[dict[int, _Score | Failure]] = [{} for _ in choices]
+        for (i, j), outcome in self._runner.map(self._task, jobs):
+            outcomes[i][j] = outcome
+        trials = [_trial(each, [own[j] for j in sorted(own)]) for each, own in zip(choices, outcomes, strict=True)]
+        self.out_of_memory |= {each: x.error for each, x in zip(choices, trials, strict=True) if "memory" in x.error}
+        return trials
 
-        def jobs() -> Iterator[tuple[tuple[int, int], tuple[Setup, Precision]]]:
-            for (i, choice), (j, sky) in product(enumerate(choices), enumerate(skies)):
-                yield (i, j), (with_patches(sky, choice), precision)
+    def roughly(self, choices: Sequence[Choice]) -> list[Trial]:
+        """A trial for each choice, with few probes if the likelihood needs any."""
+        return self._trials(choices, map(self._quickened, self._skies), FOR_SEARCHES)
 
-        outcomes = dict(self._runner.map(self._task, jobs()))
-        return [_trial(choice, [outcomes[i, j] for j in range(len(skies))]) for i, choice in enumerate(choices)]
+    def _quickened(self, setup: Setup) -> Setup:
+        """The exact likelihood does not use the statistical residual's spectrum, so a few draws of that serve."""
+        if setup.options.likelihood == "diagonal":
+            return setup
+        return replace(setup, options=replace(setup.options, stat_draws=_STAT_DRAWS, seed=self._seed))
+
+    def in_full(self, choices: Sequence[Choice], skies: Iterable[Setup] | None = None) -> list[Trial]:
+        """A trial for each choice as `forecast` would make it, on the scorer's skies or on others."""
+        return self._trials(choices, skies or self._skies, FOR_RESULTS)
