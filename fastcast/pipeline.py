@@ -30,7 +30,7 @@ from .likelihood.binned import bin_variances
 from .likelihood.intervals import Peak
 from .likelihood.methods import choose_method, is_interpolated, split_for
 from .likelihood.mode_correlations import are_correlated, mode_correlations
-from .likelihood.ranges import within_positive_box
+from .likelihood.ranges import only_templates_go_negative, within_positive_box
 from .observation.plausibility import likely_causes
 from .observation.records import Observation, observe
 from .observation.signal import with_bounds, with_lensing_left
@@ -115,7 +115,9 @@ def _steps(
     signal = signal if options.bias else replace(signal, leakage=None)
     modes = rule.modes(cleaned.noise, signal, cleaning.fitted_fraction)
     variances = bin_variances(signal, modes)
-    if is_interpolated(options, fit.layout) or are_correlated(signal, modes, options.likelihood == "diagonal"):
+    is_diagonal = options.likelihood == "diagonal"
+    needs_wall = not is_diagonal and fit.layout.size > 0 and only_templates_go_negative(signal)
+    if needs_wall or is_interpolated(options, fit.layout) or are_correlated(signal, modes, is_diagonal):
         signal, variances = within_positive_box(signal, variances)
     method = choose_method(options, variances, fit.layout, precision=precision)
     residuals = cleaned.residuals(modes, replace(method.wanted, split=split_for(variances, modes, fit.layout)))

@@ -291,6 +291,11 @@ class Peak:
             weights = weights * (last_angle - first_angle) * width * (1 + tangent**2)  # the Jacobian
             samples[:, :, others] += tangent[:, :, None] * root[:, None, :, k]
         rise = likelihood.evaluate(samples.reshape(-1, self.point.size))[:, 0].reshape(weights.shape) - self.value
+        if rise.min() < -NEGLIGIBLE / 2:  # as where a variance nears 0, and rounding rules S
+            raise NumericalError(
+                f"The likelihood of {', '.join(likelihood.names)} cannot be trusted where the trial spectrum nears 0. "
+                "Raise the lower bounds in cosmology.bounds."
+            )
         return np.sum(weights * np.exp(-rise / 2), axis=1)
 
     def _check_single_peak(self, i: int, profile: np.ndarray) -> None:

@@ -25,6 +25,16 @@ def _may_be_negative(signal: Signal) -> np.ndarray:
     return is_amplitude & (signal.bounds[0, signal.fitted] < 0)
 
 
+def only_templates_go_negative(signal: Signal) -> bool:
+    """Whether a foreground template may be negative, and no other amplitude.
+
+    Such a template soon takes C to 0 at the lowest multipole. With off-diagonal terms S need not rise there, since the
+    statistical residual still gives those modes a variance, and then rounding rules it. So its range must end sooner.
+    """
+    names = np.array(signal.fit)[_may_be_negative(signal)]
+    return names.size > 0 and not {"r", "a_lens"} & set(names)
+
+
 def _positive_bounds(variances: BinVariances) -> np.ndarray:
     """Bounds between which C is positive at every point, as [lower or upper, parameter].
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import fastcast
-from tests.helpers import UNIFORM, in_patches, run, slow, small
+from tests.helpers import UNIFORM, example, in_patches, run, slow, small
 
 BASE = UNIFORM | {"cosmology.r": 0, "cosmology.bounds": {"r": [-0.1, 1]}}
 TEMPLATE = {"cosmology.fit": ["r", "a_dust"], "cosmology.bounds": {"r": [-0.1, 1], "a_dust": [-1, 1]}}
@@ -101,3 +101,14 @@ def test_simulations_scatter_below_zero():
 def test_bad_bounds_and_names(keys, words):
     with pytest.raises(fastcast.InputError, match=words):
         small(keys)
+
+
+def test_a_negative_template_ends_before_rounding_rules_the_off_diagonal_terms():
+    """The statistical residual is slight here, so the yardstick is the diagonal likelihood, which rises there."""
+    changes = {"cosmology.fit": ["r", "a_dust"], "cosmology.bounds.a_dust": [-1, np.inf], "sky.nside": 64}
+    changes["cosmology.lmax"] = 150
+    full, diagonal = (
+        fastcast.forecast(example("so-sat", changes | {"options.likelihood": name})).cosmology["r"]
+        for name in ("woodbury", "diagonal")
+    )
+    assert full.upper_95 == pytest.approx(diagonal.upper_95, rel=0.06)
