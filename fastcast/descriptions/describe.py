@@ -61,7 +61,8 @@ def _saved_keys(description: Any, first: Sequence[str] = ()) -> dict[str, Any]:
 def _instrument(instrument: Instrument) -> dict[str, Any]:
     table = _saved_keys(instrument, first=(*per_channel_keys(Instrument), "noise", "depth_scale", "depth_f_sky"))
     if instrument.noise is not None:
-        table = {key: value for key, value in table.items() if key not in REPLACED_BY_CURVES}
+        marks_absent = ("depth_p",) * bool(np.isinf(instrument.depth_p).any())
+        table = {key: value for key, value in table.items() if key not in REPLACED_BY_CURVES or key in marks_absent}
     for key in ("bandpass", "beam", "transfer"):
         if key in table:
             table[key] = [each or "" for each in table[key]]

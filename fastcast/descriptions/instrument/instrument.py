@@ -204,12 +204,14 @@ class Instrument:
             raise InputError("instrument.depth_f_sky must be at most 1, and needs instrument.hits")
 
     def _take_noise_curves(self) -> None:
-        """Each channel's depth becomes that of its curve's lowest point, with no beam or knee."""
+        """Each channel's depth becomes that of its curve's lowest point, with no beam or knee. One of inf stays."""
         frequency = keys_of(Instrument)["frequency"].checked("instrument.frequency", self.frequency)
         curves = as_noise_curves(self.noise, _count_channels(frequency), "instrument.noise")
         depths = white_depths(curves)
         if not np.isfinite(depths).all():
             raise InputError("instrument.noise has a curve with no positive, finite value")
+        if self.depth_p is not None and np.shape(self.depth_p) in ((), depths.shape):
+            depths = np.where(np.asarray(self.depth_p) == np.inf, np.inf, depths)
         settle(self, noise=curves, depth_p=depths, fwhm=0.0, beam=None, ell_knee=0.0, alpha_knee=0.0)
 
     def _take_responses(self) -> None:

@@ -1,5 +1,6 @@
 """Turn each table of a set-up into its description."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -84,7 +85,8 @@ def _build_instrument(table: Mapping[str, Any], files: Files) -> Instrument:
         return instrument
     curves = files.noise(noise, "instrument.noise", instrument.frequency)
     origin = instrument.origin
-    if unused := [key for key in REPLACED_BY_CURVES if key in keys | responses]:
+    marks_absent = ("depth_p",) * (math.inf in instrument.depth_p)
+    if unused := [key for key in REPLACED_BY_CURVES if key in keys | responses and key not in marks_absent]:
         origin = replace(origin, notes=(*origin.notes, f"instrument.noise replaces {listing(unused)}."))
     return replace(instrument, noise=curves, origin=origin)
 
