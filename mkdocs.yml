@@ -27,6 +27,7 @@ nav:
   - Tutorial: tutorial.md
   - How-to:
       - Your own experiment: own-experiment.md
+      - A report for a proposal: report.md
       - Missions: missions.md
       - Choosing the options: options.md
       - Cut skies: cut-sky.md

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import fastcast
 from bench import checks, peer, workloads, yardsticks
 from bench.yardsticks import fastest, seconds
+from fastcast.descriptions import examples
 from fastcast.sphere import transforms
 
 
@@ -94,3 +95,20 @@ def test_tune(as_file, benchmark, report, tmp_path):
         f"the total error over the start's, with {found['after']['patches']}",
         found["after"]["total"] / found["before"]["total"],
     )
+
+
+def test_report(benchmark, report, tmp_path):
+    path, found = tmp_path / "so.toml", tmp_path / "report.json"
+    path.write_text(examples.example("so-sat"))
+    arguments = "report", path, "--output", tmp_path / "report.html", "--json", found
+    _, (one,) = yardsticks.beside(
+        benchmark,
+        lambda: yardsticks.command(*arguments),
+        3,
+        lambda: fastest(lambda: yardsticks.command("run", path), 1),
+    )
+    answers = json.loads(found.read_text())
+    rows = [row for key in ("budget", "methods", "without_channel") for row in answers[key]]
+    assert len(rows) == 19 and not any("error" in row for row in rows) and "error" not in answers["detection"]
+    assert answers["sigma"] == pytest.approx(fastcast.forecast(path).cosmology["r"].sigma, rel=1e-3)
+    report(f"{seconds(benchmark):.1f} s for a report, over {one:.1f} s for `fastcast run`", seconds(benchmark) / one, 8)

@@ -29,6 +29,7 @@ from .plots import plot_maps as plot_maps
 from .studies.calibration import tolerances as tolerances
 from .studies.design import optimize as optimize
 from .studies.forecasting import forecast as forecast
+from .studies.report.reporting import report as report
 from .studies.scanning import scan as scan
 from .studies.separation import separate as separate
 from .studies.simulations.validation import validate as validate

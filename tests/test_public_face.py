@@ -9,13 +9,15 @@ import fastcast
 from fastcast.descriptions.setup import Studies
 from fastcast.studies.calibration import Tolerances
 from fastcast.studies.design import Optimum
+from fastcast.studies.report.reporting import Report
+from fastcast.studies.report.rows import Row
 from fastcast.studies.scan_table import ScanTable
 from fastcast.studies.separation import Separation
 from fastcast.studies.tuning.search import Tuning
 from tests.helpers import assert_same, run, small, tables
 
 PUBLIC = {name: getattr(fastcast, name) for name in fastcast.__all__ if not name.endswith(("Error", "__"))}
-RETURNED = {kind.__name__: kind for kind in (Optimum, ScanTable, Separation, Studies, Tolerances, Tuning)}
+RETURNED = {kind.__name__: kind for kind in (Optimum, Report, Row, ScanTable, Separation, Studies, Tolerances, Tuning)}
 ITEMS = PUBLIC | RETURNED
 ITEMS |= {
     f"{name}.{key}": getattr(kind, key)

@@ -71,6 +71,11 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_new(commands)
     command("run", "make one forecast", ("json", "plot", "fits", "plot-maps", "sacc"), True, False)
+    report = command("report", "write the forecast section of a proposal, as one page", ("json",), False, True)
+    report.add_argument("--output", metavar="FILE", help="write the page (default: NAME.report.html, in this folder)")
+    report.add_argument(
+        "--sky", action="extend", nargs="+", default=[], metavar="FILE", help="set-ups whose foregrounds are tried too"
+    )
     validate = command("validate", "check a forecast against simulations", ("json", "plot"), True, True)
     validate.add_argument("--sims", type=int, default=500, metavar="N", help="number of simulations (default 500)")
     validate.add_argument("--seed", type=int, default=0, metavar="N", help="their seed (default 0)")

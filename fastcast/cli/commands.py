@@ -8,7 +8,7 @@ import sys
 import tempfile
 import tomllib
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -56,14 +56,14 @@ def _changes(arguments: Namespace) -> dict[str, Any]:
     return changes
 
 
-def _setup(arguments: Namespace) -> Setup:
-    """Load the set-up, after claiming the outputs."""
+def _setup(arguments: Namespace, more: Mapping[str, Any] | None = None) -> Setup:
+    """Load the set-up, with any `more` changes than those of --set, after claiming the outputs."""
     if arguments.setup is None and arguments.set and "=" not in arguments.set[-1] and "." in arguments.set[-1]:
         arguments.setup = arguments.set.pop()  # --set takes every word after it
     if arguments.setup is None and not arguments.optional:
         raise InputError(f"{arguments.command} needs a set-up file. Try `fastcast example {arguments.command}`.")
     outputs.claim_all(arguments)
-    setup = load(arguments.setup, _changes(arguments))
+    setup = load(arguments.setup, {**_changes(arguments), **(more or {})})
     outputs.note_later_inputs(setup)
     return setup
 
@@ -112,6 +112,20 @@ def run(arguments: Namespace) -> None:
     _write(arguments.plot_maps, lambda path: plots.plot_maps(result, path))
 
 
+def report(arguments: Namespace) -> None:
+    """`fastcast report`."""
+    from ..studies.report import reporting
+
+    setup = _setup(arguments, reporting.AUTO)
+    output = _output(arguments, "report", "html")
+    found = reporting.report(setup, skies=arguments.sky, **_where(arguments))
+    _write(arguments.json, lambda path: write_json(found.to_dict(), path))
+    page = found.to_html(f"Forecast for {Path(arguments.setup).stem}")
+    _write(output, lambda path: write_text(page, path))
+    text = reports.report_text(found) + reports.unstated_text(setup)
+    _show(arguments, text + f"\n\nThe report is in {output}" * (output != "-"), found.warnings)
+
+
 def validate(arguments: Namespace) -> None:
     """`fastcast validate`."""
     from ..studies.simulations import validation
@@ -143,11 +157,11 @@ def scan(arguments: Namespace) -> None:
     _write(arguments.plot, lambda path: plots.plot(table, path))
 
 
-def _output(arguments: Namespace, word: str) -> str:
-    """Where a new set-up goes: by default, to a name that is not yet taken."""
+def _output(arguments: Namespace, word: str, suffix: str = "toml") -> str:
+    """Where a new set-up or a report goes: by default, to a name that is not yet taken."""
     if arguments.output is not None:
         return arguments.output
-    names = (f"{Path(arguments.setup).stem}.{word}{f'-{i}' if i > 1 else ''}.toml" for i in count(1))
+    names = (f"{Path(arguments.setup).stem}.{word}{f'-{i}' if i > 1 else ''}.{suffix}" for i in count(1))
     output = next(name for name in names if not os.path.lexists(name))
     outputs.claim(output, f"the default --output {output}")
     return output

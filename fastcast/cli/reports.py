@@ -11,6 +11,7 @@ from ..descriptions.auto import choices_made
 from ..descriptions.instrument.systematics import OFFSETS
 from ..descriptions.options import DOMAINS
 from ..descriptions.result import (
+    NOTICED,
     CrossBandPowers,
     Estimate,
     Result,
@@ -33,13 +34,13 @@ from ..support.display import cell_text, counted, to_digits, with_error
 if TYPE_CHECKING:
     from ..studies.calibration import Tolerances
     from ..studies.design import Optimum
+    from ..studies.report.reporting import Report
     from ..studies.scan_table import ScanTable
     from ..studies.simulations.validation import Validation
     from ..studies.timing import Timing
     from ..studies.tuning.search import Tuning
 
 _UNITS = {"temp": " K", "pivot": " GHz", "amplitude": " µK²", "amplitude_ee": " µK²"}
-_NOTICED = 2.0  # a misfit, in sigmas, at which half of all experiments would reject the model at 98% confidence
 _ROWS_SHOWN = 20
 
 
@@ -94,7 +95,7 @@ def _estimate_lines(name: str, fit: Estimate) -> list[str]:
 
 
 def _misfit_words(result: Result) -> str:
-    verdict = "would notice it" if result.misfit_sigma > _NOTICED else "would not notice it"
+    verdict = "would notice it" if result.misfit_sigma > NOTICED else "would not notice it"
     return f"χ² = {result.chi2:.1f} above the noise: {result.misfit_sigma:.1f}σ, so a goodness-of-fit test {verdict}"
 
 
@@ -308,6 +309,16 @@ def tolerances_csv(found: "Tolerances") -> str:
     rows += [[k, nu, *(each[k] for each in alone.values())] for k, nu in enumerate(found.frequency)]
     rows.append(["all", "", *found.together.values(), *(found.prior_together or {}).values()])
     return "".join(",".join(map(cell, row)) + "\n" for row in rows)
+
+
+def report_text(report: "Report") -> str:
+    """What `fastcast report` shows: the sentence to quote, and each question's answer."""
+    from ..plots.page import words
+
+    lines = [textwrap.fill(words.sentence_to_quote(report), 100)]
+    for question, sentences in words.answers(report).values():
+        lines += ["", question, textwrap.indent(textwrap.fill(" ".join(sentences), 98), "  ")]
+    return "\n".join(lines)
 
 
 def timing_text(timing: "Timing") -> str:

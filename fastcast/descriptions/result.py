@@ -14,6 +14,7 @@ from ..version import __version__
 from .options import Choice
 
 FORMAT_VERSION = 1
+NOTICED = 2.0  # a misfit, in sigmas, at which half of all experiments would reject the model at 98% confidence
 
 
 def to_json(value: Any) -> Any:

@@ -284,6 +284,8 @@ def _check_domain(setup: Setup) -> None:
             'Use "needlet", which takes patches with beams and knees.'
         )
     if domain.has_multipoles and domain.has_patches and isinstance(setup.sky, SpectraSky):
+        if setup.options.cleaning != "parametric":
+            raise InputError("An ILC needs a sky of maps or templates, not of spectra alone")
         raise InputError('Needlet bands are fitted in pixels, which a sky of spectra lacks. Use domain = "harmonic".')
     if domain.has_multipoles:
         _check_fit_range(setup)

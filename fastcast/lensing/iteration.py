@@ -12,6 +12,7 @@ turns E modes at ℓ′ into B modes at ℓ. For odd ℓ + ℓ′ + L,
     F² = (2ℓ+1)(2ℓ′+1)(2L+1)/16π × [ℓ′(ℓ′+1) + L(L+1) - ℓ(ℓ+1)]² × (ℓ ℓ′ L; -2 2 0)²
 """
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,11 +123,13 @@ def delens(tables: Tables, noise: np.ndarray, lmax_out: int, tolerance: float = 
 
     if not measured.any():
         return latest
+    from scipy.linalg import LinAlgWarning
     from scipy.optimize import NoConvergence, anderson
 
     start = np.log(latest.left[: lmax + 1][measured])
     try:
-        with np.errstate(invalid="ignore"):  # SciPy divides two infinities if the start has already settled
+        with np.errstate(invalid="ignore"), warnings.catch_warnings():  # SciPy divides two infinities if it has settled
+            warnings.simplefilter("ignore", LinAlgWarning)  # its past steps grow alike, which `f_tol` makes harmless
             anderson(change, start, alpha=1, w0=1e-4, maxiter=_MOST_ITERATIONS, f_tol=tolerance, line_search=None)
     except (NoConvergence, ValueError, np.linalg.LinAlgError):
         raise NumericalError(

@@ -42,7 +42,7 @@ def plot(
     """Draw a result in your Matplotlib style.
 
     Args:
-        subject: What `forecast`, `validate`, `scan`, `tolerances` or `tune` returned.
+        subject: What `forecast`, `validate`, `scan`, `tolerances`, `tune` or `report` returned.
         path: A file to which it is saved, whose name ends in .png, .pdf or .svg.
         fig: Draw on this figure or subfigure.
         ax: Or on these axes, one for each panel. With fewer, only the first panels are drawn.
@@ -59,23 +59,25 @@ def plot(
         'relative likelihood'
     """
     from ..studies.calibration import Tolerances
+    from ..studies.report.reporting import Report
     from ..studies.scan_table import ScanTable
     from ..studies.simulations.validation import Validation
     from ..studies.tuning.search import Tuning
-    from . import cross_spectra, forecasts, scans, studies
+    from . import answers, cross_spectra, forecasts, scans, studies
 
     as_dl = choice("spectra", spectra, ("Dl", "Cl")) == "Dl"
     analysis = forecasts if getattr(subject, "band_powers", None) is None else cross_spectra
     sheets: dict[type, Any] = {
         Result: partial(analysis.sheet, as_dl=as_dl),
         Validation: partial(studies.validation_sheet, as_dl=as_dl),
+        Report: answers.sheet,
         ScanTable: scans.sheet,
         Tolerances: studies.tolerances_sheet,
         Tuning: studies.tuning_sheet,
     }
     if type(subject) not in sheets:
         raise InputError(
-            f"plot takes a forecast, a validation, tolerances, a tuning or a scan, not {type(subject).__name__}"
+            f"plot takes a forecast, report, validation, tuning or scan, or tolerances, not {type(subject).__name__}"
         )
     return _drawn(sheets[type(subject)](subject), path, fig, ax, width)
 

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Container, Iterable
+from functools import partial
 
 import numpy as np
 
 from fastcast_kernels import threads
 
+from ..support.cache import cached
 from ..support.display import counted
 from ..support.errors import InputError, listing
 from .footprints import Footprint
 from .frames import FRAME_NAMES, rotated
 from .maps import UNSEEN, SkyMap, is_missing, snapped
 from .transforms import grid
+
+_MOST_KEPT = 2**23  # bytes of a field's map that a cache keeps, which is up to Nside 256
 
 
 def check_together(maps: Iterable[SkyMap], nside: int) -> None:
@@ -103,6 +107,12 @@ def _upsample(pairs: list[tuple[np.ndarray, np.ndarray]], own: int, nside: int) 
     threads.run(fill, threads.spans(12 * nside**2, 2**16))
 
 
+@partial(cached, most_bytes=_MOST_KEPT)
+def _field(footprint: Footprint, nside: int, frame: str | None) -> np.ndarray:
+    """A field's map, which set-ups with different channels or models share."""
+    return footprint(nside, frame)
+
+
 def resample(
     maps: Iterable[SkyMap],
     nside: int,
@@ -121,7 +131,7 @@ def resample(
     turned, unframed, upsampled = [], [], []
     for each in dict.fromkeys(maps):
         if isinstance(each.generate, Footprint):
-            done[each] = each.generate(nside, frame)
+            done[each] = _field(each.generate, nside, frame).copy()
             continue
         values = each.rows_at(nside)
         is_mixed = (each.nside or 0) > nside or (frame and each.frame and each.frame != frame)

@@ -68,7 +68,7 @@ def _hint(message: str, text: str) -> str:
     return ""
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def parse_file(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
     text = read_text(path, limits.TABLE_BYTES)
     try:
@@ -207,7 +207,7 @@ def load(source: Source = None, changes: Mapping[str, Any] | None = None) -> Set
         raise InputError(f"A set-up is a Setup, a file name or a dict, not {type(source).__name__}")
     path = None if source is None or isinstance(source, Mapping) else Path(source)
     files = Files(Path.cwd() if path is None else path.absolute().parent)
-    document = _parse(path) if path else snapshot(source) if isinstance(source, Mapping) else {}
+    document = parse_file(path) if path else snapshot(source) if isinstance(source, Mapping) else {}
     try:
         if document.get("format_version", schema.FORMAT_VERSION) != schema.FORMAT_VERSION:
             raise InputError(

@@ -26,14 +26,14 @@ _LIST_OF_NUMBERS = re.compile(r"^(.*)\[\n((?: +-?(?:\d[\d.e+-]*|inf|nan),\n)+) *
 _WIDTH = 100
 
 
-def _with_paths(value: Any, folder: Path, key: str = "") -> Any:
+def with_paths(value: Any, folder: Path, key: str = "") -> Any:
     """`value` with the names of files as absolute paths, which can then be written from another folder."""
     if key in ("columns", "rows"):
         return value
     if isinstance(value, Mapping):
-        return {name: _with_paths(each, folder, name) for name, each in value.items()}
+        return {name: with_paths(each, folder, name) for name, each in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_with_paths(each, folder, key) for each in value]
+        return [with_paths(each, folder, key) for each in value]
     if isinstance(value, str | os.PathLike) and key.rpartition(".")[2] not in _WORDS:
         path = folder / os.path.expanduser(value)
         if os.path.isfile(path) or path.suffix:
@@ -75,11 +75,11 @@ def setup_text(setup: Setup, folder: Path) -> str:
     tables = describe.resolved(setup, relative)
     for name in _studied_parts(setup) & set(tables):  # a study's keys address the table as it was written
         if _is_writable(tables[name]) and (written := written_of(getattr(setup, name))):
-            as_written = describe.plain(_with_paths(written.table, written.folder), relative)
+            as_written = describe.plain(with_paths(written.table, written.folder), relative)
             tables[name] = as_written if _is_writable(as_written) else tables[name]
     for name in setup.studies.names:
         tables[name] = describe.plain(
-            _with_paths(setup.studies.table(name), setup.studies.folder or Path.cwd()), relative
+            with_paths(setup.studies.table(name), setup.studies.folder or Path.cwd()), relative
         )
     if held := [name for name, table in tables.items() if not _is_writable(table)]:
         raise InputError(
