@@ -1,6 +1,7 @@
 """What all figures share: the style of their axes, and the layout of panels on a new figure or on the user's own."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from . import tex
 # Okabe & Ito's palette (2008), which readers with any common colour blindness can tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "0.55"
+_UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")  # most are not allowed in SVG
 _SYMBOLS = {
     "r": "$r$",
     "a_lens": r"$A_\mathrm{lens}$",
@@ -99,6 +101,7 @@ def legend_below(axes: Any, columns: int = 2) -> None:
 
 def literal(name: str) -> str:
     """A user's name as a label. Matplotlib would take what lies between dollar signs for TeX."""
+    name = _UNPRINTABLE.sub("?", name)
     return tex.escaped(name) if matplotlib.rcParams["text.usetex"] else name.replace("$", r"\$")
 
 

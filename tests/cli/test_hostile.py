@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from xml.etree import ElementTree
 
 import psutil
 import pytest
@@ -90,3 +91,14 @@ def test_the_compiling_helper_ends_with_its_parent(tmp_path):
     while helpers[0].is_running() and helpers[0].status() != psutil.STATUS_ZOMBIE:
         time.sleep(0.05)
     assert not list(tmp_path.rglob("*transform_zone*.nbc"))  # the last of its share
+
+
+@pytest.mark.slow
+def test_a_control_character_leaves_svg_well_formed(tmp_path):
+    name, given = "du\x01\x1b\ufffest", tables()
+    given["model"][name] = given["model"].pop("dust") | {"beta": {"nside": 1, "prior": [1.5, 0.2]}}
+    setup = fastcast.load(given, {"cosmology.fit": ["r", f"a_{name}"], "options.likelihood": "diagonal"})
+    result, table = fastcast.forecast(setup), fastcast.scan(setup, {f"model.{name}.nu0": [100, 150]})
+    for draw, subject in ((fastcast.plot, result), (fastcast.plot_maps, result), (fastcast.plot, table)):
+        draw(subject, tmp_path / "a.svg")
+        assert ElementTree.parse(tmp_path / "a.svg").getroot().tag.endswith("svg")
