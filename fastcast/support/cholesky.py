@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+# SciPy's LAPACK may have integers of 32 bits or of 64. Every processor that Numba serves is little-endian, so a pointer
+# to a small one of 64 bits suits both.
+_Integer = ctypes.c_int64
+
 
 @cache
 def _routine(name: str) -> Any:
     from numba.extending import get_cython_function_address
 
-    number = ctypes.POINTER(ctypes.c_int)
+    number = ctypes.POINTER(_Integer)
     signature = ctypes.CFUNCTYPE(None, ctypes.c_char_p, number, ctypes.c_void_p, number, number)
     return signature(get_cython_function_address("scipy.linalg.cython_lapack", name))
 
@@ -19,8 +23,8 @@ def _routine(name: str) -> Any:
 def _in_place(name: str, matrix: np.ndarray) -> bool:
     if not (matrix.dtype == float and matrix.flags.f_contiguous and matrix.shape == (len(matrix),) * 2):
         raise ValueError("A square matrix of doubles in Fortran's order is needed")
-    size, failed = ctypes.c_int(len(matrix)), ctypes.c_int()
-    _routine(name)(b"U", size, matrix.ctypes.data, ctypes.c_int(max(len(matrix), 1)), failed)
+    size, failed = _Integer(len(matrix)), _Integer()
+    _routine(name)(b"U", size, matrix.ctypes.data, _Integer(max(len(matrix), 1)), failed)
     return not failed.value
 
 
