@@ -3,6 +3,7 @@
 They count the large arrays, and are rough. `fastcast bench` shows one beside the peak that it measures.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..descriptions.model.patches import most_patches
@@ -88,6 +89,26 @@ def transform_bytes(sizes: Sizes, fields: int) -> float:
     rings = 4 * sizes.nside * (1 if sizes.iterated else held / sizes.pixels)
     fourier = 2 * _COMPLEX * rings * sizes.lmax
     return maps + coefficients + fourier
+
+
+def needlet_bytes(sizes: Sizes, resolutions: Sequence[float], moment_copies: int) -> float:
+    """A fit or an ILC in needlet bands, beyond the survey's maps.
+
+    Args:
+        sizes: Those of the forecast.
+        resolutions: Each band's Nside, over the sky's.
+        moment_copies: How many arrays like Σ d dᵗ are held for each band, and again for the one in hand.
+    """
+    bands = len(resolutions)
+    of_each_field: float = 4 * min(bands, 3)  # whole maps, for the finest bands
+    if sizes.groups > 1:  # patches keep Q, U and their places in every band
+        of_each_field = max(of_each_field, 3 * sum(each**2 for each in resolutions))
+    whole_maps = (
+        2 * sizes.channels + 10 + (sizes.derivatives + 1) * of_each_field
+    )  # with one band's channels, and indices
+    coefficients = 3 * _COMPLEX * sizes.channels * sizes.lmax**2
+    moments = _DOUBLE * sizes.groups * sizes.channels**2 * moment_copies * (bands + 1)
+    return _DOUBLE * sizes.pixels * whole_maps + coefficients + moments
 
 
 def gram_bytes(parameters: int, sums: int) -> float:

@@ -8,7 +8,7 @@ import pytest
 import fastcast
 from fastcast.support import limits
 from fastcast_kernels import cgroups, threads
-from tests.helpers import PRIORS, python, small
+from tests.helpers import PRIORS, python, slow, small
 
 UNDER_A_LIMIT = """
 import resource, psutil, fastcast
@@ -81,3 +81,50 @@ def test_threads_follow_a_cpu_quota(membership, files, cores, tmp_path, monkeypa
     monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 64)
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
     assert threads.available.__wrapped__() == cores
+
+
+def peak_of(work):
+    """The most bytes of arrays and objects that it holds."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+NEEDLET = {"options.domain": "needlet"}
+ILC = NEEDLET | {"options.cleaning": "ilc"}
+CROSSED = {"options.cleaning": "cross_spectra", "cosmology.lmin": 30, "cosmology.lmax": 60}
+DRAWN = {"model.dust.beta.nside": 1, "options.likelihood": "diagonal"}
+
+
+@pytest.mark.parametrize("rule", ["f_sky", "coupled"])
+@pytest.mark.parametrize("keys", [{}, {"options.domain": "harmonic"}, NEEDLET, ILC, CROSSED], ids=str)
+def test_what_cannot_fit_is_refused_before_any_map_is_made(keys, rule, monkeypatch):
+    monkeypatch.setattr(limits, "available_memory", lambda: 1e8)
+
+    def refused():
+        with pytest.raises(fastcast.InputError, match="GB of memory"):
+            fastcast.forecast(small(keys | {"sky.nside": 512, "options.partial_sky": rule}))
+
+    refused()  # which imports what it needs
+    assert peak_of(refused) < 8 * 12 * 512**2 / 2
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ILC | {"sky.nside": 16, "options.ilc_nside": 16},
+        DRAWN | {"options.stat_draws": 1000},
+        slow(NEEDLET | DRAWN | {"sky.nside": 64, "cosmology.lmax": 128, "options.bands": list(range(70, 128, 5))}),
+    ],
+    ids=["ILC in small cells", "many draws", "patches in many bands"],
+)
+def test_an_estimate_is_above_the_peak_and_near_it(keys, monkeypatch):
+    setup = small({"options.stat_draws": 2} | keys)
+    fastcast.forecast(small(keys | {"options.stat_draws": 2}))  # which loads the kernels
+    estimates = []
+    monkeypatch.setattr(limits, "require_memory", lambda size, *words: estimates.append(size))
+    peak = peak_of(lambda: fastcast.forecast(setup))
+    assert peak < max(estimates) < 3 * peak

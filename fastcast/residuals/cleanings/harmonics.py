@@ -52,6 +52,9 @@ class FromHarmonics(InMultipoles):
         """The sky as the spectra of its basis."""
         return reduced(self.observation, int(max(self.ell[-1], self.fit_ell[-1])), self.options.sht_iterations)
 
+    def require_memory(self) -> None:
+        _ = self.sky  # which checks, and makes nothing yet
+
     def _objective(self, power: np.ndarray, seds: np.ndarray) -> Objective:
         """χ² for a basis with the spectra `power[B and any E, ℓ, basis, basis]` and with `seds[channel, basis]`."""
         cells = multipole_cells(power, seds, self.counts, self.noise(self.fit_window, self.fit_ell))

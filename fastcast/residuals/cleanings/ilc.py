@@ -57,6 +57,8 @@ class Ilc(InBands):
     """
 
     slope = 0.5  # the foregrounds fall towards the noise with ℓ
+    group_key = "options.ilc_nside"
+    moment_copies = 6  # the parts of C, their sums, and its correlations
 
     def groups(self) -> Layout:
         cell_nside, nside = self.options.ilc_nside, self.region.nside

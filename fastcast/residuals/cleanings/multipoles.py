@@ -67,6 +67,7 @@ class InMultipoles(ABC):
         self.pattern_ell = np.clip([TENSOR_PEAK], self.ell[0], self.ell[-1])  # gives the noise's pattern on the sky
         self.parities, self.beam_errors = observation.parities, observation.beam_errors
 
+        self.require_memory()
         mask = observation.sky.mask
         noise_at_start = self.pixel_noise(self.mixing.at_start, mask)
         self.window = self.fit_window = weigh(noise_at_start, mask)
@@ -130,6 +131,10 @@ class InMultipoles(ABC):
         alm = weights.applied(self.beam_errors.on_alm(channels), self.options.sht_iterations)
         alm *= np.sqrt(observed.w2) * (transforms.multipoles(lmax) >= self.ell[0])
         return np.array([transforms.stokes_maps(field, self.region.nside) for field in alm.swapaxes(0, 1)])
+
+    @abstractmethod
+    def require_memory(self) -> None:
+        """Refuse work that would not fit, before any map is made."""
 
     @abstractmethod
     def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:

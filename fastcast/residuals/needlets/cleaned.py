@@ -4,7 +4,7 @@
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -21,6 +21,8 @@ from ...observation.window import Window
 from ...sphere import transforms
 from ...support import limits
 from ...support.cache import cached
+from ...support.display import counted
+from .. import memory
 from ..cleanings.multipoles import InMultipoles, multipole_weights
 from ..fields import channel_alm, projected_fields, projections
 from ..patches.modes import Patches
@@ -35,6 +37,8 @@ class InBands(InMultipoles):
     """What the ways to clean in needlet bands have in common."""
 
     slope = 0.0  # |d ln W/d ln ℓ| from causes other than the noise, which calls for more bands
+    group_key = "the patches' nside"  # what sets the number of groups, in a message
+    moment_copies = 4  # arrays like Σ d dᵗ that are held for each band: it and its factor, for χ² and for J
 
     @abstractmethod
     def groups(self) -> Layout:
@@ -67,13 +71,27 @@ class InBands(InMultipoles):
     @cached_property
     def needlets(self) -> Needlets:
         """The bands, on the survey's pixels."""
-        peaks, channels, nside = self._peaks(), self.channels.size, self.region.nside
-        fields = self.mixing.derivatives + 1
-        # Roughly: one band's channels, some indices and the finest bands' fields; and copies of the coefficients.
-        whole_maps = 2 * channels + 10 + 4 * fields * min(peaks.size, 3)
-        needed = 8 * 12 * nside**2 * whole_maps + 48 * channels * self.whole_range[-1] ** 2
-        limits.require_memory(needed, f"Needlet bands at Nside {nside}", "Lower sky.nside or cosmology.lmax.")
-        return Needlets(peaks, int(self.whole_range[0]), self.region.survey, self.groups())
+        needlets = Needlets(self._peaks(), int(self.whole_range[0]), self.region.survey, self.groups())
+        sizes = replace(self._sizes, groups=needlets.layout.groups)
+        resolutions = [band.grid.nside / sizes.nside for band in needlets.bands(sizes.lmax)]
+        limits.require_memory(
+            memory.needlet_bytes(sizes, resolutions, self.moment_copies),
+            f"Cleaning {counted(len(resolutions), 'needlet band')} at Nside {sizes.nside}",
+            f"Lower {self.group_key}, sky.nside or cosmology.lmax.",
+        )
+        return needlets
+
+    @cached_property
+    def _sizes(self) -> memory.Sizes:
+        """As far as they are known before any map is read. Only the mask can tell how many groups are observed."""
+        sizes = memory.sizes_of(self.region, self.mixing, int(self.whole_range[-1]), self.options.sht_iterations)
+        return replace(sizes, groups=1)
+
+    def require_memory(self) -> None:
+        """The maps, and the least that bands can take. `needlets` checks again, once bands and groups are known."""
+        needed = memory.fit_bytes(self._sizes) + memory.needlet_bytes(self._sizes, [1.0], self.moment_copies)
+        what = f"Cleaning needlet bands at Nside {self.region.nside}"
+        limits.require_memory(needed, what, "Lower sky.nside or cosmology.lmax.")
 
     def band_modes(self, ell: np.ndarray) -> np.ndarray:
         """T_ℓ (2ℓ + 1) ψ_b² as [band, ℓ]: how many of each multipole's B modes belong to each band."""

@@ -8,6 +8,7 @@ terms of Eqs. 23 and 28 are the means
 Draws come in *sets*. The sets are independent, and the draws within one may be chosen to cancel each other's errors.
 """
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -19,17 +20,23 @@ from ...fit.covariance import Covariance
 from ...fit.spectral import SpectralFit
 from ...observation.layout import Layout
 from ...sphere.transforms import mode_count, modes_of, spectrum_of, sums_by_multipole
-from ...support import progress
+from ...support import limits, progress
 from ..spectra import ResidualSpectra
 from .by_patterns import BATCH_BYTES
 from .modes import Patches
 from .operator import YOperator
 
 _LEAST_BATCH = 8  # Gaussian draws, among which pairs are taken
+_BLOCK_BYTES = 2**26  # of the draws x that are held at once
 _BIN_RATIO = 1.5  # of a bin's last multipole to its first
 _BIN_ERROR = 0.0025  # the fractional standard error that one bin may add to the mean of stat_ℓ
 _SIGNS = hadamard(4)  # [draw of a set, colour]. The product of two different colours sums to 0 over a set.
 _LEAST_SETS, _SETS_AT_ONCE, _MOST_SETS = 6, 2, 128
+
+
+def _squared_products(u: np.ndarray) -> float:
+    """Σ (u · u′)² over all pairs of rows. It is the same over the pairs of columns, so the fewer are taken."""
+    return np.sum((u @ u.T if len(u) < u.shape[1] else u.T @ u) ** 2)
 
 
 class _Estimator:
@@ -56,25 +63,29 @@ class _Estimator:
         modes = operator.times(covariance.times_root(self._direction))
         self._along_direction = sums_by_multipole(modes * self._y, ell)
 
-    def add(self, x: np.ndarray, multipoles: int) -> None:
-        """Take in the draws `x[set, draw, parameter]`, at the first so many multipoles."""
+    def add(self, blocks: Iterable[np.ndarray], multipoles: int) -> None:
+        """Take in blocks of draws, each as x[set, draw, parameter], at the first so many multipoles."""
         ell = self._ell[:multipoles]
-        sets, set_size, _ = x.shape
-        draws = x.reshape(sets * set_size, -1)
         operator = self._operator_up_to(int(ell[-1]))
-        u = np.array(threads.run(lambda draw: operator.times(self._covariance.times_root(draw)), list(draws)))
+        modes_of_draws, along = [], []
+        for x in blocks:
+            draws = list(x.reshape(-1, x.shape[-1]))
+            modes_of_draws += threads.run(lambda draw: operator.times(self._covariance.times_root(draw)), draws)
+            along.append(x @ self._direction)
+        along_direction = np.concatenate(along)  # [set, draw]
+        sets, set_size = along_direction.shape
+        u = np.reshape(modes_of_draws, (sets, set_size, -1))
 
         powers = np.full((sets, self._ell.size), np.nan)
-        along_direction = draws @ self._direction
-        are_independent = np.kron(1 - np.eye(sets), np.ones((set_size, set_size)))  # [draw, draw]
         for i, multipole in enumerate(ell):
             modes = modes_of(multipole, ell[0])
-            products = u[:, modes] @ u[:, modes].T
-            with_y = u[:, modes] @ self._y[modes] - along_direction * self._along_direction[i]
-            powers[:, i] = products.diagonal().reshape(sets, set_size).mean(axis=1)
+            u_ell = u[..., modes].astype(float)
+            within_sets = u_ell @ u_ell.swapaxes(1, 2)  # u_ℓ · u′_ℓ as [set, draw, draw]
+            with_y = u_ell @ self._y[modes] - along_direction * self._along_direction[i]
+            powers[:, i] = np.einsum("sdd->s", within_sets) / set_size
             self._with_y[i] += np.sum(with_y**2) / set_size
-            self._between_draws[i] += np.sum(are_independent * products**2)
-        self._pairs[:multipoles] += are_independent.sum()
+            self._between_draws[i] += _squared_products(u_ell.reshape(sets * set_size, -1)) - np.sum(within_sets**2)
+        self._pairs[:multipoles] += sets * (sets - 1) * set_size**2
         self.powers = np.vstack([self.powers, powers])
 
     def estimates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -92,12 +103,18 @@ def by_draws(
     patches: Patches, ell: np.ndarray, y: np.ndarray, covariance: Covariance, draws: int, seed: int
 ) -> ResidualSpectra:
     """The spectra from this many Gaussian draws, for a mean residual with the real modes `y`."""
+    batch = min(draws, max(_LEAST_BATCH, BATCH_BYTES // y.nbytes))
+    block = min(batch, max(threads.count(), _BLOCK_BYTES // (8 * covariance.size)))
+    # A batch's modes and room to work on them, two blocks of x, and each draw's powers with their statistics' copies.
+    needed = 3 * batch * y.nbytes + 2 * 8 * block * covariance.size + 4 * 8 * draws * ell.size
+    limits.require_memory(needed, f"Drawing {draws:,} residuals", "Lower options.stat_draws.")
     estimator = _Estimator(patches, ell, y, covariance, single=False)
     random = np.random.default_rng(seed)
     with progress.track("Drawing residuals", draws) as advance:
-        for span in threads.spans(draws, max(_LEAST_BATCH, BATCH_BYTES // y.nbytes)):
+        for span in threads.spans(draws, batch):
             count = span.stop - span.start
-            estimator.add(random.standard_normal((count, 1, covariance.size)), ell.size)
+            sizes = [each.stop - each.start for each in threads.spans(count, block)]
+            estimator.add((random.standard_normal((size, 1, covariance.size)) for size in sizes), ell.size)
             advance(count)
     stat, variance, error = estimator.estimates()
     return ResidualSpectra(stat, spectrum_of(y, ell), variance, error)
@@ -162,7 +179,7 @@ def continued_by_draws(
     random, unsettled = np.random.default_rng(seed), edges[-1]
     with progress.track("Drawing residuals", None) as advance:
         while unsettled and len(estimator.powers) < _MOST_SETS:
-            estimator.add(_signs(fit.layout, _SETS_AT_ONCE, random), unsettled)
+            estimator.add([_signs(fit.layout, _SETS_AT_ONCE, random)], unsettled)
             advance(_SETS_AT_ONCE * len(_SIGNS))
             if len(estimator.powers) >= _LEAST_SETS:
                 factors, errors = _control_variates(np.add.reduceat(estimator.powers, edges[:-1], axis=1), known)
