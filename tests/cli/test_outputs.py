@@ -73,6 +73,7 @@ def test_every_output_of_every_command(command, flag, refused):
         ["run", "s.toml", "--set", 'scan={"sky.mask"=["mask.fits"]}', "--fits", "mask.fits"],
         ["scan", "s.toml", "--set", "sky.f_sky=", 'scan={"sky.mask"=[{file="mask.fits"}]}', "--plot", "soft.png"],
         ["scan", "s.toml", "--set", 'scan={"instrument"=[{table="channels.csv"}]}', "--csv", "a", "--plot", "band"],
+        ["report", "s.toml", "--sky", "sky.toml", "--output", "mask.fits"],
         ["tune", "s.toml", "--sky", "sky.toml", "--output", "sky.toml"],
         ["tune", "s.toml", "--sky", "sky.toml", "--json", "mask.fits"],
     ],
@@ -97,6 +98,7 @@ def test_pysms_own_templates(refused, local_templates):
         ["run", "--json", "soft.png", "--plot", "hard.png"],
         ["run", "--json", "-", "--fits", "/dev/stdout"],
         ["tune", "s.toml", "--json", "s.tuned.toml"],
+        ["report", "s.toml", "--json", "s.report.html"],
         ["optimize", "s.toml", "--json", "s.optimized.toml"],
     ],
     ids=" ".join,
@@ -108,6 +110,10 @@ def test_two_outputs_that_are_one_file(arguments, refused):
 def test_the_file_beside_a_scan_is_an_output(refused):
     os.symlink("a.csv.scan.json", "a.png")
     assert "place of its own" in refused(*SCAN, "--csv", "a.csv", "--plot", "a.png")
+
+
+def test_a_new_set_up_spares_its_table(refused):
+    assert "channels.csv exists" in refused("new", "channels.csv", "--space", "--output", "channels.csv")
 
 
 def test_outputs_may_be_replaced_resumed_or_discarded(cli):
