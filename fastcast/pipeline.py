@@ -24,7 +24,7 @@ from .descriptions.options import fits_cross_spectra
 from .descriptions.setup import Setup
 from .fit.spectral import without_mean_residual
 from .lensing.iteration import Delensed
-from .lensing.prediction import predict
+from .lensing.prediction import delensed_by_tier, predict
 from .likelihood.any_size import FOR_RESULTS, Precision
 from .likelihood.binned import bin_variances
 from .likelihood.intervals import Peak
@@ -110,10 +110,10 @@ def _steps(
     # II. The noise and the foreground residuals in the cleaned map, summed as the likelihood needs them.
     cleaned = cleaning.cleaned(fit)
     weights = rule.weights(cleaned.noise, observation.sky.mask)
-    delensed = _delensed(setup, partial(cleaned.noise.spectrum, weights))
+    delensed, noise = delensed_by_tier(setup.delensing, observation, cleaned.noise, weights)
     signal = cleaned_signal(observation, cleaned, weights, None if delensed is None else delensed.left)
     signal = signal if options.bias else replace(signal, leakage=None)
-    modes = rule.modes(cleaned.noise, signal, cleaning.fitted_fraction)
+    modes = rule.modes(noise, signal, cleaning.fitted_fraction)
     variances = bin_variances(signal, modes)
     is_diagonal = options.likelihood == "diagonal"
     needs_wall = not is_diagonal and fit.layout.size > 0 and only_templates_go_negative(signal)

@@ -26,39 +26,57 @@ _LEAST_OVERLAP = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class EdgeLoss:
-    """The share of two overlaps that smoothing removes, tabulated against its width. Õ is the smoothed footprint."""
+    """Two overlaps that smoothing reduces, tabulated against its width. Õ is the smoothed footprint.
+
+    The weights are a sum of *parts* u_i, each with ⟨u_i²⟩ = 1, times factors. Only tiers make several.
+    """
 
     widths: np.ndarray  # of the Gaussian, in radians. The first is 0, so the loss is linear up to the second.
-    of_weights: np.ndarray  # 1 - ⟨u ũ⟩/⟨u²⟩
-    of_footprint: np.ndarray  # 1 - ⟨u² Õ⟩/⟨u²⟩
+    of_weights: np.ndarray  # ⟨u_i ũ_j⟩, as [part, part, width]
+    of_footprint: np.ndarray  # ⟨u_i² Õ⟩, as [part, width]
 
-    def kept(self, ell: np.ndarray) -> np.ndarray:
-        """The share of the information that is left at each multipole of a likelihood, which starts at `ell[0]`."""
+    def _at(self, overlaps: np.ndarray, width: np.ndarray) -> np.ndarray:
+        return np.apply_along_axis(lambda each: np.interp(width, self.widths, each), -1, overlaps)
+
+    def kept(self, ell: np.ndarray, factors: np.ndarray | None = None) -> np.ndarray:
+        """The share of the information that is left at each multipole of a likelihood, which starts at `ell[0]`.
+
+        The `factors` on the parts, as [part, ℓ], have squares that sum to 1.
+        """
+        factors = np.ones((1, ell.size)) if factors is None else factors
         width = _EDGE_WIDTH / ell
-        kept = 1 - np.interp(width, self.widths, self.of_weights)
+        kept = np.einsum("il,jl,ijl->l", factors, factors, self._at(self.of_weights, width))
         lmin = ell[0]
         if lmin == 2:
             return kept
         modes_from_lmin = (ell + 0.5) ** 2 - (lmin - 0.5) ** 2  # ∫ 2ℓ dℓ
         strip = _STRIP_WIDTH * lmin**_STRIP_POWER / modes_from_lmin
-        with_strip = 1 - np.interp(width + strip, self.widths, self.of_footprint)
-        without_strip = 1 - np.interp(width, self.widths, self.of_footprint)
-        return kept * with_strip / without_strip
+        with_strip, without = (
+            np.sum(factors**2 * self._at(self.of_footprint, x), axis=0) for x in (width + strip, width)
+        )
+        return kept * with_strip / without
 
 
 def edge_loss(weights: np.ndarray, nside: int) -> EdgeLoss:
-    """Tabulate the loss for a whole map of u, which is 0 outside the observed sky.
+    """Tabulate the loss for a whole map of u, which is 0 outside the observed sky; or for its parts, as rows.
 
     The mean of one map times another that is smoothed is Σ_ℓ (2ℓ + 1)/4π × their cross-spectrum × the Gaussian's b_ℓ.
     """
     lmax = min(3 * nside - 1, _WEIGHTS_LMAX)
-    footprint = (weights > 0).astype(float)
-    distinct = [weights] if np.array_equal(weights, footprint) else [weights, weights**2, footprint]
+    parts = np.atleast_2d(weights)
+    count, norms = len(parts), np.sqrt(np.mean(parts**2, axis=1))
+    footprint = parts.any(axis=0, keepdims=True).astype(float)
+    distinct = parts if np.array_equal(parts, footprint) else np.concatenate([parts, parts**2, footprint])
     harmonics = np.array([transforms.analyse_scalar(each, nside, lmax) for each in distinct])
-    spectra = np.broadcast_to(transforms.cross_spectra(harmonics, lmax), (lmax + 1, 3, 3))  # [ℓ, map, map]
+    spectra = np.broadcast_to(transforms.cross_spectra(harmonics, lmax), (lmax + 1, 2 * count + 1, 2 * count + 1))
     ell = np.arange(lmax + 1)
     widths = np.geomspace(_EDGE_WIDTH / lmax, _WIDEST, _WIDTHS)
     smoothing = (2 * ell + 1) / (4 * np.pi) * np.exp(-ell * (ell + 1) / 2 * widths[:, None] ** 2)
-    overlaps = smoothing @ np.array([spectra[:, 0, 0], spectra[:, 1, 2]]).T / np.mean(weights**2)
-    of_weights, of_footprint = 1 - np.clip(overlaps.T, _LEAST_OVERLAP, 1)
-    return EdgeLoss(np.append(0, widths), np.append(0, of_weights), np.append(0, of_footprint))
+    overlaps = np.moveaxis(np.tensordot(smoothing, spectra, 1), 0, 2)  # [map, map, width]
+    of_weights = overlaps[:count, :count] / np.outer(norms, norms)[:, :, None]
+    of_footprint = overlaps[count:-1, -1] / norms[:, None] ** 2
+    return EdgeLoss(
+        np.append(0, widths),
+        np.dstack([np.eye(count), np.clip(of_weights, _LEAST_OVERLAP, 1)]),
+        np.column_stack([np.ones(count), np.clip(of_footprint, _LEAST_OVERLAP, 1)]),
+    )

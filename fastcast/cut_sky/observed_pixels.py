@@ -15,7 +15,7 @@ from ..descriptions.options import DENSE_LMAX
 from ..observation.channels import Channels
 from ..observation.noise import PixelNoise
 from ..observation.region import Region
-from ..observation.signal import TENSOR_PEAK, Signal
+from ..observation.signal import Signal
 from ..observation.window import Window
 from ..sphere.coupling import coupling
 from ..sphere.edges import edge_taper
@@ -24,6 +24,7 @@ from ..support import limits, progress
 from ..support.cache import cached
 from ..support.errors import InputError
 from .edge_loss import EdgeLoss, edge_loss
+from .inverse_variance import counted_share, inverse_variance, times_mask
 from .low_multipoles import (
     COUPLED_LMAX,
     Filter,
@@ -44,11 +45,6 @@ _TAPER_NSIDE = 128  # the taper is smooth, and at this resolution ignores the ho
 @cached
 def _is_binary(region: Region) -> bool:
     return bool(np.isin(region.survey.mask, (0, 1)).all())
-
-
-def _as_row(values: np.ndarray, region: Region) -> np.ndarray:
-    """A map that is at hand, in the form that `Region.window` asks for."""
-    return values.astype(float)[None]
 
 
 @cached
@@ -73,6 +69,16 @@ def _tapered(weights: Window, degrees: float, region: Region) -> np.ndarray:
     return whole[None]
 
 
+def _with_shares_of(weights: Window, mask: Window) -> Window:
+    """The mask, with an emphasis that gives each tier the share that it has under the weights."""
+    if weights.emphasis is None:
+        return mask
+    areas, factors = mask.split(weights.emphasis.tier), np.zeros_like(weights.emphasis.factors)
+    for tier, own in weights.factors(weights.parts, np.arange(factors.shape[1])).items():
+        factors[tier] = own / np.sqrt(areas[tier].w2)
+    return replace(mask, emphasis=replace(weights.emphasis, factors=factors))
+
+
 @cached
 def _coupling(region: Region, window: Window, lmax: int) -> np.ndarray:
     return coupling(window.whole_map(region.survey), region.nside, lmax)
@@ -84,8 +90,8 @@ def _filter(region: Region, window: Window, signal_ell: np.ndarray, variances: n
 
 
 @cached
-def _edge_loss(region: Region, weights: Window) -> EdgeLoss:
-    return edge_loss(weights.whole_map(region.survey), region.nside)
+def _edge_loss(region: Region, parts: tuple[Window, ...]) -> EdgeLoss:
+    return edge_loss(np.array([each.whole_map(region.survey) for each in parts]), region.nside)
 
 
 class ObservedPixels:
@@ -96,31 +102,16 @@ class ObservedPixels:
         self.cosmology = cosmology
         self._first_signal = signal  # before any delensing, which needs weights itself
 
-    def _window(self, values: np.ndarray, mask: Window) -> Window:
-        """A mask times `values` at the observed pixels, scaled to a peak of 1.
-
-        Single precision lets the cache know weights that differ only by rounding for the same.
-        """
-        whole = mask.whole_map(self.region.survey)
-        whole[self.region.survey.pixels] *= values
-        return self.region.window(partial(_as_row, (whole / whole.max()).astype(np.float32)))
-
     def weights(self, noise: PixelNoise, mask: Window) -> Window:
         return self._weights(noise, mask, self._first_signal)
 
     def _weights(self, noise: PixelNoise, mask: Window, signal: Signal) -> Window:
-        """Each pixel's inverse variance u_p = 1/(N_p + C^BB), at the multipole where the tensors' spectrum peaks."""
         if not _is_binary(self.region):
             raise InputError(
                 'partial_sky = "coupled" finds its own weights, so sky.mask must hold only 0 and 1. Say which pixels '
                 "are observed: mask = { file = ..., threshold = 0.001 }."
             )
-        if noise.is_even:
-            return mask
-        peak = int(np.clip(TENSOR_PEAK, signal.ell[0], signal.ell[-1]))
-        colour = min(noise.shape(np.array([peak]))[0], NO_INFORMATION)
-        cmb = max(signal.true_rows[0][peak - signal.ell[0]], 0.0)
-        return self._window(1 / (np.asarray(noise.level) * colour + cmb), mask)
+        return inverse_variance(noise, mask, signal, self.region)
 
     def _coupled_lmax(self, dense_lmax: int) -> int:
         """The last multipole that is coupled to the dense B modes.
@@ -139,32 +130,24 @@ class ObservedPixels:
         """The dense modes of a map that is weighted by its inverse noise."""
         window = self.region.mask
         if not noise.is_even:
-            window = self._window(1 / (np.asarray(noise.level) + variances.added_level), window)
+            window = times_mask(1 / (np.asarray(noise.level) + variances.added_level), window, self.region)
         filtered = _filter(self.region, window, variances.signal_ell, variances.assumed)
         return independent_modes(filtered, variances, window, signal)
 
     def _forecast_dense_modes(self, noise: PixelNoise, signal: Signal) -> DenseModes:
         """The dense modes up to `DENSE_LMAX`. Higher E modes leak in if the sky has an edge, and the map holds any."""
         signal_ell = signal.ell[signal.ell <= DENSE_LMAX]
-        ee = self._coupled_ee(signal_ell)
+        ee, noise = self._coupled_ee(signal_ell), noise.at_lowest(signal, DENSE_LMAX)
         leaks = self.region.coverage.f_sky < 1 and ee.size < 3 * self.region.nside
         return self._dense_modes(noise, signal, forecast_variances(signal, signal_ell, ee, noise, leaks))
 
     def _fraction(self, noise: PixelNoise, weights: Window, signal: Signal, spectrum: np.ndarray) -> np.ndarray:
-        """f_ℓ, the share of each multipole's modes that counts, given the weighted map's noise `spectrum`.
-
-        A pixel whose B modes plus noise have the spectrum T gives Fisher information in proportion to 1/T². The
-        likelihood has f_ℓ/C_ℓ², with C_ℓ = ⟨u² T⟩/⟨u²⟩. So f_ℓ is C_ℓ² ⟨1/T²⟩, times the shares that the edge and
-        any filters leave.
-        """
-        ell, f_sky = signal.ell, self.region.coverage.f_sky
-        fraction = f_sky * self.channels.kept(ell)
-        if not noise.is_even:
-            used = spectrum < NO_INFORMATION
-            total = signal.actual + spectrum
-            fraction[used] *= total[used] ** 2 * noise.mean_inverse_square(signal.actual[used], ell[used])
+        """f_ℓ, the share of a whole sky's modes that counts, given the weighted map's noise `spectrum`."""
+        f_sky = self.region.coverage.f_sky
+        fraction = f_sky * counted_share(noise, spectrum, signal, self.channels)
         if f_sky < 1 or weights.modes_fraction < 1:
-            fraction *= _edge_loss(self.region, weights).kept(ell)
+            factors = np.array(list(weights.factors(weights.parts, signal.ell).values()))
+            fraction *= _edge_loss(self.region, tuple(weights.parts.values())).kept(signal.ell, factors)
         return fraction
 
     def modes(self, noise: PixelNoise, signal: Signal, fitted_fraction: float) -> Modes:
@@ -173,7 +156,9 @@ class ObservedPixels:
         spectrum = noise.spectrum(weights, ell)
         if self.region.coverage.f_sky < 1:
             quarter_wavelength = 90 / max(DENSE_LMAX + 1, int(ell[0]))  # in degrees, of the first ℓ that is not dense
-            window = self.region.window(partial(_tapered, weights, quarter_wavelength))
+            window = replace(
+                self.region.window(partial(_tapered, weights, quarter_wavelength)), emphasis=weights.emphasis
+            )
         has_dense = ell[0] <= DENSE_LMAX and (spectrum[ell <= DENSE_LMAX] < NO_INFORMATION).all()
         return Modes(
             ell,
@@ -183,13 +168,13 @@ class ObservedPixels:
             likelihood_scale=1.0,
             fraction=self._fraction(noise, weights, signal, spectrum),
             dense=self._forecast_dense_modes(noise, signal) if has_dense else NO_DENSE_MODES,
-            stat_window=None if window is self.region.mask else self.region.mask,
+            stat_window=None if window is self.region.mask else _with_shares_of(weights, self.region.mask),
         )
 
     def for_simulations(self, modes: Modes, noise: PixelNoise, signal: Signal, may_extend: bool) -> Modes:
         """Make the dense modes exact, as a simulation has no E modes that leak, and extend them if ℓmax allows."""
         lmax = int(signal.ell[-1])
-        all_are_dense = may_extend and self._coupled_lmax(lmax) <= MOST_DENSE
+        all_are_dense = may_extend and modes.window.emphasis is None and self._coupled_lmax(lmax) <= MOST_DENSE
         if not all_are_dense and not modes.dense.size:
             return modes
         dense_lmax = lmax if all_are_dense else DENSE_LMAX
@@ -199,7 +184,7 @@ class ObservedPixels:
             f"Validate with a cosmology.lmax of {DENSE_LMAX} or less, or above {MOST_DENSE}.",
         )
         with progress.track("Preparing the exact likelihood", None):
-            signal_ell = signal.ell[signal.ell <= dense_lmax]
+            signal_ell, noise = signal.ell[signal.ell <= dense_lmax], noise.at_lowest(signal, dense_lmax)
             variances = exact_variances(signal, signal_ell, self._coupled_ee(signal_ell), noise)
             return replace(modes, dense=self._dense_modes(noise, signal, variances))
 

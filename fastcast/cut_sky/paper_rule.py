@@ -15,6 +15,7 @@ from ..sphere.resampling import centres
 from ..support.cache import cached
 from ..support.display import times
 from .edge_loss import edge_loss
+from .inverse_variance import counted_share, inverse_variance
 from .modes import Modes
 
 # Chosen values.
@@ -105,12 +106,11 @@ class PaperRule:
         f_sky = self.sky.coverage.f_sky
         rows = signal.rows(best)
         fitted, slope = rows[0], rows[1 + signal.leading]
-        weights = modes.counts * slope**2
-        with np.errstate(over="ignore"):
-            by_rule = by_pixels = weights / (fitted + modes.noise) ** 2  # the information at each ℓ, for a full sky
+        with np.errstate(over="ignore"):  # these are the information at each ℓ, for a full sky
+            by_rule = by_pixels = modes.counts * (slope / (fitted + modes.noise)) ** 2
         if not noise.is_even:
             spectrum = signal.true_rows[0] if self.weighting_fault() else fitted
-            by_pixels = weights * noise.mean_inverse_square(spectrum, signal.ell)
+            by_pixels = (2 * signal.ell + 1) * slope**2 * noise.information(spectrum, signal.ell, self.channels)
         if f_sky < 1:
             by_pixels = by_pixels * _surviving(self.region, signal.ell)
         return float(np.sqrt(modes.likelihood_scale * by_rule.sum() / max(f_sky * by_pixels.sum(), 1e-300)))
@@ -125,3 +125,28 @@ class PaperRule:
             why = "The mask's taper discards modes." if noise.is_even else "The pixels are not weighted by their noise."
             return [f"{error} is likely to be about {times(1 / ratio)} too large. {why} {self._remedy}"]
         return []
+
+
+class WeightedPaperRule(PaperRule):
+    """The paper's rule for joined experiments that cover the sky differently.
+
+    The mean noise over a deep field and a shallow one would be the shallow one's. So each pixel adds its own
+    likelihood, by way of weights that follow the noise. As in the paper, the edge costs no mode.
+    """
+
+    def __init__(self, sky: MappedSky, channels: Channels, signal: Signal) -> None:
+        super().__init__(sky, sky.region, channels)
+        self._first_signal = signal  # before any delensing, which needs weights itself
+
+    def weights(self, noise: PixelNoise, mask: Window) -> Window:
+        return inverse_variance(noise, mask, self._first_signal, self.region)
+
+    def modes(self, noise: PixelNoise, signal: Signal, fitted_fraction: float) -> Modes:
+        mask = self.sky.mask
+        window = inverse_variance(noise, mask, signal, self.region)
+        spectrum = noise.spectrum(window, signal.ell)
+        fraction = counted_share(noise, spectrum, signal, self.channels)
+        return Modes(signal.ell, window, spectrum, fitted_fraction, mask.modes_fraction, fraction)
+
+    def weighting_fault(self) -> str:
+        return ""

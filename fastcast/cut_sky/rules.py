@@ -5,13 +5,14 @@ from typing import Protocol
 import numpy as np
 
 from ..descriptions.options import Options
+from ..observation.hit_classes import hits_differ
 from ..observation.noise import PixelNoise
 from ..observation.records import Observation
 from ..observation.signal import Signal
 from ..observation.window import Window
 from .modes import Modes
 from .observed_pixels import ObservedPixels
-from .paper_rule import PaperRule
+from .paper_rule import PaperRule, WeightedPaperRule
 
 
 class SkyRule(Protocol):
@@ -45,4 +46,6 @@ def choose_rule(observation: Observation, options: Options) -> SkyRule:
     """Choose the rule that `options.partial_sky` names."""
     if options.partial_sky == "coupled":
         return ObservedPixels(observation.region, observation.signal, observation.cosmology, observation.channels)
+    if observation.channels.is_joined and hits_differ(observation.region):
+        return WeightedPaperRule(observation.maps, observation.channels, observation.signal)
     return PaperRule(observation.sky, observation.region, observation.channels)

@@ -74,12 +74,14 @@ class Cells:
         noise: What weights them.
         samples: How many values of Q and U each cell stands for, as [0, cell]. One column serves every cell.
         for_variance: If the noise is not as its weights suppose, other cells that give J, the covariance of ½ ∂χ².
+        others: The data of any other tiers of the sky, whose terms are added.
     """
 
     chunks: list[Chunk]
     noise: Noise
     samples: np.ndarray
     for_variance: "Cells | None" = None
+    others: "tuple[Cells, ...]" = ()
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The `groups` and `pixels` of up to about `count` evenly spaced cells."""
@@ -108,6 +110,8 @@ class Cells:
         if self.for_variance is not None:
             rows_of_j = slice(rows - 2 * pairs, None)
             terms[rows_of_j] = self.for_variance.terms(mixing, table)[rows_of_j]
+        for other in self.others:
+            terms += other.terms(mixing, table)
         return terms
 
 

@@ -7,6 +7,9 @@ import numpy as np
 from ..descriptions.cosmology import Cosmology, cmb_table, scalar_spectrum
 from ..descriptions.instrument.delensing import Delensing, is_internal
 from ..observation.channels import log_white_noise
+from ..observation.noise import PixelNoise
+from ..observation.records import Observation
+from ..observation.window import Window
 from ..support.cache import cached
 from .iteration import Delensed, Tables, delens
 
@@ -36,6 +39,27 @@ def predict(delensing: Delensing, cosmology: Cosmology, own_noise: Callable[[np.
     """The lensing that is left. `own_noise` gives the cleaned map's N_ℓ at any multipoles, for internal delensing."""
     noise = lensing_noise(delensing, own_noise)
     return _delensed(tables_of(cosmology, delensing.lmax), noise, max(cosmology.lmax, delensing.lmax))
+
+
+def delensed_by_tier(
+    delensing: Delensing | None, observation: Observation, noise: PixelNoise, window: Window
+) -> tuple[Delensed | None, PixelNoise]:
+    """The lensing that is left, if any is removed, and the cleaned map's noise to go with it.
+
+    Where experiments cover the sky differently, each tier of it delenses itself. The lensing is that of the tier
+    which leaves least, and whatever more the others leave counts as their noise.
+    """
+    if delensing is None:
+        return None, noise
+    spectra = noise.spectra_by_tier(window)[: None if is_internal(delensing) else 1]
+    by_tier = [predict(delensing, observation.cosmology, each) for each in spectra]
+    signal = observation.signal
+    left = np.array([each.left[signal.ell] for each in by_tier])
+    best = int(left.sum(axis=1).argmin())
+    if len(by_tier) > 1:
+        lensing = signal.truth["a_lens"] * signal.templates[1]
+        noise = noise.plus(np.maximum(left - left[best], 0) * lensing)
+    return by_tier[best], noise
 
 
 @cached

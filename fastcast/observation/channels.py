@@ -14,6 +14,7 @@ from .beams import Beams, beams_of
 _LEAST_KEPT = 1e-10  # stands for T_ℓ = 0, so that a mean over no modes is still defined
 # Chosen: what multiplies a channel's weight where it sees nothing. That changes no result, and needs no special case.
 UNSEEN_WEIGHT = 1e-14
+SEEN_HITS = UNSEEN_WEIGHT**0.5  # hits above this, over their mean, are real ones
 
 
 def log_white_noise(depth: np.ndarray | float, fwhm: np.ndarray | float, ell: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ If its weights follow ℓ, the spectrum is exact, and `noise_of_weights` spreads
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from fastcast_kernels.noise import cleaned_noise
 
 from ..descriptions.instrument.responses import SIGMA2_PER_FWHM2
 from .channels import UNSEEN_WEIGHT, Channels
+from .signal import Signal
 from .survey import Survey
 from .window import Window
 
@@ -56,6 +58,10 @@ class PixelNoise:
         with np.errstate(over="ignore"):
             return mean * self.shape(ell)
 
+    def at(self, ell: int) -> np.ndarray:
+        """The noise at one multipole: at each pixel of the survey, or one number. It is finite."""
+        return np.asarray(self.level * min(self.shape(np.array([ell]))[0], _MOST_LEVEL))
+
     def observed_levels(self) -> np.ndarray:
         """N_p at the pixels inside the mask, or the one number."""
         levels = np.atleast_1d(self.level)
@@ -73,6 +79,28 @@ class PixelNoise:
         with np.errstate(over="ignore"):
             total = signal[:, None] + self.shape(ell)[:, None] * bin_levels  # [ℓ, bin]
             return total**-2.0 @ counts[is_used] / levels.size
+
+    # Noise whose shape differs between the tiers of the sky has its own forms of the rest: see `residuals.tiers`.
+
+    def information(self, signal: np.ndarray, ell: np.ndarray, channels: Channels) -> np.ndarray:
+        """`mean_inverse_square`, times the share of the modes that the channels' filters keep."""
+        return channels.kept(ell) * self.mean_inverse_square(signal, ell)
+
+    def emphasised(self, window: Window, mask: Window, signal: Signal) -> Window:
+        """A window within a mask, with the factors on each tier that give it the least variance at each ℓ."""
+        return window
+
+    def at_lowest(self, signal: Signal, lmax: int) -> "PixelNoise":
+        """Noise of one shape that stands for this up to `lmax`, with the pattern of the multipole that tells most."""
+        return self
+
+    def spectra_by_tier(self, window: Window) -> list[Callable[[np.ndarray], np.ndarray]]:
+        """What gives the `spectrum` within each tier."""
+        return [partial(self.spectrum, window)]
+
+    def plus(self, spectra: np.ndarray) -> "PixelNoise":
+        """With more noise in some tiers, as [tier, ℓ of the likelihood]. The best tier has none."""
+        return self
 
 
 def typical_level(levels: np.ndarray) -> float:

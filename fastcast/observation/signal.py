@@ -20,6 +20,11 @@ from ..descriptions.cosmology import (
 TENSOR_PEAK = 80  # the multipole for which weights over the sky are chosen
 
 
+def peak_of(ell: np.ndarray) -> int:
+    """The multipole of a range that is nearest to `TENSOR_PEAK`."""
+    return int(min(max(TENSOR_PEAK, ell[0]), ell[-1]))
+
+
 @dataclass(frozen=True, eq=False)
 class Signal:
     """C = `model` + Σ amplitude × template, in µK_CMB², with a *bin* for each multipole until it is `projected`.

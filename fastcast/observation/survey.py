@@ -160,6 +160,11 @@ def survey_of(given: SurveyMaps) -> Survey:
     coverage = Coverage(observed.size / size, pixels.size, 4 * np.pi / size, samples)
     weights = _unless_flat(mask, pixels)
     fit_weights = weights if mask is fit_mask else _unless_flat(fit_mask, pixels)
+    if given.is_joined and given.whole_maps:  # a blank would spoil a transform, though its channel has no weight there
+        values = {
+            **values,
+            **{each: np.where(is_missing(values[each]), 0, values[each]) for each in given.channel_maps},
+        }
     arrays = tuple(values[each] for each in given.read)
     return Survey(nside, pixels, coverage, weights, fit_weights, hits, hit_row, arrays, tuple(notes))
 

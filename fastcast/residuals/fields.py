@@ -5,6 +5,7 @@ time, and transformed a zone of latitude at a time, so a large sky is never held
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from ..observation.window import Window
 from ..sphere import transforms
 from ..sphere.maps import UNSEEN
 from ..support import progress
+from ..support.cache import cached
 
 # From a slice of the observed pixels to an array [2 * field + stokes, column], and the column of each of those pixels.
 Fields = Callable[[slice], tuple[np.ndarray, np.ndarray]]
@@ -171,6 +173,10 @@ def field_alm(
     fields: Fields, count: int, survey: Survey, window: Window, lmax: int, iterations: int, with_e: bool = False
 ) -> np.ndarray:
     """The harmonic coefficients of w × each of `count` fields, over √⟨w²⟩, as [B and then any E, field, alm]."""
+    if window.emphasis is not None:
+        factors, of_alm = window.factors(window.parts, np.arange(lmax + 1)), transforms.multipoles(lmax)
+        of_part = partial(field_alm, fields, count, survey, lmax=lmax, iterations=iterations, with_e=with_e)
+        return np.sum([factors[tier][of_alm] * of_part(part) for tier, part in window.parts.items()], axis=0)
     both = with_e or iterations > 0
     alm = np.zeros((count, 1 + both, (lmax + 1) * (lmax + 2) // 2), complex)
     zones = _zones(survey)
@@ -193,6 +199,9 @@ def channel_alm(sky: MappedSky, window: Window, lmax: int, iterations: int, with
     """`field_alm` of a sky's own channels."""
     survey = sky.region.survey
     return field_alm(as_fields(sky.emission, survey), sky.emission.channels, survey, window, lmax, iterations, with_e)
+
+
+kept_channel_alm = cached(channel_alm, 2**27)
 
 
 def projections(alm: np.ndarray, window: Window, lmax: int) -> np.ndarray:

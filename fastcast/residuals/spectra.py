@@ -14,6 +14,7 @@ import numpy as np
 from ..cut_sky.modes import DenseModes, DenseValues, Modes
 from ..fit.spectral import SpectralFit
 from ..observation.window import Window
+from ..sphere import transforms
 from .patches.operator import PatchOperator
 
 
@@ -101,6 +102,15 @@ def to_means_and_v(fit: SpectralFit) -> np.ndarray:
     shifts = np.concatenate([fit.shifts, root.T])  # [new field, parameter]
     of_y = fit.y_weight * (np.arange(len(shifts)) < len(fit.shifts))
     return np.column_stack([of_y, shifts[:, fit.layout.index[:, 0]]])
+
+
+def global_v_modes(field_alm: Callable[[Window, int], np.ndarray], fit: SpectralFit, modes: Modes) -> np.ndarray:
+    """Vᵗ as [parameter, real mode], from what gives the B coefficients of y and each Y under a window."""
+    lmin, lmax = modes.ell[[0, -1]].tolist()
+    if not fit.layout.size:
+        return np.empty((0, transforms.mode_count(lmin, lmax)))
+    columns = to_means_and_v(fit)[len(fit.shifts) :] @ field_alm(modes.window, lmax)
+    return np.array([transforms.real_modes(column, lmin, lmax) for column in columns])
 
 
 def _combined_spectra(spectra: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -11,14 +11,15 @@ from ...fit.cells import Engine
 from ...fit.expansion import Expansion
 from ...fit.multipole_cells import multipole_cells
 from ...fit.objective import Objective, Point
-from ...fit.spectral import SpectralFit, fit_spectral
+from ...fit.spectral import SpectralFit
 from ...observation.emission import Emission
 from ...observation.layout import global_layout
 from ...observation.survey import Survey
+from ...observation.window import Window
 from ...sphere import transforms
-from ..fields import Fields, channel_alm, weighted_fields
+from ..fields import Fields, kept_channel_alm, weighted_fields
 from ..reduced_sky import CleanedGlobally, ReducedSky, reduced
-from ..spectra import to_means_and_v
+from ..spectra import global_v_modes
 from .multipoles import ChannelWeights, InMultipoles, multipole_weights
 from .protocols import ShiftBy
 from .uneven_weights import uneven_notes
@@ -60,10 +61,10 @@ class FromHarmonics(InMultipoles):
         cells = multipole_cells(power, seds, self.counts, self.noise(self.fit_window, self.fit_ell))
         return Objective(cells, global_layout(self.mixing.free_parameters), self.mixing)
 
-    def fit(self, near: np.ndarray | None) -> SpectralFit:
+    def expected_objective(self) -> Objective:
         power = self.sky.power(self.fit_window, self.fit_ell, self.parities)
         sky = self._through_true_beams(power) if self.beam_errors else (power, self.sky.seds)
-        return fit_spectral(self._objective(*sky), self.options, near)
+        return self._objective(*sky)
 
     def _through_true_beams(self, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The spectra of the basis, with the stray CMB as one more map; and their SEDs as [ℓ, channel, basis]."""
@@ -98,31 +99,45 @@ class FromHarmonics(InMultipoles):
         """Some weights as they act on the true sky, through any errors of the beams."""
         return self.beam_errors.on_weights(weights_at(ell), ell)
 
-    def cleaned(self, fit: SpectralFit) -> CleanedGlobally:
-        return CleanedGlobally(
+    def cleaned(self, fit: SpectralFit) -> "CleanedHarmonics":
+        weights = partial(self._component_weights, fit.table)
+        return CleanedHarmonics(
             self.sky,
             self.observation.sky.mask,
             fit,
             self.pixel_noise(fit.table, self.window),
             field_weights=partial(self._on_sky, partial(self._field_weights, fit.table, fit.expansion)),
-            component_weights=partial(self._on_sky, partial(self._component_weights, fit.table)),
+            component_weights=partial(self._on_sky, weights),
+            noise_weights=weights,
+            cleaning=self,
         )
 
     def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
         table = self.mixing.table(values[global_layout(self.mixing.free_parameters).index])
         return self.as_maps(_FirstField(partial(self._field_weights, table, expansion), self.region.survey))[0]
 
-    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:
+    def objective(self, alm: np.ndarray) -> Objective:
         power = np.array([transforms.cross_spectra(parity, int(self.fit_ell[-1])) for parity in alm[: self.parities]])
-        point = minimise(self._objective(power[:, self.fit_ell], np.eye(self.channels.size)))
-        return point.values, _FirstField(partial(self._component_weights, point.table), self.region.survey)
+        return self._objective(power[:, self.fit_ell], np.eye(self.channels.size))
+
+    def cmb_weights(self, alm: np.ndarray, point: Point) -> ChannelWeights:
+        return _FirstField(partial(self._component_weights, point.table), self.region.survey)
 
     def v_modes(self, fit: SpectralFit, modes: Modes) -> np.ndarray:
-        lmin, lmax = int(modes.ell[0]), int(modes.ell[-1])
-        if not fit.layout.size:
-            return np.empty((0, transforms.mode_count(lmin, lmax)))
-        (alm,) = channel_alm(self.observation.maps, modes.window, lmax, self.options.sht_iterations)
-        alm = self.beam_errors.on_alm(alm)
-        to_v = to_means_and_v(fit)[len(fit.shifts) :]
-        weights = to_v @ self._field_weights(fit.table, fit.expansion, np.arange(lmax + 1))
-        return np.array([transforms.real_modes(column, lmin, lmax) for column in transforms.combined(weights, alm)])
+        return global_v_modes(self.cleaned(fit).field_alm, fit, modes)
+
+
+@dataclass(frozen=True, eq=False)
+class CleanedHarmonics(CleanedGlobally):
+    """The `CleanedInMultipoles` of `FromHarmonics`."""
+
+    noise_weights: Callable[[np.ndarray], np.ndarray]  # the `component_weights` as the noise sees them
+    cleaning: FromHarmonics
+
+    def field_alm(self, window: Window, lmax: int) -> np.ndarray:
+        basis, iterations = self.cleaning.observation.maps.basis, self.cleaning.options.sht_iterations
+        (alm,) = kept_channel_alm(basis, window, lmax, iterations, False)
+        return transforms.combined(self.field_weights(np.arange(lmax + 1)) @ self.sky.seds, alm)
+
+    def squared_weights(self, ell: np.ndarray) -> np.ndarray:
+        return self.noise_weights(ell)[:, 0].T ** 2

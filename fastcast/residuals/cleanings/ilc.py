@@ -1,6 +1,5 @@
 """Blind cleaning: the internal linear combination of least variance, in each needlet band and each cell of the sky."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ...fit.cells import cells_from_vectors
 from ...fit.expansion import Expansion
 from ...fit.objective import Objective, Point
-from ...fit.spectral import SpectralFit, fit_spectral
+from ...fit.spectral import SpectralFit
 from ...observation.layout import Layout, compact, global_layout
 from ...observation.signal import cmb_in_maps
 from ...sphere.resampling import parents
@@ -133,10 +132,13 @@ class Ilc(InBands):
             )
         return self._weights(covariance + self._cmb())
 
-    def fit(self, near: np.ndarray | None) -> SpectralFit:
+    def expected_objective(self) -> Objective:
         """A fit of no parameter to a blank sky, which still checks that the components can be told apart."""
         blank = cells_from_vectors(np.zeros((self.channels.size, 1)), np.ones(1), np.ones(self.channels.size))
-        return fit_spectral(Objective(blank, global_layout(()), self.mixing), self.options)
+        return Objective(blank, global_layout(()), self.mixing)
+
+    def objective(self, alm: np.ndarray) -> Objective:
+        return self.expected_objective()
 
     def weights(self, values: np.ndarray, expansion: Expansion | None) -> BandWeights:
         return self._expected_weights.first_field() if expansion else self._expected_weights
@@ -149,11 +151,11 @@ class Ilc(InBands):
         with np.errstate(over="ignore", divide="ignore"):
             return np.exp(2 * np.log(abs(weights)) + log_noise.T).sum(axis=1)
 
-    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:
+    def cmb_weights(self, alm: np.ndarray, point: Point) -> ChannelWeights:
         """A real ILC, which takes C from the data themselves."""
         if self._ell is not self.fit_ell:
             raise InputError("A simulated ILC needs modes from sky.lmin to sky.lmax in each of options.bands")
-        return np.empty(0), self._weights(self._moments(alm)).first_field()
+        return self._weights(self._moments(alm)).first_field()
 
     def _independent_modes(self) -> np.ndarray:
         """How many independent B modes give each C, as [band, cell]. Terms of variance v count as (Σ v)²/Σ v²."""
@@ -167,13 +169,14 @@ class Ilc(InBands):
         """Warnings of the ILC bias: weights from a cell's own maps cancel one of its modes for each that is free."""
         modes, shares = self._independent_modes(), self.mean_noise_shares(self.fit_window)
         notes = []
-        starved = ((modes < self.channels.size) @ shares).max()
+        channels = np.count_nonzero(self.has_hits(self.fit_window))
+        starved = ((modes < channels) @ shares).max()
         if starved > _FEW_CELLS:
             notes.append(
                 f"In one band, the ILC's cells on {starved:.0%} of the sky have fewer modes than channels, so "
                 f"real maps could not give their covariance. {self._remedy}"
             )
-        free_weights = self.channels.size - self.mixing.components
+        free_weights = channels - self.mixing.components
         lost_in_band = np.minimum(free_weights / modes, 1) @ shares
         lost = lost_in_band @ self.needlets.squared_filters(self.ell)
         shift = shift_by(-lost)

@@ -1,7 +1,6 @@
 """What the ways to clean have in common once the channels are transformed, and weighed by their own N_ℓ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
@@ -9,20 +8,21 @@ import numpy as np
 
 from ...cut_sky.modes import Modes
 from ...descriptions.options import Options
-from ...fit.expansion import NO_EXPANSION
+from ...fit.expansion import NO_EXPANSION, Expansion
 from ...fit.multipole_cells import MultipoleNoise, multipole_noise
 from ...fit.objective import Objective, Point
-from ...fit.spectral import SpectralFit
+from ...fit.spectral import SpectralFit, fit_spectral
+from ...observation.channels import SEEN_HITS
 from ...observation.emission import Emission
 from ...observation.mixing import Mixing
 from ...observation.noise import PixelNoise, noise_of_weights
 from ...observation.records import Observation
 from ...observation.region import Region
-from ...observation.signal import TENSOR_PEAK, cmb_in_maps
+from ...observation.signal import cmb_in_maps, peak_of
 from ...observation.window import Window
 from ...sphere import transforms
 from ..fields import Fields, cell_weights, channel_alm
-from .protocols import ShiftBy, Weigh
+from .protocols import CleanedSky, ShiftBy, Weigh
 
 
 class ChannelWeights(Protocol):
@@ -34,6 +34,18 @@ class ChannelWeights(Protocol):
 
     def in_pixels(self, emission: Emission, ell: int) -> Fields:
         """What the weights of one multipole make of each observed pixel."""
+        ...
+
+
+class CleanedInMultipoles(CleanedSky, Protocol):
+    """A `CleanedSky` that can be one tier of a whole."""
+
+    def field_alm(self, window: Window, lmax: int) -> np.ndarray:
+        """The B coefficients of y and each Y under a window, as [field, alm]."""
+        ...
+
+    def squared_weights(self, ell: np.ndarray) -> np.ndarray:
+        """The square of the CMB's row of W, averaged over the sky as the noise is, as [channel, ℓ]."""
         ...
 
 
@@ -64,7 +76,7 @@ class InMultipoles(ABC):
         self.region, self.channels, self.mixing = observation.region, observation.channels, observation.mixing
         self.fit_ell = observation.fit_ell  # the multipoles of step I
         self.ell = observation.signal.ell  # those of steps II and III
-        self.pattern_ell = np.clip([TENSOR_PEAK], self.ell[0], self.ell[-1])  # gives the noise's pattern on the sky
+        self.pattern_ell = np.array([peak_of(self.ell)])  # gives the noise's pattern on the sky
         self.parities, self.beam_errors = observation.parities, observation.beam_errors
 
         self.require_memory()
@@ -74,11 +86,30 @@ class InMultipoles(ABC):
         if self.region.given.masks.fit_mask:
             self.fit_window = weigh(noise_at_start, self.region.fit_mask)
 
-        self.counts = self.fit_window.modes_fraction * self.channels.modes(
-            self.fit_ell
-        )  # of the fit's B modes at each ℓ
-        self.samples = float(self.parities * self.counts.sum() * (self.mixing.channels - self.mixing.components))
+        self.counts = self.fit_window.modes_fraction * self.channels.modes(self.fit_ell)  # of the fit's B modes, by ℓ
         self.fitted_fraction = mask.modes_fraction
+
+    @property
+    def by_tier(self) -> "list[InMultipoles]":
+        """The cleaning of each tier of the sky. This is one tier."""
+        return [self]
+
+    def parts(self, window: Window) -> dict[int, Window]:
+        """A window within each tier."""
+        return {0: window}
+
+    def has_hits(self, window: Window) -> np.ndarray:
+        """Whether each channel sees the sky under a window. In a tier, some do not."""
+        variance = np.broadcast_to(self.region.channel_variance(window), self.channels.size)
+        return SEEN_HITS * variance < variance.min()
+
+    @property
+    def samples(self) -> float:
+        seeing = np.sum(self.has_hits(self.fit_window)[:, None] & ~self.channels.is_blind(self.fit_ell), axis=0)
+        return float(self.parities * self.counts @ np.maximum(seeing - self.mixing.components, 0))
+
+    def fit(self, near: np.ndarray | None) -> SpectralFit:
+        return fit_spectral(self.expected_objective(), self.options, near)
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
         return []
@@ -137,11 +168,24 @@ class InMultipoles(ABC):
         """Refuse work that would not fit, before any map is made."""
 
     @abstractmethod
-    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:
-        """Treat noisy data as a real analysis would. Returns the spectral parameters, and the CMB's weights.
+    def expected_objective(self) -> Objective:
+        """χ² of the noiseless sky."""
 
-        `alm` is [B or E, channel, alm] under the fit's window, up to its last multipole.
-        """
+    @abstractmethod
+    def cleaned(self, fit: SpectralFit) -> CleanedInMultipoles:
+        """As `Cleaning.cleaned`."""
+
+    @abstractmethod
+    def residual_map(self, values: np.ndarray, expansion: Expansion) -> np.ndarray:
+        """As `Cleaning.residual_map`."""
+
+    @abstractmethod
+    def objective(self, alm: np.ndarray) -> Objective:
+        """χ² of data, as [B or E, channel, alm] under the fit's window and up to its last multipole."""
+
+    @abstractmethod
+    def cmb_weights(self, alm: np.ndarray, point: Point) -> ChannelWeights:
+        """The weights with which a real analysis of such data would recover the CMB, given their best fit."""
 
     @abstractmethod
     def v_modes(self, fit: SpectralFit, modes: Modes) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Fit and clean in needlet bands, so that parameters in patches can have beams and 1/f noise."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,7 +9,7 @@ from ...fit.cells import Noise
 from ...fit.expansion import NO_EXPANSION, Expansion
 from ...fit.multipole_cells import band_cells
 from ...fit.objective import Objective, Point
-from ...fit.spectral import SpectralFit, fit_spectral
+from ...fit.spectral import SpectralFit
 from ...observation.layout import Layout, layout_of
 from ...support.display import times
 from ..fields import group_weights
@@ -38,7 +37,7 @@ class FromNeedlets(InBands):
     def _excess(self) -> np.ndarray:
         """At each pixel, the noise's variance over the N_b/f that χ² supposes, averaged over the channels."""
         variances = self.variances(self.fit_window)
-        channels = np.bincount(self.region.survey.hit_row)  # that share each hit map
+        channels = np.bincount(self.region.survey.hit_row, self.has_hits(self.fit_window))  # that share each hit map
         return self.fit_window.modes_fraction * channels @ variances / channels.sum()
 
     @cached_property
@@ -74,12 +73,12 @@ class FromNeedlets(InBands):
             cells = replace(cells, for_variance=band_cells(moments_for_j, samples, noise))
         return Objective(cells, needlets.layout, self.mixing)
 
-    def fit(self, near: np.ndarray | None) -> SpectralFit:
+    def expected_objective(self) -> Objective:
         of_cmb = None
         if self.beam_errors:
             stray, spectra = self.stray_cmb()
             of_cmb = self.isotropic_moments(stray, spectra.sum(axis=0), self.fit_ell)
-        return fit_spectral(self.objective(self.filtered_alm(int(self.fit_ell[-1])), of_cmb), self.options, near)
+        return self.objective(self.filtered_alm(int(self.fit_ell[-1])), of_cmb)
 
     def _expansions(self, expansion: Expansion) -> list[np.ndarray]:
         """`Expansion.rows()` for each band.
@@ -104,9 +103,8 @@ class FromNeedlets(InBands):
         mean_table = fit.table @ self.mean_noise_shares(self.window)[:, None]
         return self.noise_spectrum(mean_table, self.window, ell)
 
-    def analyse(self, alm: np.ndarray, minimise: Callable[[Objective], Point]) -> tuple[np.ndarray, ChannelWeights]:
-        values = minimise(self.objective(alm)).values
-        return values, self.weights(values, None).first_field()
+    def cmb_weights(self, alm: np.ndarray, point: Point) -> ChannelWeights:
+        return self.weights(point.values, None).first_field()
 
     def notes(self, shift_by: ShiftBy) -> list[str]:
         """A band's noise is correlated between pixels, which the errors of narrow patches do not allow for."""

@@ -30,7 +30,7 @@ from ...sphere import transforms
 from ...support.cache import cached, is_caching
 from .. import memory
 from ..fields import Cleaner, field_alm, group_weights, projected_fields, whole_maps
-from ..patches.modes import Patches, PixelPatches, patch_maps
+from ..patches.modes import Patches, PixelPatches, patch_maps, sum_of_patches
 from ..patches.residuals import patch_residuals
 from ..reduced_sky import CleanedGlobally, reduced
 from ..spectra import Residuals, Wanted, global_residuals
@@ -132,7 +132,7 @@ class CleanedPixels:
     def _component_cleaner(self) -> Cleaner:
         return Cleaner(self.problem.engine, self.problem.mixing, self.fit.table)
 
-    def _mean_mixing(self) -> np.ndarray:
+    def mean_mixing(self) -> np.ndarray:
         """A as [component, channel], averaged over the pixels inside the mask."""
         survey, group = self._survey, self.fit.layout.group
         counts = self.problem.engine.counts
@@ -142,10 +142,13 @@ class CleanedPixels:
 
     @cached_property
     def noise(self) -> PixelNoise:
+        return self.noise_of_one_shape()
+
+    def noise_of_one_shape(self) -> PixelNoise:
         """Each pixel's own level (Eq. 30), with the shape in ℓ of the mean A."""
         region = self.problem.sky.region
         level = self._survey.coverage.pixel_area * self._field_cleaner.variance()
-        shape = partial(noise_shape, self.channels, self._mean_mixing(), region.channel_variance(region.mask))
+        shape = partial(noise_shape, self.channels, self.mean_mixing(), region.channel_variance(region.mask))
         return PixelNoise(level, shape, self._survey if isinstance(level, np.ndarray) else None)
 
     def _spectra(self, cleaner: Cleaner, window: Window, ell: np.ndarray) -> np.ndarray:
@@ -169,11 +172,18 @@ class CleanedPixels:
         gamma = self._component_cleaner().fields(Uniform(response), count=1)  # its Q and U are Re γ and Im γ
         squares = threads.run(lambda span: gamma(span)[0] ** 2, threads.spans(survey.pixels.size, BLOCK))
         real, imaginary = np.concatenate(squares, axis=1)
-        return window.mean(real, survey), window.mean(imaginary, survey)
+        factors = window.factors(window.parts, ell)
+        shares = np.array([factors[tier] ** 2 for tier in window.parts])  # [tier, ℓ]
+        of_b, of_e = np.array([[part.mean(x, survey) for part in window.parts.values()] for x in (real, imaginary)])
+        return of_b @ shares, of_e @ shares
 
     def patch_modes(self, window: Window, lmax: int, iterations: int) -> Patches:
         fields = self._field_cleaner.fields(self.problem.sky.emission)
-        return PixelPatches(patch_maps(fields, self._survey, window, self.fit.layout, lmax, iterations))
+        factors, terms = window.factors(window.parts, np.arange(lmax + 1)), []
+        for tier, part in window.parts.items():
+            maps = patch_maps(fields, self._survey, part, self.fit.layout, lmax, iterations)
+            terms.append((PixelPatches(maps), factors[tier]))
+        return sum_of_patches(terms)
 
     def dense_terms(self, dense: DenseModes) -> list[tuple[np.ndarray, Patches]]:
         return [(np.sqrt(dense.window.w2) * dense.filter, self.patch_modes(dense.window, dense.lmax, 0))]

@@ -20,17 +20,14 @@ from ...observation.noise import PixelNoise, finite_noise, noise_of_weights
 from ...observation.window import Window
 from ...sphere import transforms
 from ...support import limits
-from ...support.cache import cached
 from ...support.display import counted
 from .. import memory
 from ..cleanings.multipoles import InMultipoles, multipole_weights
-from ..fields import channel_alm, projected_fields, projections
+from ..fields import kept_channel_alm, projected_fields, projections
 from ..patches.modes import Patches
 from ..patches.residuals import patch_residuals, v_modes
 from ..spectra import Residuals, Wanted, global_residuals
 from .bands import BandWeights, Needlets, chosen_peaks, filters
-
-_kept_alm = cached(channel_alm, 2**27)
 
 
 class InBands(InMultipoles):
@@ -58,15 +55,20 @@ class InBands(InMultipoles):
         return np.arange(min(self.ell[0], self.fit_ell[0]), max(self.ell[-1], self.fit_ell[-1]) + 1)
 
     def _peaks(self) -> np.ndarray:
-        """Those of the set-up's bands that reach into the range; or else peaks that suit the noise."""
+        """Those of the set-up's bands, or else peaks that suit the noise, with no band across a channel's `lmin`."""
         ell = self.whole_range
-        if self.options.bands is not None:
-            peaks = np.array(self.options.bands)
-            return peaks[filters(peaks, ell[0], ell[-1]).any(axis=1)]
+        peaks = self._chosen_peaks() if self.options.bands is None else np.array(self.options.bands)
+        first_seen = ell[1:][np.diff(self.channels.is_blind(ell)[self.has_hits(self.window)]).any(axis=0)]
+        peaks = np.union1d(peaks, [first_seen - 1, first_seen])
+        return peaks[filters(peaks, ell[0], ell[-1]).any(axis=1)]
+
+    def _chosen_peaks(self) -> np.ndarray:
+        ell = self.whole_range
         noise = self.noise(self.window, ell)
         cmb_weights = multipole_weights(self.mixing, self.mixing.at_start, noise)[:, 0].T
         parts = (cmb_weights / np.maximum(noise.noise.root_hits, 1e-100)) ** 2  # W² N as [channel, ℓ]
-        return chosen_peaks(ell, self.log_noise(self.window, ell), parts / parts.sum(axis=0), self.slope)
+        used = self.has_hits(self.window)
+        return chosen_peaks(ell, self.log_noise(self.window, ell)[used], (parts / parts.sum(axis=0))[used], self.slope)
 
     @cached_property
     def needlets(self) -> Needlets:
@@ -130,7 +132,7 @@ class InBands(InMultipoles):
         key = window, lmax, iterations
         if key not in self._alm:
             sky = self.observation.maps
-            of_basis = _kept_alm(sky.basis, *key, True)  # with E
+            of_basis = kept_channel_alm(sky.basis, *key, True)  # with E
             self._alm[key] = self.beam_errors.on_alm(sky.foregrounds.basis_seds() @ of_basis)
         return self._alm[key]
 
@@ -219,11 +221,21 @@ class CleanedBands:
         pattern = noise_of_weights(weights, cleaning.channels, cleaning.pattern_ell, needlets.survey, needlets.group)
         return PixelNoise.even(spectrum, cleaning.ell).with_pattern(pattern, cleaning.window, needlets.survey)
 
+    def squared_weights(self, ell: np.ndarray) -> np.ndarray:
+        shares = self.cleaning.noise_shares(self.cleaning.window)
+        return np.array([self._mean_square(self._cmb_weights[:, k], own, ell) for k, own in enumerate(shares)])
+
+    def _alm(self, weights: BandWeights, window: Window, lmax: int) -> np.ndarray:
+        """The B coefficients of the fields that these weights make, as [field, alm]."""
+        iterations = self.cleaning.options.sht_iterations
+        return weights.applied(self.cleaning.alm(window, lmax, iterations), iterations, with_e=False)[0]
+
+    def field_alm(self, window: Window, lmax: int) -> np.ndarray:
+        return self._alm(self._field_weights, window, lmax)
+
     def _spectra(self, weights: BandWeights, window: Window, ell: np.ndarray) -> np.ndarray:
         """⊗_ℓ of the fields that these weights make, as [ℓ, field, field]."""
-        lmax, iterations = int(ell[-1]), self.cleaning.options.sht_iterations
-        (alm,) = weights.applied(self.cleaning.alm(window, lmax, iterations), iterations, with_e=False)
-        return transforms.cross_spectra(alm, lmax)[ell]
+        return transforms.cross_spectra(self._alm(weights, window, int(ell[-1])), int(ell[-1]))[ell]
 
     def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
         return self._spectra(self._field_weights, window, ell)

@@ -4,6 +4,7 @@ A *pattern* is a sparse δβ. Patterns are the columns of a CSC matrix over the 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -117,7 +118,7 @@ class PixelPatches(Patches):
 
 
 class NeedletPatches(Patches):
-    """A set of maps for each needlet band, whose modes are multiplied by the band's filter ψ."""
+    """A set of maps for each needlet band or tier of the sky, whose modes are multiplied by its own filter ψ."""
 
     def coarsened(self, lmax: int) -> Patches:
         return NeedletPatches([(maps.coarsened(lmax), psi) for maps, psi in self.pieces if psi[: lmax + 1].any()])
@@ -143,3 +144,11 @@ class NeedletPatches(Patches):
                 out[modes_of(ell, lmin), :count] += float(psi[ell]) * in_band[modes_of(ell, low), :count]
         advance(count)
         return highest_m
+
+
+def sum_of_patches(terms: Sequence[tuple[Patches, np.ndarray]]) -> Patches:
+    """The sum of some patches, each with its modes multiplied by factors that run from ℓ = 0. One alone has none."""
+    if len(terms) == 1:
+        return terms[0][0]
+    pieces = [(maps, psi * factors[: psi.size]) for patches, factors in terms for maps, psi in patches.pieces]
+    return NeedletPatches(sorted(pieces, key=lambda piece: piece[0].lmax))

@@ -6,6 +6,7 @@ its weights. Its noise bias, which a few per cent in noise + stat can make a who
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from ...likelihood.function import Evaluate, LikelihoodSlice, MapLikelihood, sum
 from ...likelihood.methods import choose_method
 from ...likelihood.mode_correlations import ModeCorrelations, mode_correlations
 from ...likelihood.peak import find_peak
+from ...observation.region import Region
 from ...observation.signal import Signal
+from ...observation.window import Window
 from ...residuals.spectra import Mean
 from ...sphere.coupling import b_mode_transfer
 from ...summary.steps import Steps
@@ -122,14 +125,30 @@ def _cmb(steps: Steps, lmax: int) -> np.ndarray:
     return np.where(np.arange(lmax + 1) < 2, 0, [bb, ee])
 
 
+def _through_window(window: Window, region: Region, bb: np.ndarray) -> np.ndarray:
+    """The B spectrum that a window leaves of `bb`, from ℓ = 0.
+
+    It is a quadratic form in the factors a on the window's parts. If M_ij is that for the parts i and j together, each
+    with unit ⟨w²⟩, it is Σ a_i² M_ii + Σ_i<j a_i a_j (2 M_ij - M_ii - M_jj).
+    """
+    factors = window.factors(window.parts, np.arange(bb.size))
+    maps = {tier: part.whole_map(region.survey) / np.sqrt(part.w2) for tier, part in window.parts.items()}
+    alone = {tier: b_mode_transfer(each, region.nside, bb) for tier, each in maps.items()}
+    total = np.sum([factors[tier] ** 2 * each for tier, each in alone.items()], axis=0)
+    for i, j in combinations(maps, 2):
+        together = b_mode_transfer(maps[i] + maps[j], region.nside, bb)
+        total += factors[i] * factors[j] * (2 * together - alone[i] - alone[j])
+    return total
+
+
 def _mask_correction(steps: Steps, bb: np.ndarray) -> np.ndarray:
     """The likelihood supposes that a window moves no power, so each multipole is scaled to restore what it moves."""
     modes, signal, region = steps.modes, steps.signal, steps.observation.region
-    if modes.window.w2 == 1:
+    if modes.window.w2 == 1 and modes.window.emphasis is None:
         return np.ones(signal.ell.size)
     true = bb[: signal.ell[-1] + 1].copy()
     true[signal.ell] = signal.actual
-    masked = b_mode_transfer(modes.window.whole_map(region.survey), region.nside, true)[signal.ell]
+    masked = _through_window(modes.window, region, true)[signal.ell]
     residual = steps.residuals.spectra.stat + steps.residuals.spectra.bias
     noise = np.minimum([modes.noise_spectrum, steps.cleaned.noise.spectrum(modes.window, signal.ell)], NO_INFORMATION)
     return np.sqrt((signal.actual + noise[0] + residual) / (masked + noise[1] + residual))

@@ -22,6 +22,7 @@ from ...observation.window import Window
 from ...residuals.cleanings.choice import choose_cleaning
 from ...residuals.cleanings.multipoles import ChannelWeights, InMultipoles
 from ...residuals.fields import Cleaner, as_fields, field_alm, whole_maps
+from ...residuals.tiers.cleaning import InTiers, joint_objective
 from ...sphere import transforms
 
 MOST_LOG_NOISE = 200.0  # a multipole this noisy tells nothing, and its modes must not overflow
@@ -183,7 +184,7 @@ class MultipoleDomain(SkyAndNoise):
         def weigh(noise: PixelNoise, mask: Window) -> Window:
             return window if mask is observation.region.mask else fit_window
 
-        self.cleaning = cast(InMultipoles, choose_cleaning(observation, options, weigh))
+        self.cleaning = cast(InMultipoles | InTiers, choose_cleaning(observation, options, weigh))
         self.foreground_alm = cache(self._foreground_alm)
 
     def _foreground_alm(self, window: Window, lmax: int, iterations: int) -> np.ndarray:
@@ -195,51 +196,65 @@ class MultipoleDomain(SkyAndNoise):
 
     def separate(self, cmb: np.ndarray, minimise: Minimise, random: np.random.Generator) -> Separated:
         white_alm = cache(partial(self.alm_of, self.white_noise(random)))
-        ell = self.cleaning.fit_ell
-        fitted = self.cleaning.fit_window, int(ell[-1]), self.options.sht_iterations
-        data = self.foreground_alm(*fitted) + self.alm_of(cmb, *fitted) + self.colour(ell) * white_alm(*fitted)
-        values, weights = self.cleaning.analyse(data, minimise)
-        return _SeparatedMultipoles(self, values, weights, white_alm, random)
+        ell, tiers = self.observation.fit_ell, self.cleaning.by_tier
+        data = []
+        for cleaning in tiers:
+            fitted = cleaning.fit_window, int(ell[-1]), self.options.sht_iterations
+            data.append(
+                self.foreground_alm(*fitted) + self.alm_of(cmb, *fitted) + self.colour(ell) * white_alm(*fitted)
+            )
+        point = minimise(joint_objective([each.objective(alm) for each, alm in zip(tiers, data, strict=True)]))
+        weights = [each.cmb_weights(alm, point) for each, alm in zip(tiers, data, strict=True)]
+        return _SeparatedMultipoles(self, point.values, weights, white_alm, random)
+
+
+ChannelAlm = Callable[[Window, int, int], np.ndarray]  # from a window, ℓmax and iterations to [B or E, channel, alm]
 
 
 @dataclass(frozen=True, eq=False)
 class _SeparatedMultipoles:
     domain: MultipoleDomain
     values: np.ndarray
-    weights: ChannelWeights
-    white_alm: Callable[[Window, int, int], np.ndarray]
+    weights: list[ChannelWeights]  # of each tier of the sky
+    white_alm: ChannelAlm
     random: np.random.Generator
 
-    @property
-    def _iterations(self) -> int:
-        return self.domain.options.sht_iterations
-
-    def _b_modes(self, alm: np.ndarray) -> np.ndarray:
-        return self.weights.applied(alm, self._iterations)[0, 0]
+    def _b_modes(self, channel_alm: ChannelAlm, window: Window, lmax: int) -> np.ndarray:
+        parts, iterations = self.domain.cleaning.parts(window), self.domain.options.sht_iterations
+        factors, of_alm = window.factors(parts, np.arange(lmax + 1)), transforms.multipoles(lmax)
+        cleaned = {
+            tier: self.weights[tier].applied(channel_alm(part, lmax, iterations), iterations)
+            for tier, part in parts.items()
+        }
+        return np.sum([factors[tier][of_alm] * alm[0, 0] for tier, alm in cleaned.items()], axis=0)
 
     def foregrounds(self, window: Window, lmax: int) -> np.ndarray:
-        return self._b_modes(self.domain.foreground_alm(window, lmax, self._iterations))
+        return self._b_modes(self.domain.foreground_alm, window, lmax)
 
     def noise(self, window: Window, lmax: int) -> np.ndarray:
-        colour = self.domain.colour(self.domain.cleaning.ell)
-        return self._b_modes(colour * self.white_alm(window, lmax, self._iterations))
+        colour = self.domain.colour(self.domain.observation.signal.ell)
+        return self._b_modes(lambda *transform: colour * self.white_alm(*transform), window, lmax)
 
     def b_modes(self, maps: np.ndarray, window: Window, lmax: int) -> np.ndarray:
-        return self._b_modes(self.domain.alm_of(maps, window, lmax, self._iterations))
+        return self._b_modes(partial(self.domain.alm_of, maps), window, lmax)
 
-    def _as_map(self, maps: np.ndarray, masked_alm: np.ndarray) -> np.ndarray:
-        """The weights of the last multipole act in pixels, and the multipoles up to it are then corrected."""
-        survey, mask = self.domain.survey, self.domain.observation.region.mask
-        lmax = transforms.lmax_of(masked_alm)
-        in_pixels = whole_maps(self.weights.in_pixels(_stack(maps), lmax), 1, survey)
-        change = self.weights.applied(masked_alm, 0) - self.domain.alm_of(in_pixels, mask, lmax, 0)
-        return in_pixels[0] + np.sqrt(mask.w2) * transforms.stokes_maps(change[:, 0], survey.nside)
+    def _as_map(self, maps: np.ndarray, channel_alm: ChannelAlm, lmax: int) -> np.ndarray:
+        """In each tier, the weights of `lmax` act in pixels, and the multipoles up to it are then corrected."""
+        survey, total = self.domain.survey, np.zeros(maps.shape[1:])
+        for tier, mask in self.domain.cleaning.parts(self.domain.observation.region.mask).items():
+            in_pixels = whole_maps(self.weights[tier].in_pixels(_stack(maps), lmax), 1, survey)
+            change = self.weights[tier].applied(channel_alm(mask, lmax, 0), 0) - self.domain.alm_of(
+                in_pixels, mask, lmax, 0
+            )
+            total += in_pixels[0] * (mask.whole_map(survey) > 0)
+            total += np.sqrt(mask.w2) * transforms.stokes_maps(change[:, 0], survey.nside)
+        return total
 
     def contamination_map(self, lmax: int) -> np.ndarray:
         domain, noise = self.domain, self.domain.dense_noise
-        foregrounds = self._as_map(domain.foregrounds, domain.foreground_alm(domain.observation.region.mask, lmax, 0))
+        foregrounds = self._as_map(domain.foregrounds, domain.foreground_alm, lmax)
         coloured = transforms.stokes_maps(draw_alm(np.array([noise.coloured] * 2), self.random), domain.survey.nside)
         return foregrounds + coloured + noise.sigma * self.random.standard_normal(coloured.shape)
 
     def cleaned_map(self, maps: np.ndarray, lmax: int) -> np.ndarray:
-        return self._as_map(maps, self.domain.alm_of(maps, self.domain.observation.region.mask, lmax, 0))
+        return self._as_map(maps, partial(self.domain.alm_of, maps), lmax)

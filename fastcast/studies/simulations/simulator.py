@@ -20,6 +20,7 @@ from ...residuals.cleanings.multipoles import InMultipoles
 from ...residuals.cleanings.pixels import FromPixels
 from ...residuals.fields import projections
 from ...residuals.patches.residuals import v_modes
+from ...residuals.tiers.cleaning import InTiers
 from ...sphere import transforms
 from ...summary.steps import Steps
 from .analysis import Analysis, analysis_for
@@ -219,9 +220,11 @@ def simulator_for(setup: Setup, steps: Steps, seed: int, sims: int) -> Simulator
     options = setup.options
     make_domain: Callable[[Observation, Options], Domain] = PixelDomain
     if domain_of(options).has_multipoles:
-        cleaning = cast(InMultipoles, steps.cleaning)
+        cleaning = cast(InMultipoles | InTiers, steps.cleaning)
         analysis = analysis_for(steps, partial(cleaning.v_modes, steps.fit), options)
-        noise = DenseNoise.of(steps.cleaned.noise, cleaning.ell, analysis.modes.dense.lmax, cleaning.region.nside)
+        dense = analysis.modes.dense
+        lowest = steps.cleaned.noise.at_lowest(steps.signal, max(dense.signal_ell, default=steps.signal.ell[0]))
+        noise = DenseNoise.of(lowest, steps.signal.ell, dense.lmax, steps.observation.region.nside)
         window, fit_window = cleaning.window.detached, cleaning.fit_window.detached
         make_domain = partial(MultipoleDomain, window=window, fit_window=fit_window, dense_noise=noise)
     else:
