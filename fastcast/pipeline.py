@@ -1,6 +1,6 @@
 """The method of Stompor, Errard & Poletti 2016, from a set-up to its result."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,16 +9,18 @@ import numpy as np
 
 from fastcast_kernels.first_run import share_compiling
 
-from .cross_spectra.band_powers import Bins
-from .cross_spectra.expected import cmb_ee, expected_data
+from .cross_spectra.band_powers import Bins, Data
+from .cross_spectra.expected import Tier, cmb_ee, expected_data, in_tiers, whole_sky
 from .cross_spectra.likelihood import BandPowerLikelihood
 from .cross_spectra.model import BandPowerModel
 from .cross_spectra.parameters import parameters_of
 from .cross_spectra.peak import find_peak, without_mismatch
 from .cross_spectra.profiles import profiled
+from .cut_sky.modes import Modes
 from .cut_sky.rules import SkyRule, choose_rule
 from .descriptions.cosmology import fitted_names
 from .descriptions.cross_spectra import Calibration, CrossSpectra
+from .descriptions.instrument.delensing import is_internal
 from .descriptions.instrument.joined import joined
 from .descriptions.options import fits_cross_spectra
 from .descriptions.setup import Setup
@@ -31,19 +33,21 @@ from .likelihood.intervals import Peak
 from .likelihood.methods import choose_method, is_interpolated, split_for
 from .likelihood.mode_correlations import are_correlated, mode_correlations
 from .likelihood.ranges import only_templates_go_negative, within_positive_box
+from .observation.noise import PixelNoise
 from .observation.plausibility import likely_causes
 from .observation.records import Observation, observe
-from .observation.signal import with_bounds, with_lensing_left
-from .residuals.cleanings.choice import choose_cleaning
+from .observation.signal import Signal, with_bounds, with_lensing_left
+from .residuals.cleanings.choice import choose_cleaning, needs_tiers
 from .residuals.cleanings.harmonics import FromHarmonics
 from .residuals.cmb_signal import cleaned_signal
+from .residuals.tiers.cleaning import InTiers
 from .summary.cleaned_map import CleanedMapFindings
 from .summary.cross_spectra import CrossSpectraFindings
 from .summary.findings import BestFit, Findings
 from .summary.response import require_explained_bias
 from .summary.steps import Steps
 from .support.cores import one_blas_thread
-from .support.errors import NumericalError
+from .support.errors import InputError, NumericalError
 from .support.progress import Stopwatch
 
 
@@ -81,11 +85,6 @@ def _observing(setup: Setup) -> Iterator[tuple[Observation, SkyRule, Stopwatch]]
         if fault:  # the error's own advice, which follows its first sentence, would not help
             raise NumericalError(f"{str(error).partition('. ')[0]}. {fault}") from None
         raise
-
-
-def _delensed(setup: Setup, own_noise: Callable[[np.ndarray], np.ndarray]) -> Delensed | None:
-    """What any delensing leaves. `own_noise` gives the N_ℓ of this instrument's cleaned map."""
-    return None if setup.delensing is None else predict(setup.delensing, setup.cosmology, own_noise)
 
 
 def run_steps(setup: Setup, near: BestFit | None = None, precision: Precision = FOR_RESULTS) -> Steps:
@@ -145,9 +144,40 @@ def _steps(
     return steps
 
 
-def _harmonic_noise(harmonic: FromHarmonics, ell: np.ndarray) -> np.ndarray:
+def _delensed_for_spectra(setup: Setup, harmonic: FromHarmonics | InTiers) -> Delensed | None:
     """Lensing is measured in a cleaned map, whatever analysis gives r."""
-    return harmonic.cleaned(harmonic.fit(None)).noise.spectrum(harmonic.window, ell)
+    if setup.delensing is None:
+        return None
+    if is_internal(setup.delensing) and len(harmonic.by_tier) > 1:
+        raise InputError(
+            "These channels would delens each part of the sky differently, and a fit of cross-spectra has one CMB "
+            "spectrum. Give delensing.depth_p, narrow sky.mask, or choose another options.cleaning."
+        )
+
+    def own_noise(ell: np.ndarray) -> np.ndarray:
+        return harmonic.cleaned(harmonic.fit(None)).noise.spectrum(harmonic.window, ell)
+
+    return predict(setup.delensing, setup.cosmology, own_noise)
+
+
+def _expected_tiers(
+    setup: Setup, observation: Observation, rule: SkyRule
+) -> tuple[list[Tier], Delensed | None, Signal, PixelNoise, Modes]:
+    """The parts of the sky that have their own spectra; and the CMB, the noise and the modes of the whole."""
+    harmonic: FromHarmonics | InTiers
+    if needs_tiers(observation, setup.options):
+        harmonic = InTiers(FromHarmonics, observation, setup.options, rule.weights)
+        noise: PixelNoise = harmonic.noise_at_start
+    else:
+        harmonic = FromHarmonics(observation, setup.options, rule.weights)
+        noise = harmonic.pixel_noise(observation.mixing.at_start, harmonic.window)
+    observation.check_maps()
+    delensed = _delensed_for_spectra(setup, harmonic)
+    signal = observation.signal if delensed is None else with_lensing_left(observation.signal, delensed.left)
+    signal = with_bounds(signal, setup.cosmology.bounds or {})
+    modes = rule.modes(noise, signal, harmonic.fitted_fraction)
+    tiers = in_tiers(harmonic, signal, modes) if isinstance(harmonic, InTiers) else whole_sky(harmonic, modes)
+    return tiers, delensed, signal, noise, modes
 
 
 def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectraFindings:
@@ -155,20 +185,21 @@ def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectra
     present = joined(setup.instrument)
     table, calibration = setup.cross_spectra or CrossSpectra(), present.of_present(setup.calibration or Calibration())
     with _observing(setup) as (observation, rule, clock):
-        harmonic = FromHarmonics(observation, setup.options, rule.weights)
-        observation.check_maps()
+        tiers, delensed, signal, noise, modes = _expected_tiers(setup, observation, rule)
         clock.lap("sky")
 
-        delensed = _delensed(setup, partial(_harmonic_noise, harmonic))
-        signal = observation.signal if delensed is None else with_lensing_left(observation.signal, delensed.left)
-        signal = with_bounds(signal, setup.cosmology.bounds or {})
-        noise = harmonic.pixel_noise(observation.mixing.at_start, harmonic.window)
-        modes = rule.modes(noise, signal, harmonic.fitted_fraction)
         bins = Bins(signal.ell, table.bin_width)
         parameters = parameters_of(
-            setup.cosmology, signal, setup.model, observation.mixing, table, calibration, present.places.tolist()
+            setup.cosmology,
+            signal,
+            setup.model,
+            observation.mixing,
+            table,
+            calibration,
+            present.places.tolist(),
+            len(tiers),
         )
-        data = expected_data(harmonic, signal, modes, bins, parameters.with_e)
+        data = Data.of_tiers([expected_data(tier, signal, bins, parameters.with_e) for tier in tiers])
         clock.lap("band_powers")
 
         ee = cmb_ee(observation, bins, parameters.with_e)
@@ -187,7 +218,8 @@ def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectra
     return CrossSpectraFindings(
         setup=setup,
         rule=rule,
-        harmonic=harmonic,
+        observation=observation,
+        tiers=tiers,
         noise=noise,
         delensed=delensed,
         signal=signal,

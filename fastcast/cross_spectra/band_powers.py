@@ -4,7 +4,8 @@ The *maps* are the B modes of every channel, and then their E modes if a rotatio
 of D_ℓ = ℓ(ℓ+1) C_ℓ/2π over a bin, in µK_CMB².
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -69,6 +70,15 @@ class Data:
     def root_weights(self) -> np.ndarray:
         """N^(-1/2), as [map, bin]."""
         return np.exp(-self.log_noise / 2)
+
+    @classmethod
+    def of_tiers(cls, tiers: Sequence["Data"]) -> "Data":
+        """The data of several parts of the sky, with each one's bins after those of the one before."""
+        return cls(*(np.concatenate([getattr(each, field.name) for each in tiers], axis=-1) for field in fields(cls)))
+
+    def by_tier(self, tiers: int) -> list["Data"]:
+        """What `of_tiers` joined."""
+        return list(map(Data, *(np.split(each, tiers, axis=-1) for each in (self.sky, self.log_noise, self.modes))))
 
     def over_noise(self) -> np.ndarray:
         """N^(-1/2) Ĉ N^(-1/2), as [bin, map, map]."""

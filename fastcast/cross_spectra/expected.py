@@ -1,5 +1,7 @@
 """The band powers that an experiment expects: the CMB and foregrounds through the true instrument, and its noise."""
 
+from typing import NamedTuple, cast
+
 import numpy as np
 
 from ..cut_sky.modes import Modes
@@ -10,6 +12,7 @@ from ..observation.signal import Signal
 from ..observation.window import Window
 from ..residuals.cleanings.harmonics import FromHarmonics
 from ..residuals.reduced_sky import ReducedSky
+from ..residuals.tiers.cleaning import InTiers
 from ..support import limits
 from ..support.errors import InputError
 from .band_powers import Bins, Data, seen_by_maps
@@ -54,23 +57,51 @@ def _foregrounds(sky: ReducedSky, window: Window, bins: Bins, with_e: bool, erro
     return _in_maps(seds, spectra, bins, errors)
 
 
-def expected_data(harmonic: FromHarmonics, signal: Signal, modes: Modes, bins: Bins, with_e: bool) -> Data:
+class Tier(NamedTuple):
+    """A part of the sky that has its own spectra. It is all of it, unless the channels cover it differently."""
+
+    harmonic: FromHarmonics  # holds the sky's spectra, and each channel's N_ℓ under its weights over the sky
+    window: Window  # of its spectra
+    modes: np.ndarray  # how many it has at each multipole
+
+
+def whole_sky(harmonic: FromHarmonics, modes: Modes) -> list[Tier]:
+    """The one tier of channels that cover the sky alike."""
+    return [Tier(harmonic, modes.window, modes.likelihood_scale * modes.counts)]
+
+
+def in_tiers(cleaning: InTiers, signal: Signal, modes: Modes) -> list[Tier]:
+    """The tiers, which share the information of the `modes` as they share the weights.
+
+    That information is the count of modes over T², where T is the variance of the cleaned map's CMB and noise.
+    """
+    weights, windows = cleaning.parts(cleaning.window), cleaning.parts(modes.window)
+    factors = cleaning.window.factors(weights, signal.ell)
+    noise_by_tier = cleaning.noise_at_start.spectra_by_tier(cleaning.window)
+    tiers = []
+    for tier, part in weights.items():
+        variance_ratio = (signal.actual + noise_by_tier[tier](signal.ell)) / (signal.actual + modes.noise)
+        counts = modes.likelihood_scale * modes.counts * (factors[tier] * variance_ratio) ** 2
+        tiers.append(Tier(cast(FromHarmonics, cleaning.by_tier[tier]), windows.get(tier, part), counts))
+    return tiers
+
+
+def expected_data(tier: Tier, signal: Signal, bins: Bins, with_e: bool) -> Data:
     """Ĉ and the count of modes in each bin.
 
     Args:
-        harmonic: Holds the sky's spectra, and each channel's N_ℓ under its weights over the sky.
+        tier: The part of the sky.
         signal: The CMB's B modes, after any delensing.
-        modes: The window of the spectra, and how many modes each multipole has under it.
         bins: Of ℓ.
         with_e: Whether each channel gives an E map too.
     """
-    observation = harmonic.observation
+    harmonic, observation = tier.harmonic, tier.harmonic.observation
     maps = (1 + with_e) * observation.channels.size
     if maps > limits.MAPS:
         raise InputError(f"The cross-spectra of up to {limits.MAPS} maps can be fitted, not {maps}. Combine channels.")
     limits.require_memory(8 * _COPIES * maps**2 * bins.starts.size, "The band powers", "Raise cross_spectra.bin_width.")
 
-    foregrounds = _foregrounds(harmonic.sky, modes.window, bins, with_e, observation.beam_errors)
+    foregrounds = _foregrounds(harmonic.sky, tier.window, bins, with_e, observation.beam_errors)
     sky = cmb_band_powers(observation, signal, bins, with_e) + foregrounds
     log_noise = bins.log_band_powers(harmonic.log_noise(harmonic.window, bins.ell))
-    return Data(sky, np.tile(log_noise, (1 + with_e, 1)), modes.likelihood_scale * bins.sum(modes.counts))
+    return Data(sky, np.tile(log_noise, (1 + with_e, 1)), bins.sum(tier.modes))

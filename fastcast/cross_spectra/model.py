@@ -9,6 +9,9 @@ For channels k and j, and components c and d whose SEDs are f:
 The E modes have power laws of their own, and the sky has no EB. Each channel then multiplies E + iB by
 (1 + gain) exp(2i angle), and the CMB's by exp(2i birefringence) as well.
 
+Where joined experiments divide the sky into *tiers*, each tier has its own amplitudes, alphas and ε, and its bins
+follow those of the tier before.
+
 A *map* is one channel's B modes or its E modes. A `Varying` x carries its derivatives, and `x.exp(k)` is exp(k x).
 """
 
@@ -24,9 +27,9 @@ from ..observation.channels import Channels
 from ..observation.signal import Signal, projected
 from .band_powers import PIVOT, Bins, seen_by_maps
 from .moments import moment_powers
-from .parameters import Parameters
+from .parameters import Parameters, in_tier
 from .seds import ComponentSed
-from .varying import Points, Varying
+from .varying import Points, Varying, side_by_side
 
 _PHASE_PER_DEGREE = 2j * np.pi / 180  # of E + iB
 _B, _E = 1, -1j  # E + iB for a unit mode of each kind, divided by i
@@ -63,7 +66,7 @@ class BandPowerModel:
         self, parameters: Parameters, model: Model, channels: Channels, signal: Signal, cmb_ee: np.ndarray, bins: Bins
     ) -> None:
         self.parameters, self.bins = parameters, bins
-        self._channels = channels.size
+        self._channels, self._tiers = channels.size, range(parameters.tiers)
         self._signal, self._cmb_ee = projected(signal, bins.band_powers), cmb_ee
         self._log_ell = np.log(bins.ell / PIVOT)
         self.modes_of_sky = {"": _B, "_ee": _E} if parameters.with_e else {"": _B}  # by the suffix of their keys
@@ -96,7 +99,7 @@ class BandPowerModel:
         spectra = self._cmb_bb(points), Varying(self._cmb_ee, {})
         for mode, spectrum in zip(self.modes_of_sky.values(), spectra, strict=False):
             u = self._in_maps(response, mode)
-            yield Term(spectrum.scaled(0.5), u, u, no_delta)
+            yield Term(side_by_side([spectrum.scaled(0.5)] * len(self._tiers), len(points.values)), u, u, no_delta)
 
     def _foregrounds(self, points: Points, responses: dict[str, Varying], no_delta: Varying) -> Iterator[Term]:
         deltas = dict.fromkeys(responses, no_delta)
@@ -105,15 +108,25 @@ class BandPowerModel:
                 deltas[name] = points[f"{name}.decorrelation"].power(self._exponents[name])
         for suffix, mode in self.modes_of_sky.items():
             u = {name: self._in_maps(response, mode) for name, response in responses.items()}
-            amplitudes = {name: points[f"{name}.amplitude{suffix}"] for name in u}
-            root_shapes = {name: points[f"{name}.alpha{suffix}"].exp(self._log_ell / 2) for name in u}
-            for c in u:
-                shape = root_shapes[c].times(root_shapes[c]).linear(self.bins.mean)
-                yield Term(amplitudes[c].scaled(0.5).times(shape), u[c], u[c], deltas[c])
-            for c, d in combinations(u, 2):
-                shape = root_shapes[c].times(root_shapes[d]).linear(self.bins.mean)
-                root_amplitudes = amplitudes[c].power(0.5).times(amplitudes[d].power(0.5))
-                yield Term(points[f"correlation.{c}.{d}"].times(root_amplitudes).times(shape), u[c], u[d], no_delta)
+            by_tier = [self._powers(points, list(u), suffix, tier) for tier in self._tiers]
+            for c, d in by_tier[0]:
+                power = side_by_side([each[c, d] for each in by_tier], len(points.values))
+                yield Term(power, u[c], u[d], deltas[c] if c == d else no_delta)
+
+    def _powers(self, points: Points, names: list[str], suffix: str, tier: int) -> dict[tuple[str, str], Varying]:
+        """The `Term.power` of each component with itself and of each pair, for one kind of mode in one tier."""
+        labels = {name: in_tier(name, tier) for name in names}
+        amplitudes = {name: points[f"{label}.amplitude{suffix}"] for name, label in labels.items()}
+        root_shapes = {name: points[f"{label}.alpha{suffix}"].exp(self._log_ell / 2) for name, label in labels.items()}
+        powers = {}
+        for c in names:
+            shape = root_shapes[c].times(root_shapes[c]).linear(self.bins.mean)
+            powers[c, c] = amplitudes[c].scaled(0.5).times(shape)
+        for c, d in combinations(names, 2):
+            shape = root_shapes[c].times(root_shapes[d]).linear(self.bins.mean)
+            root_amplitudes = amplitudes[c].power(0.5).times(amplitudes[d].power(0.5))
+            powers[c, d] = points[f"correlation.{labels[c]}.{labels[d]}"].times(root_amplitudes).times(shape)
+        return powers
 
     def _moments(self, points: Points, name: str, seds: list[Varying], no_delta: Varying) -> Iterator[Term]:
         """What a varying index β adds to the B maps: f′ f′ᵗ (C convolved with C^β) + ½ (f″ fᵗ + f f″ᵗ) C Var β.
@@ -121,13 +134,15 @@ class BandPowerModel:
         `seds` are f and its derivatives f′ and f″ in β, multiplied by the gains but not rotated by the angles.
         """
         f, first, second = (self._in_maps(each, _B) for each in seds)
-        amplitude, alpha, *of_beta = (
-            points[f"{name}.{key}"] for key in ("amplitude", "alpha", "beta_amplitude", "beta_slope")
-        )
-        first_order, beta_variance = moment_powers(amplitude, alpha, of_beta[0], of_beta[1], self.bins)
-        spectrum = amplitude.times(self.power_law(alpha))
-        yield Term(first_order.scaled(0.5), first, first, no_delta)
-        yield Term(spectrum.times(beta_variance).scaled(0.5), second, f, no_delta)
+        of_beta = points[f"{name}.beta_amplitude"], points[f"{name}.beta_slope"]
+        first_order, second_order = [], []
+        for label in (in_tier(name, tier) for tier in self._tiers):
+            amplitude, alpha = points[f"{label}.amplitude"], points[f"{label}.alpha"]
+            convolved, beta_variance = moment_powers(amplitude, alpha, *of_beta, self.bins)
+            first_order.append(convolved.scaled(0.5))
+            second_order.append(amplitude.times(self.power_law(alpha)).times(beta_variance).scaled(0.5))
+        yield Term(side_by_side(first_order, len(points.values)), first, first, no_delta)
+        yield Term(side_by_side(second_order, len(points.values)), second, f, no_delta)
 
     def seds(self, points: Points) -> dict[str, list[Varying]]:
         """Each component's f, and with moments its f′ and f″, in the shifted bandpasses."""
@@ -153,7 +168,7 @@ class BandPowerModel:
     def band_powers(self, point: np.ndarray) -> np.ndarray:
         """The whole model at one point, as [map, map, bin]."""
         maps = self._frequency.size
-        half = np.zeros((maps, maps, self.bins.starts.size))
+        half = np.zeros((maps, maps, len(self._tiers) * self.bins.starts.size))
         for power, u, v, delta in self.terms(point[None]):
             matrix = np.outer(u.value, v.value) * delta.value.reshape(maps, maps)
             half += matrix[:, :, None] * power.value.ravel()

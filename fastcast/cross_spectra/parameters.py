@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Parameters:
     fixed: Mapping[str, float]  # the spectral parameters that the vector lacks
     with_e: bool  # whether each channel gives an E map too
     channel_places: tuple[int, ...]  # of each channel in the set-up, which names its errors of calibration
+    tiers: int  # of the sky, each of which has foregrounds of its own brightness
 
     @cached_property
     def place(self) -> dict[str, int]:
@@ -142,6 +143,11 @@ def fits_a_rotation(cosmology: Cosmology, calibration: Calibration) -> bool:
     return fits_birefringence(cosmology) or bool(calibration.angle.any())
 
 
+def in_tier(component: str, tier: int) -> str:
+    """The name that a component has in one tier of the sky. In the first it has its own."""
+    return f"{component}_tier{tier + 1}" if tier else component
+
+
 def keys_in_use(has_moments: bool, with_e: bool) -> list[str]:
     """The keys of a component's table in [cross_spectra] that are parameters of the model."""
     keys = ["amplitude", "alpha", "decorrelation"]
@@ -157,6 +163,7 @@ def parameters_of(
     spectra: CrossSpectra,
     calibration: Calibration,
     channel_places: Sequence[int],
+    tiers: int,
 ) -> Parameters:
     """In the order of the results. `calibration` is that of the channels that are present, at `channel_places`."""
     with_e = fits_a_rotation(cosmology, calibration)
@@ -177,7 +184,11 @@ def parameters_of(
             if isinstance(component.parameters.get(key), Parameter):
                 raise InputError(f"{name}.{key} names a parameter of the cross-spectra. Rename that of the SED.")
             add(f"{name}.{key}", key, OF_A_COMPONENT[key], spectra.parameters.get(name, {}).get(key))
-    for first, second in combinations(model.components, 2):
-        add(f"correlation.{first}.{second}", "correlation", CORRELATION, spectra.correlation)
+    for tier in range(tiers):
+        for name, key in product(model.components if tier else (), keys_in_use(False, with_e)):
+            if key != "decorrelation":
+                add(f"{in_tier(name, tier)}.{key}", key, OF_A_COMPONENT[key], spectra.parameters.get(name, {}).get(key))
+        for first, second in combinations((in_tier(name, tier) for name in model.components), 2):
+            add(f"correlation.{first}.{second}", "correlation", CORRELATION, spectra.correlation)
     free += _of_calibration(calibration, channel_places)
-    return Parameters(tuple(free), cosmological, fixed, with_e, tuple(channel_places))
+    return Parameters(tuple(free), cosmological, fixed, with_e, tuple(channel_places), tiers)

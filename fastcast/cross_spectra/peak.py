@@ -6,8 +6,10 @@ import numpy as np
 
 from ..descriptions.instrument.systematics import OFFSETS
 from ..support.errors import InputError, NumericalError, listing
+from .band_powers import Data
 from .likelihood import BandPowerLikelihood, Priors, Quadratic
-from .parameters import Parameters
+from .model import BandPowerModel
+from .parameters import Parameters, in_tier
 from .scoring import minimise
 from .varying import Points
 
@@ -39,10 +41,17 @@ class Peak:
 
 def first_guess(likelihood: BandPowerLikelihood) -> np.ndarray:
     """The parameters' starts. An amplitude that has none is read from a least-squares separation of the components."""
-    model, data, parameters = likelihood.model, likelihood.data, likelihood.parameters
-    start = parameters.arrays.start.copy()
+    start = likelihood.parameters.arrays.start.copy()
+    for tier, data in enumerate(likelihood.data.by_tier(likelihood.parameters.tiers)):
+        _guess_amplitudes(likelihood.model, data, tier, start)
+    return start
+
+
+def _guess_amplitudes(model: BandPowerModel, data: Data, tier: int, start: np.ndarray) -> None:
+    """Fill in those of one tier of the sky, from its data."""
+    parameters = model.parameters
     points = Points(parameters, start[None])
-    seds = {name: orders[0].value[0] for name, orders in model.seds(points).items()}
+    seds = {in_tier(name, tier): orders[0].value[0] for name, orders in model.seds(points).items()}
     channels = len(data.sky) // len(model.modes_of_sky)
     best_bin = np.argmin(data.log_noise.mean(axis=0))
     root_weights = np.exp((data.log_noise[:, best_bin].min() - data.log_noise[:channels, best_bin]) / 2)
@@ -59,7 +68,6 @@ def first_guess(likelihood: BandPowerLikelihood) -> np.ndarray:
                 noise = weights**2 @ np.exp(np.minimum(data.log_noise[maps], 500))
                 amplitude = max(np.median(power / shape), _FAINTEST_START * np.min(noise / shape))
                 start[i] = np.clip(amplitude, parameters.free[i].lower, parameters.free[i].upper)
-    return start
 
 
 def _approached(likelihood: BandPowerLikelihood, start: np.ndarray) -> np.ndarray:

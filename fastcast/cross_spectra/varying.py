@@ -1,6 +1,6 @@
 """Arrays that carry their derivatives in the parameters, so that the model can be written as its equations are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,20 @@ class Varying(NamedTuple):
         """This to a constant power."""
         value = self.value**exponent
         return self._chain(value, exponent * value / self.value) if self.slopes else Varying(value, {})
+
+
+def side_by_side(parts: Sequence[Varying], points: int) -> Varying:
+    """Quantities as [point, bin] or [bin], joined along the bins."""
+    if len(parts) == 1:
+        return parts[0]
+    shape = points, np.shape(parts[0].value)[-1]
+
+    def joined(arrays: Iterable[Any]) -> np.ndarray:
+        return np.hstack([np.broadcast_to(each, shape) for each in arrays])
+
+    places = dict.fromkeys(i for part in parts for i in part.slopes)
+    slopes = {i: joined(part.slopes.get(i, 0.0) for part in parts) for i in places}
+    return Varying(joined(part.value for part in parts), slopes)
 
 
 class Points:

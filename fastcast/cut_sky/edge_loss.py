@@ -17,6 +17,7 @@ from ..sphere import transforms
 # Measured, as above. The widths are in radians.
 _EDGE_WIDTH = 3.6  # times 1/ℓ
 _STRIP_WIDTH, _STRIP_POWER = 3.8, 4 / 3  # times ℓmin to that power, over the count of modes from ℓmin to ℓ
+_BLIND_CONTRAST = 12.0  # ln of a ratio of weights. A shallower tier restores less of the strip, and none from here on.
 
 # Chosen values.
 _WEIGHTS_LMAX = 300  # the weights' higher multipoles are not used
@@ -65,16 +66,19 @@ def edge_loss(weights: np.ndarray, nside: int) -> EdgeLoss:
     lmax = min(3 * nside - 1, _WEIGHTS_LMAX)
     parts = np.atleast_2d(weights)
     count, norms = len(parts), np.sqrt(np.mean(parts**2, axis=1))
-    footprint = parts.any(axis=0, keepdims=True).astype(float)
-    distinct = parts if np.array_equal(parts, footprint) else np.concatenate([parts, parts**2, footprint])
+    footprints = (parts > 0).astype(float)
+    is_flat = count == 1 and np.array_equal(parts, footprints)
+    distinct = parts if is_flat else np.concatenate([parts, parts**2, footprints])
     harmonics = np.array([transforms.analyse_scalar(each, nside, lmax) for each in distinct])
-    spectra = np.broadcast_to(transforms.cross_spectra(harmonics, lmax), (lmax + 1, 2 * count + 1, 2 * count + 1))
+    spectra = np.broadcast_to(transforms.cross_spectra(harmonics, lmax), (lmax + 1, 3 * count, 3 * count))
     ell = np.arange(lmax + 1)
     widths = np.geomspace(_EDGE_WIDTH / lmax, _WIDEST, _WIDTHS)
     smoothing = (2 * ell + 1) / (4 * np.pi) * np.exp(-ell * (ell + 1) / 2 * widths[:, None] ** 2)
     overlaps = np.moveaxis(np.tensordot(smoothing, spectra, 1), 0, 2)  # [map, map, width]
     of_weights = overlaps[:count, :count] / np.outer(norms, norms)[:, :, None]
-    of_footprint = overlaps[count:-1, -1] / norms[:, None] ** 2
+    typical = np.log(np.sum(parts**3, axis=1) / np.sum(parts**2, axis=1))
+    as_footprint = np.clip(1 - np.subtract.outer(typical, typical) / _BLIND_CONTRAST, 0, 1)  # part j, seen from part i
+    of_footprint = np.einsum("ij,ijw->iw", as_footprint, overlaps[count:-count, -count:]) / norms[:, None] ** 2
     return EdgeLoss(
         np.append(0, widths),
         np.dstack([np.eye(count), np.clip(of_weights, _LEAST_OVERLAP, 1)]),

@@ -25,6 +25,7 @@ from ..observation.channels import channels_of
 from ..observation.deconvolution import without_beams
 from ..observation.foregrounds import foregrounds_of
 from ..observation.loading_notes import loading_notes
+from ..observation.hit_classes import hits_differ
 from ..observation.mixing import mixing_of
 from ..observation.records import mapped_sky, observe
 from ..observation.region import Region
@@ -167,6 +168,8 @@ def _in_needlets(sky: Sky, instrument: Instrument, model: Model, options: Option
     """Fit and separate in needlet bands, each of which weighs the channels by their N_ℓ."""
     cosmology = Cosmology(lmin=sky.lmin or 2, lmax=sky.lmax or 2 * (sky.nside or 1))  # only its ℓ range is used
     observation = observe(Setup(instrument, sky, model, cosmology, options))
+    if observation.channels.is_joined and hits_differ(observation.region):
+        raise InputError('separate takes options.domain = "pixel" for joined experiments whose hit maps differ')
     cleaning = FromNeedlets(observation, options, choose_rule(observation, options).weights)
     alm = cleaning.alm(cleaning.fit_window, cosmology.lmax, options.sht_iterations)
 

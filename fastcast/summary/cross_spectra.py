@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..cross_spectra.expected import Tier
 from ..cross_spectra.likelihood import BandPowerLikelihood
 from ..cross_spectra.parameters import Parameters, keys_in_use
 from ..cross_spectra.peak import Peak, without_strained_priors
@@ -24,8 +25,8 @@ from ..likelihood.function import Likelihood
 from ..likelihood.intervals import Posterior
 from ..observation.deconvolution import misfit_hint
 from ..observation.noise import PixelNoise
+from ..observation.records import Observation
 from ..observation.signal import Signal
-from ..residuals.cleanings.harmonics import FromHarmonics
 from ..residuals.cleanings.uneven_weights import uneven_notes
 from ..support.cores import one_blas_thread
 from ..support.display import to_digits
@@ -76,7 +77,8 @@ class CrossSpectraFindings:
 
     setup: Setup
     rule: SkyRule
-    harmonic: FromHarmonics  # which gave the weights over the sky and the channels' spectra
+    observation: Observation
+    tiers: list[Tier]  # the result's spectra are those of the first
     noise: PixelNoise  # of a map cleaned with the model's first SEDs, for which those weights were chosen
     delensed: Delensed | None
     signal: Signal
@@ -125,9 +127,12 @@ class CrossSpectraFindings:
     @property
     def _dof(self) -> float:
         """The distinct band powers, less the fitted parameters. A parameter with a prior brings its own datum."""
-        maps, _, bins = self.likelihood.data.sky.shape
+        first_ell = self.likelihood.model.bins.ranges[:, 0]
+        is_seeing = ~self.observation.channels.is_blind(first_ell)  # [channel, bin]
+        channels = np.array([tier.harmonic.has_hits(tier.harmonic.window) * 1 @ is_seeing for tier in self.tiers])
+        maps = (1 + self.parameters.with_e) * channels  # [tier, bin]
         unaided = ~self.parameters.is_held & np.equal(self.parameters.arrays.precision, 0)
-        return float(bins * maps * (maps + 1) // 2 - unaided.sum())
+        return float(np.sum(maps * (maps + 1) // 2) - unaided.sum())
 
     @property
     def _chi2(self) -> float:
@@ -153,10 +158,17 @@ class CrossSpectraFindings:
         ]
 
     def warnings(self) -> tuple[str, ...]:
-        notes = input_notes(self.setup, self.harmonic.observation) + _unused_notes(self.setup, self.parameters)
+        notes = input_notes(self.setup, self.observation) + _unused_notes(self.setup, self.parameters)
         remedy = 'Free a decorrelation in [cross_spectra], set moments = ["beta"], or mask more of the Galaxy.'
+        if len(self.tiers) > 1:
+            notes.append(
+                f"The channels cover the sky differently, so its spectra are fitted in {len(self.tiers)} tiers, each "
+                "with foregrounds of its own brightness. This result holds the spectra of the first, which tells most."
+            )
         notes += misfit_notes(self._misfit, remedy + misfit_hint(self.setup.sky)) + self._prior_notes()
-        notes += uneven_notes(self.harmonic.observation, self.modes.window, self.signal.ell, self.parameters.with_e)
+        notes += uneven_notes(
+            self.tiers[0].harmonic.observation, self.tiers[0].window, self.signal.ell, self.parameters.with_e
+        )
         names = fitted_names(self.setup.cosmology)
         places = [self.parameters.place[name] for name in names]
         covariance = self.peak.covariance[np.ix_(places, places)]
@@ -170,7 +182,7 @@ class CrossSpectraFindings:
 
     def _spectra(self) -> Spectra:
         """The noise is for comparison: that of a map cleaned multipole by multipole, with the fitted SEDs."""
-        signal, harmonic, mixing = self.signal, self.harmonic, self.harmonic.mixing
+        signal, harmonic, mixing = self.signal, self.tiers[0].harmonic, self.observation.mixing
         values = np.array([self.estimate(free.label)[0] for free in mixing.free_parameters])
         unit_tensor = signal.templates[0].copy() if signal.model is None else None
         return Spectra(
@@ -186,12 +198,12 @@ class CrossSpectraFindings:
         )
 
     def _band_powers(self) -> CrossBandPowers:
-        data, model = self.likelihood.data, self.likelihood.model
+        data, model = self.likelihood.data.by_tier(len(self.tiers))[0], self.likelihood.model
         return CrossBandPowers(
             ranges=model.bins.ranges.copy(),
             modes=data.modes.copy(),
             expected=data.sky.copy(),
-            best_fit=model.band_powers(self.peak.point),
+            best_fit=model.band_powers(self.peak.point)[:, :, : data.modes.size],
             noise=np.exp(np.minimum(data.log_noise, np.log(_LARGEST))),
         )
 
@@ -206,7 +218,7 @@ class CrossSpectraFindings:
             cosmology["r"] = replace(cosmology["r"], significance=self.significance("r"))
         spectral = slice(parameters.cosmological, None)
         return Result(
-            f_sky=self.harmonic.observation.sky.coverage.f_sky,
+            f_sky=self.observation.sky.coverage.f_sky,
             chi2=self._chi2,
             dof=self._dof,
             misfit_sigma=self._misfit,

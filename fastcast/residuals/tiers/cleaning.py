@@ -66,7 +66,7 @@ class InTiers:
     def __init__(self, kind: type[InMultipoles], observation: Observation, options: Options, weigh: Weigh) -> None:
         self.options, region = options, observation.region
         self.tiers = tiers = tiers_of(observation)
-        noise = _noise_at_start(tiers)
+        self.noise_at_start = noise = _noise_at_start(tiers)
         self.window = self.fit_window = weigh(noise, region.mask)
         if region.given.masks.fit_mask:
             self.fit_window = weigh(noise, region.fit_mask)

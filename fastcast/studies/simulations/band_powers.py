@@ -1,13 +1,14 @@
 """Simulations of a fit to cross-spectra: draw the CMB and the noise, add the foregrounds, take spectra, and fit."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ...cross_spectra.band_powers import Data, seen_by_maps
-from ...cross_spectra.expected import cmb_band_powers
+from ...cross_spectra.expected import Tier, cmb_band_powers
 from ...cross_spectra.likelihood import BandPowerLikelihood, Priors
 from ...cross_spectra.model import BandPowerModel
 from ...cross_spectra.peak import Peak, best_fit
@@ -26,11 +27,10 @@ _CONVERGED = 1e-5  # the squared distance to the minimum, in σ
 
 
 @dataclass(frozen=True, eq=False)
-class BandPowerSimulator:
-    """It goes to each worker once, and makes its own maps there. Coefficients are those of the masked maps."""
+class _TierSimulator:
+    """The band powers of one tier, which is usually the whole sky. Coefficients are those of the masked maps."""
 
     setup: Setup
-    seed: int
     window: Window
     cmb: np.ndarray  # the CMB's true spectra, as [BB or EE, ℓ from 0]
     cmb_window: np.ndarray  # w/√⟨w²⟩ on the whole sphere, on a grid that is fine enough for the CMB
@@ -38,7 +38,6 @@ class BandPowerSimulator:
     log_noise: np.ndarray  # ln N_ℓ under the window, as [channel, ℓ], which the analysis is taken to know
     model: BandPowerModel
     modes: np.ndarray  # how many the likelihood counts in each bin
-    forecast: Peak
 
     @cached_property
     def _sky(self) -> SkyAndNoise:
@@ -82,6 +81,20 @@ class BandPowerSimulator:
         log_noise = np.tile(bins.log_band_powers(self.log_noise), (len(alm) // len(self.log_noise), 1))
         return Data(measured - np.eye(len(alm))[:, :, None] * np.exp(log_noise), log_noise, self.modes)
 
+
+@dataclass(frozen=True, eq=False)
+class BandPowerSimulator:
+    """It goes to each worker once, and makes its own maps there."""
+
+    seed: int
+    tiers: list[_TierSimulator]
+    model: BandPowerModel
+    forecast: Peak
+
+    def data(self, random: np.random.Generator) -> Data:
+        """The band powers of one simulation. Every tier is cut from the same draw."""
+        return Data.of_tiers([tier.data(deepcopy(random)) for tier in self.tiers[:-1]] + [self.tiers[-1].data(random)])
+
     def run(self, index: int) -> np.ndarray:
         """One simulation's best fit, and one Newton step from the forecast's peak that no bound stops, as two rows.
 
@@ -97,9 +110,8 @@ class BandPowerSimulator:
         return np.array([best_fit(likelihood, peak.point, _CONVERGED)[0], one_step])
 
 
-def band_power_simulator(findings: CrossSpectraFindings, seed: int) -> BandPowerSimulator:
-    """For the forecast that made `findings`."""
-    harmonic, window, ell = findings.harmonic, findings.modes.window, findings.signal.ell
+def _tier_simulator(findings: CrossSpectraFindings, tier: Tier) -> _TierSimulator:
+    harmonic, window, ell = tier.harmonic, tier.window, findings.signal.ell
     observation, region = harmonic.observation, harmonic.region
     cmb = np.zeros((2, ell[-1] + 1))
     cmb[0, ell] = findings.signal.true_rows[0]
@@ -110,18 +122,22 @@ def band_power_simulator(findings: CrossSpectraFindings, seed: int) -> BandPower
     cmb_window = window.whole_map(region.survey)[transforms.grid(region.nside).ang2pix(centres)]
     cmb_window /= np.sqrt(np.mean(cmb_window**2))
     masked = np.array([b_mode_transfer(cmb_window, nside, each) for each in cmb])
-    return BandPowerSimulator(
+    return _TierSimulator(
         setup=findings.setup,
-        seed=seed,
         window=window.detached,
         cmb=cmb,
         cmb_window=cmb_window,
         restoring=np.sqrt(np.divide(cmb, masked, out=np.zeros_like(cmb), where=masked > 0)),
         log_noise=np.minimum(harmonic.log_noise(window, ell), MOST_LOG_NOISE),
         model=findings.likelihood.model,
-        modes=findings.likelihood.data.modes,
-        forecast=findings.peak,
+        modes=findings.likelihood.model.bins.sum(tier.modes),
     )
+
+
+def band_power_simulator(findings: CrossSpectraFindings, seed: int) -> BandPowerSimulator:
+    """For the forecast that made `findings`."""
+    tiers = [_tier_simulator(findings, tier) for tier in findings.tiers]
+    return BandPowerSimulator(seed, tiers, findings.likelihood.model, findings.peak)
 
 
 def scatter_on_one_sky(findings: CrossSpectraFindings) -> np.ndarray:
@@ -136,20 +152,22 @@ def scatter_on_one_sky(findings: CrossSpectraFindings) -> np.ndarray:
     ρ is not 1 if they are brightest where the weighted noise is high or low. The lower of its values is taken.
     """
     model, data, peak = findings.likelihood.model, findings.likelihood.data, findings.peak
-    observation, parameters = findings.harmonic.observation, findings.parameters
+    observation, parameters, tiers = findings.observation, findings.parameters, findings.tiers
 
     def over_noise(band_powers: np.ndarray) -> np.ndarray:
         return replace(data, sky=band_powers).over_noise()
 
-    remainder = over_noise(cmb_band_powers(observation, findings.signal, model.bins, parameters.with_e))
+    remainder = over_noise(
+        np.tile(cmb_band_powers(observation, findings.signal, model.bins, parameters.with_e), len(tiers))
+    )
     foregrounds = data.over_noise() - remainder
     fitted = over_noise(model.band_powers(peak.point))
     inverse = np.linalg.inv(fitted)
     steps = _DIFFERENCE * np.where(parameters.is_held, 1, peak.sigma)
     derivatives = [(over_noise(model.band_powers(peak.point + each)) - fitted) / each.sum() for each in np.diag(steps)]
     y = inverse @ np.array(derivatives) @ inverse  # [parameter, bin, map, map]
-    rho = scatter_over_error(observation, findings.modes.window, model.bins.ell, parameters.with_e).min()
-    simulated_modes = findings.modes.window.modes_fraction * model.bins.sum(2 * model.bins.ell + 1)
+    rho = scatter_over_error(tiers[0].harmonic.observation, tiers[0].window, model.bins.ell, parameters.with_e).min()
+    simulated_modes = np.kron([tier.window.modes_fraction for tier in tiers], model.bins.sum(2 * model.bins.ell + 1))
     weights = data.modes**2 / simulated_modes
     of_slope = np.einsum("b,ibkl,jblk->ij", weights, y @ (remainder / 2 + rho**2 * foregrounds), y @ remainder)
     of_slope += np.diag(parameters.arrays.precision)
