@@ -200,3 +200,34 @@ def cross_spectra_setups(random, model="any", calibration=True):
         keys["cosmology.birefringence"] = pick(0.0, 0.3)
     keys["cosmology.bounds"] = pick(None, {"r": [-1, 9]})
     return {key: value for key, value in keys.items() if value is not None}
+
+
+def _coverage(pick, nside):
+    """A hit map, or None for even noise."""
+    x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
+    height = pick(z, -z, 0.6 * x - 0.8 * z)
+    return pick(None, 1.0 * (height > 0.2), np.maximum(height - 0.1, 0) ** 4, np.exp(2 * blobs(nside, 20)))
+
+
+def other_experiment(random, keys):
+    """The [instrument] table of an experiment that could stand alone, to join the set-up that has these keys."""
+
+    def pick(*values):
+        return random.choice(values)
+
+    frequency = [25, 40, 90, 150, 230, 300, 400]
+    depth = np.multiply([40, 20, 5, 5, 8, 15, 60], pick(0.03, 0.2, 0.2, 3))
+    table = {"frequency": frequency, "depth_p": list(depth), "hits": _coverage(pick, keys["sky.nside"])}
+    if keys["options.domain"] != "pixel":
+        table |= {"fwhm": pick(0, 200), "ell_knee": pick(0, 15), "alpha_knee": -3.0}
+        table["lmin"] = pick(0, 0, keys["cosmology.lmin"] + 4)
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def joined_setups(random, **fixed):
+    """Two experiments, of which either or both may see only a part of the sky."""
+    keys = setups(random, **fixed)
+    if random.random() < 0.5:
+        keys["instrument.hits"] = _coverage(lambda *values: random.choice(values), keys["sky.nside"])
+    keys = {key: np.resize(x, 15).tolist() if key.startswith("systematics.") else x for key, x in keys.items()}
+    return keys | {"instrument.add": [other_experiment(random, keys)]}

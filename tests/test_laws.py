@@ -11,7 +11,15 @@ import pytest
 import fastcast
 from fastcast.descriptions.cross_spectra import OF_A_COMPONENT
 from fastcast.descriptions.keys import keys_of
-from tests.drawn_setups import CALIBRATION, CROSS_SPECTRA, OF_A_SPECTRUM, OPTIONS, cross_spectra_setups, setups
+from tests.drawn_setups import (
+    CALIBRATION,
+    CROSS_SPECTRA,
+    OF_A_SPECTRUM,
+    OPTIONS,
+    cross_spectra_setups,
+    joined_setups,
+    setups,
+)
 from tests.helpers import FREQUENCY, KINDS, UNIFORM, small
 
 PER_CHANNEL = ("instrument.frequency", "instrument.depth_p", "instrument.fwhm", "instrument.ell_knee")
@@ -61,6 +69,10 @@ def r_of(keys):
     """A clear refusal breaks no law. The last guard against a wild bias is no such refusal."""
     try:
         return fastcast.forecast(small(keys)).cosmology["r"]
+    except fastcast.InputError as error:
+        if "no hits inside the mask" in str(error) or "No pixel is left" in str(error):
+            raise Refused from error
+        raise
     except fastcast.NumericalError as error:
         is_unresolved = keys["sky.nside"] < 16 and keys["options.partial_sky"] == "coupled"  # as in the last test here
         assert "cannot be trusted" not in str(error) or is_unresolved
@@ -102,7 +114,7 @@ def test_a_sky_that_the_model_matches_has_no_bias(keys, _):
 
 
 @law(
-    partial(setups, model="matched", hits=SHARED_HITS, systematics=False, cleaning="parametric"),
+    partial(setups, model="matched", systematics=False, cleaning="parametric"),
     crossed=partial(cross_spectra_setups, model="matched"),
 )
 def test_more_data_never_raises_the_error(keys, random):
@@ -115,6 +127,50 @@ def test_more_data_never_raises_the_error(keys, random):
     else:
         more = with_channels(keys, range(8), np.where(np.arange(8) == channel, 0.3, 1))
     assert r_of(more).sigma < 1.02 * r_of(keys).sigma
+
+
+def joint_and_alone(keys):
+    """The keys of a joint set-up, and of each experiment by itself. Those of the pixel domain have white noise."""
+    if keys["options.domain"] == "pixel":
+        keys = keys | {"instrument.fwhm": 0, "instrument.beam": "", "instrument.ell_knee": 0}
+    keys = keys | {"instrument.transfer": None}  # of which the least holds for all
+    if "a_dust" in keys["cosmology.fit"]:  # a template is that of the observed sky, so another sky is another model
+        keys = keys | {"cosmology.fit": ["r"]}
+    others = {key: value for key, value in keys.items() if not key.startswith("instrument.")}
+    return keys, [keys | {"instrument.add": None}, others | {"instrument": keys["instrument.add"][0]}]
+
+
+@law(partial(joined_setups, model="matched", systematics=False, cleaning="parametric"))
+def test_joined_experiments_do_no_worse_than_either_and_have_no_bias(keys, _):
+    keys, alone = joint_and_alone(keys)
+    joint = r_of(keys)
+    assert abs(joint.bias) < 0.15 * joint.sigma
+    assert joint.sigma < 1.02 * min(r_of(each).sigma for each in alone)
+
+
+@law(partial(joined_setups, model="matched", systematics=False, cleaning="parametric", partial_sky="coupled"))
+def test_so_do_channels_that_list_their_own_hits(keys, _):
+    keys, alone = joint_and_alone(keys | {"instrument.beam": "", "instrument.fwhm": 0})
+    added, even = keys["instrument.add"][0], np.ones(12 * keys["sky.nside"] ** 2)
+    host_hits = even if keys.get("instrument.hits") is None else keys["instrument.hits"]
+    hits = [*np.broadcast_to(host_hits, (8, even.size)), *[added.get("hits", even)] * 7]
+    if not all(each.all() for each in hits):  # a list's depths then hold at another mean, and its sky may be less
+        raise Refused
+    listed = {"frequency": [*FREQUENCY, *added["frequency"]], "hits": hits}
+    for key in ("depth_p", "fwhm", "ell_knee", "alpha_knee", "lmin"):
+        listed[key] = [*np.broadcast_to(keys.get(f"instrument.{key}", 0), 8), *np.broadcast_to(added.get(key, 0), 7)]
+    assert r_of(alone[1] | {"instrument": listed}).sigma < 1.02 * min(r_of(each).sigma for each in alone)
+
+
+@law(joined_setups)
+def test_either_experiment_may_be_the_host(keys, _):
+    keys = {key: x for key, x in keys.items() if not key.startswith("systematics.") and x is not None}
+    host = {"frequency": FREQUENCY} | {k.partition(".")[2]: x for k, x in keys.items() if k.startswith("instrument.")}
+    (added,) = host.pop("add")
+    others = {key: value for key, value in keys.items() if not key.startswith("instrument.")}
+    first, second = r_of(keys), r_of(others | {"instrument": added | {"add": [host]}})
+    assert second.value == pytest.approx(first.value, abs=0.05 * first.sigma)
+    assert second.sigma == pytest.approx(first.sigma, rel=0.02)
 
 
 @law(setups, crossed=partial(cross_spectra_setups, calibration=False))

@@ -134,10 +134,16 @@ class CleanedHarmonics(CleanedGlobally):
     noise_weights: Callable[[np.ndarray], np.ndarray]  # the `component_weights` as the noise sees them
     cleaning: FromHarmonics
 
-    def field_alm(self, window: Window, lmax: int) -> np.ndarray:
+    def _alm(self, weights_at: Callable[[np.ndarray], np.ndarray], window: Window, lmax: int) -> np.ndarray:
         basis, iterations = self.cleaning.observation.maps.basis, self.cleaning.options.sht_iterations
         (alm,) = kept_channel_alm(basis, window, lmax, iterations, False)
-        return transforms.combined(self.field_weights(np.arange(lmax + 1)) @ self.sky.seds, alm)
+        return transforms.combined(weights_at(np.arange(lmax + 1)) @ self.sky.seds, alm)
+
+    def field_alm(self, window: Window, lmax: int) -> np.ndarray:
+        return self._alm(self.field_weights, window, lmax)
+
+    def component_alm(self, window: Window, lmax: int) -> np.ndarray:
+        return self._alm(self.component_weights, window, lmax)
 
     def squared_weights(self, ell: np.ndarray) -> np.ndarray:
         return self.noise_weights(ell)[:, 0].T ** 2

@@ -44,6 +44,10 @@ class CleanedInMultipoles(CleanedSky, Protocol):
         """The B coefficients of y and each Y under a window, as [field, alm]."""
         ...
 
+    def component_alm(self, window: Window, lmax: int) -> np.ndarray:
+        """The same of the recovered components, with the CMB first."""
+        ...
+
     def squared_weights(self, ell: np.ndarray) -> np.ndarray:
         """The square of the CMB's row of W, averaged over the sky as the noise is, as [channel, ℓ]."""
         ...

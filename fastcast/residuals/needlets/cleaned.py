@@ -233,6 +233,9 @@ class CleanedBands:
     def field_alm(self, window: Window, lmax: int) -> np.ndarray:
         return self._alm(self._field_weights, window, lmax)
 
+    def component_alm(self, window: Window, lmax: int) -> np.ndarray:
+        return self._alm(self._component_weights, window, lmax)
+
     def _spectra(self, weights: BandWeights, window: Window, ell: np.ndarray) -> np.ndarray:
         """⊗_ℓ of the fields that these weights make, as [ℓ, field, field]."""
         return transforms.cross_spectra(self._alm(weights, window, int(ell[-1])), int(ell[-1]))[ell]

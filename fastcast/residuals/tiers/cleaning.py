@@ -163,9 +163,10 @@ class CleanedTiers:
         return transforms.cross_spectra(self.field_alm(window, int(ell[-1])), int(ell[-1]))[ell]
 
     def component_spectra(self, ell: np.ndarray) -> np.ndarray:
-        """Each tier's, by its share of the weights."""
-        terms = self._terms(self.cleaning.window, ell)
-        return np.sum([factors**2 * cleaned.component_spectra(ell) for cleaned, _, factors in terms], axis=0)
+        lmax = int(ell[-1])
+        terms = self._terms(self._tiers.observation.region.mask, ell[:1])  # the mask's factors are the same at any ℓ
+        alm = np.sum([factor * cleaned.component_alm(part, lmax)[1:] for cleaned, part, factor in terms], axis=0)
+        return np.einsum("lcc->cl", transforms.cross_spectra(alm, lmax)[ell])
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
         terms = self._terms(window, ell)
