@@ -24,8 +24,8 @@ from ..fit.objective import Objective, Point
 from ..observation.channels import channels_of
 from ..observation.deconvolution import without_beams
 from ..observation.foregrounds import foregrounds_of
-from ..observation.loading_notes import loading_notes
 from ..observation.hit_classes import hits_differ
+from ..observation.loading_notes import loading_notes
 from ..observation.mixing import mixing_of
 from ..observation.records import mapped_sky, observe
 from ..observation.region import Region

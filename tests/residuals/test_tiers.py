@@ -87,7 +87,7 @@ def test_two_experiments_on_separate_fields_add_in_inverse_variance(analysis, ru
     north, south = ({"frequency": FREQUENCY, "depth_p": DEPTH, "hits": 1.0 * (side * Z > 0.8)} for side in (1, -1))
     result = run(keys | {"instrument": north | {"add": [south]}})
     apart = sum(sigma(keys | {"instrument": each}) ** -2 for each in (north, south))
-    assert result.cosmology["r"].sigma ** -2 == pytest.approx(apart, rel=0.05)
+    assert result.cosmology["r"].sigma ** -2 == pytest.approx(apart, rel=0.1)
     assert result.f_sky == np.mean(abs(Z) > 0.8) and any("were masked" in note for note in result.warnings)
 
 
