@@ -32,6 +32,7 @@ nav:
       - Choosing the options: options.md
       - Cut skies: cut-sky.md
       - Real instruments: instrument.md
+      - Joining experiments: joined.md
       - Patches: patches.md
       - Domains and blind cleaning: domains.md
       - Cross-spectra: cross-spectra.md

@@ -73,6 +73,7 @@ def test_without_the_bias_r_is_true(changes):
 @pytest.mark.parametrize("changes", [{}, CROSS])
 def test_without_the_bias_sigma_is_that_of_the_sky_that_was_fitted(changes):
     unbiased = run(changes | {"options.bias": False})
+    assert any("options.bias is false" in note for note in unbiased.warnings)
     fitted = {f"sky.components.{name}": unbiased.spectral[name].value for name in (x[15:] for x in UNIFORM)}
     matched = run(changes | fitted | {"options.bias": False} if changes else fitted)
     assert unbiased.cosmology["r"].sigma == pytest.approx(matched.cosmology["r"].sigma, rel=0.02)

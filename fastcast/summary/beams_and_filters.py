@@ -24,6 +24,11 @@ def filter_notes(setup: Setup, observation: Observation) -> list[str]:
             f"instrument.transfer falls with ℓ, from {first:.2f} to {last:.2f}. If that is a beam's doing, it belongs "
             "in instrument.beam: a beam raises the noise, and a filter removes modes."
         )
+    if channels.is_joined and len(set(channels.transfers)) > 1:
+        notes.append(
+            "Where joined experiments see the same sky and multipoles, the least of their transfer functions holds for "
+            "all. So one that is filtered less loses modes here that it would keep by itself."
+        )
     if setup.delensing is not None and is_internal(setup.delensing):
         ell = np.arange(setup.delensing.lmin, min(setup.delensing.lmax, max(_LENSING_LMAX, setup.delensing.lmin)) + 1)
         kept = np.average(channels.kept(ell), weights=2 * ell + 1)

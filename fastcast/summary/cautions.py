@@ -233,7 +233,8 @@ def estimate_notes(steps: Steps, draws: int) -> list[str]:
 def input_notes(setup: Setup, observation: Observation) -> list[str]:
     """Warnings about the instrument, the maps and the tables, which hold for any analysis."""
     experiments = named_experiments(setup.instrument)
-    notes = [note for each in experiments.values() for note in each.origin.notes]
+    notes = [] if setup.options.bias else [BIAS_LEFT_OUT]
+    notes += [note for each in experiments.values() for note in each.origin.notes]
     notes += instrument_notes(experiments, setup.delensing)
     notes += filter_notes(setup, observation) + (edge_notes(setup, observation) if observation.beam_errors else [])
     notes += [*observation.map_notes, *degeneracy_notes(observation.channels, observation.mixing)]
