@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..support import limits
 from ..support.cache import cached
 from .channels import UNSEEN_WEIGHT
 from .layout import compact
@@ -15,10 +16,13 @@ _DIFFERENT = 3.0  # a ratio between two channels' hits in one pixel, up to which
 _FINEST_STEP, _COARSEST_STEP = 0.25, 8.0  # of the classes, in ln hits
 _MOST_CLASSES = 200
 _SAMPLED_PIXELS = 20_000
+_MAPS_FOR_EACH_HIT_MAP = 5  # that are held at once: it, its copies, and a share of the mask and the pixels' indices
 
 
 @cached
 def _hits_differ(region: Region) -> bool:
+    nside, rows = region.nside, _MAPS_FOR_EACH_HIT_MAP * len(set(region.given.hits))
+    limits.require_memory(8 * 12 * nside**2 * rows, f"Comparing hit maps at Nside {nside}", "Lower sky.nside.")
     hits, pixels = region.survey.hits, region.survey.pixels
     return bool((hits.max(axis=0) > _DIFFERENT * hits.min(axis=0))[pixels].any())
 
