@@ -72,6 +72,11 @@ def _coefficients(
         new = [x for x in nodes if x not in known]
         known |= zip(new, function(coordinates.points(np.array(new))), strict=True)
         series = np.array([known[x] for x in nodes]).reshape(sizes)
+        if not np.isfinite(series).all():
+            raise NumericalError(
+                "The covariance of the observed pixels is not positive throughout the likelihood's range. Raise any "
+                "lower bounds in cosmology.bounds that are below 0."
+            )
         for axis in axes:  # each pass turns the first axis from values to coefficients, and puts it last
             to_coefficients = np.linalg.inv(chebyshev.chebvander(axis, axis.size - 1))
             series = np.tensordot(series, to_coefficients, (0, 1))

@@ -5,6 +5,8 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import fastcast
+from fastcast.likelihood.function import LikelihoodSlice
+from fastcast.likelihood.intervals import Peak
 from tests.helpers import UNIFORM, example, in_patches, run, slow, small
 
 BASE = UNIFORM | {"cosmology.r": 0, "cosmology.bounds": {"r": [-0.1, 1]}}
@@ -112,3 +114,17 @@ def test_a_negative_template_ends_before_rounding_rules_the_off_diagonal_terms()
         for name in ("woodbury", "diagonal")
     )
     assert full.upper_95 == pytest.approx(diagonal.upper_95, rel=0.06)
+
+
+def test_a_marginal_that_rounding_rules_is_refused():
+    """S is a unit parabola, but plunges far from its valley, as it can where the trial spectrum nears 0."""
+
+    def evaluate(points, gradient=False):
+        s = np.where(points[:, 1] < -4, -500, np.sum(points**2, axis=1))
+        return np.column_stack([s, 2 * points]) if gradient else s[:, None]
+
+    likelihood = LikelihoodSlice(
+        ("r", "a_dust"), evaluate, np.ones_like, np.zeros(2), np.full(2, -9.0), np.full(2, 9.0)
+    )
+    with pytest.raises(fastcast.NumericalError, match="Raise the lower bounds"):
+        Peak(likelihood, np.zeros(2), 0.0, np.eye(2)).upper_95(0)

@@ -233,3 +233,14 @@ def test_what_a_report_refuses():
 def test_a_budget_that_falls_says_so():
     rows = [Row(name, {}, sigma=sigma) for name, sigma in zip("abcd", (1.0, 2.0, None, 1.9), strict=True)]
     assert budget_notes(rows[:3]) == [] and 'falls by 5.0% at "d"' in budget_notes(rows)[0]
+
+
+def test_a_template_that_fails_below_zero_is_bounded_there(monkeypatch):
+    def forecast(setup, cache):
+        if (setup.cosmology.bounds or {}).get("a_dust", (0,))[0] < 0:
+            raise fastcast.NumericalError("no peak")
+        return fastcast.forecast(setup, cache=cache)
+
+    monkeypatch.setattr("fastcast.studies.report.rows.forecast", forecast)
+    row = fastcast.report(small(QUICK | UNIFORM)).methods[1]
+    assert row.sigma and "bounded at 0" in row.note and row.changes["cosmology.bounds.a_dust"] == [0, math.inf]

@@ -68,7 +68,7 @@ def _budget(report: Report) -> list[str]:
         )
         if abs(r.sigma / sigmas[-1] - 1) > 0.01:
             sentences.append(
-                f"The budget leaves out the bias, whose own power takes σ(r) from {two_digits(sigmas[-1])} to the "
+                f"The budget leaves out the bias, which takes σ(r) from {two_digits(sigmas[-1])} to the "
                 f"headline's {two_digits(r.sigma)}."
             )
     delensed = report.delensed

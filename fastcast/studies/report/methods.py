@@ -23,7 +23,8 @@ from .rows import Changes, Row
 Fitted = Mapping[str, float]  # the parametric fit's spectral parameters on one sky, by name
 
 # Chosen values.
-_SYNCHROTRON_CHANNELS, _SYNCHROTRON_GHZ = 3, 70  # its moment needs this many channels below this frequency
+_LOW_CHANNELS, _LOW_GHZ = 3, 70  # the synchrotron's moment needs this many channels below this frequency
+_SHALLOW = 20  # times the best depth, beyond which a channel does not count as one of those
 _WIDE_PRIOR = 0.5  # several times the spread of any β over the sky
 _TEMPLATE_BOUNDS = [-1, math.inf]  # a bound at 0 would tighten the limit on r, where a template should widen it
 
@@ -87,9 +88,13 @@ def _moments(setup: Setup, fitted: Fitted) -> _Method:
     """A moment stands in for its index, which is then fixed. The dust's alone is taken if channels are too few."""
     changes, note = _of_a_map(setup, "parametric")
     names, components = _with_beta(setup), setup.model.components
-    frequencies = np.unique(joined(setup.instrument).instrument.frequency)
+    present = joined(setup.instrument).instrument
+    is_low_and_deep = (present.frequency < _LOW_GHZ) & (present.depth_p < _SHALLOW * present.depth_p.min())
     unknowns = 1 + len(components) + len(names) + sum(each.name != "beta" for each in free_parameters(setup.model))
-    if frequencies.size < unknowns or np.count_nonzero(frequencies < _SYNCHROTRON_GHZ) < _SYNCHROTRON_CHANNELS:
+    if (
+        np.unique(present.frequency).size < unknowns
+        or np.unique(present.frequency[is_low_and_deep]).size < _LOW_CHANNELS
+    ):
         names = [_dust(setup)]
     for name in names:
         beta = fitted.get(f"{name}.beta", start_of(components[name])["beta"])
@@ -185,3 +190,14 @@ def method_row(setup: Setup, name: str, sky: str, to_sky: Changes, fitted: Fitte
         return Row(name, AUTO | to_sky, sky, error=str(error))
     name += f", from ℓ = {changes['cosmology.lmin']}" if "cosmology.lmin" in changes else ""
     return Row(name, like_the_headline(setup) | to_sky | changes, sky, note)
+
+
+def second_try(setup: Setup, row: Row) -> Row:
+    """A template's row that failed, with its amplitude and r bounded at 0, where the fit is surer. Others stay."""
+    key = next((key for key, value in row.changes.items() if value is _TEMPLATE_BOUNDS), None)
+    if key is None or not row.error:
+        return row
+    low, high = (setup.cosmology.bounds or {}).get("r", (0, math.inf))
+    bounds = {key: [0, math.inf]} | ({"cosmology.bounds.r": [0, high]} if low < 0 else {})
+    note = "The template's amplitude and r are bounded at 0, which tightens the limit. Below 0 the forecast failed."
+    return Row(row.name, row.changes | bounds, row.sky, f"{note} {row.note}".strip())

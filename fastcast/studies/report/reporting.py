@@ -133,6 +133,7 @@ def _answers(setup: Setup, result: Result, skies: list[OtherSky], make: Forecast
         for sky, fit in zip(skies, groups["parametric"], strict=True):
             later += [methods.method_row(setup, name, *sky, fit.fitted) for name in methods.OTHER_METHODS]
         fixed, *others = make(later, advance)
+        others = make([methods.second_try(setup, row) for row in others], lambda _: None)
     by_method = [row for fit in groups["parametric"] for row in (fit, *(x for x in others if x.sky == fit.sky))]
     with progress.track("Forecasts in search of a detection", None) as advance:
         detection = detection_of(setup, headline, partial(make, advance=advance))
