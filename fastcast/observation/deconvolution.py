@@ -8,7 +8,7 @@ import numpy as np
 from ..descriptions.instrument.responses import SIGMA2_PER_FWHM2
 from ..descriptions.sky.channel_maps import one_each
 from ..descriptions.sky.sky import MapSky, Sky
-from ..descriptions.sky.smoothing import Smoothed, stated_widths
+from ..descriptions.sky.smoothing import Smoothed, as_listed
 from ..sphere import transforms
 from ..sphere.edges import smooth_step
 from ..sphere.maps import SkyMap, is_missing
@@ -105,13 +105,15 @@ def beam_notes(sky: Sky, channels: Channels, lmax: int) -> list[str]:
         return []
     maps, ell = one_each(sky.maps), np.array([lmax])
     stated = np.array([each.header.fwhm or 0.0 for each in maps])
+    for unit in (60, 10800 / np.pi):  # cards that name no unit, and are the instrument's in degrees or radians
+        stated = stated * unit if np.allclose(stated * unit, channels.beams.fwhm, rtol=0.1) else stated
     left = _log_beams(tuple(stated), channels, ell) - _log_beams(sky.smoothed or 0.0, channels, ell)
     is_gaussian = (
         [beam is None for beam in channels.beams.measured] if sky.smoothed and channels.beams.measured else True
     )
     if (abs(left[(stated > 0) & is_gaussian]) < _SLIGHT).all():
         return []
-    widths = stated_widths(maps)
+    widths = as_listed(stated)
     if sky.smoothed:
         return [f"The instrument's beams were taken out of sky.maps, but their headers have sky.smoothed = {widths}."]
     return [

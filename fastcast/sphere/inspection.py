@@ -31,7 +31,7 @@ _BLANKS = np.array(
     np.float32,
 )
 _USUAL = {  # chosen to hold every published value of a built-in SED's parameter with room to spare
-    ("modified_blackbody", "beta"): (0.0, 5.0),
+    ("modified_blackbody", "beta"): (0.3, 5.0),
     ("modified_blackbody", "temp"): (2.7, 300.0),
     ("power_law", "beta"): (-8.0, 5.0),
     ("power_law", "running"): (-2.0, 2.0),
@@ -292,6 +292,9 @@ def _parameter(sky_map: SkyMap, given: _Given) -> SkyMap:
         others = others[others != 0]
         if others.size and np.quantile(others / np.median(others), 0.01) > 0.2:  # the rest do not run down to 0
             sky_map = replace(sky_map, blank=0.0)
+        else:
+            note = "is exactly 0 in {share} of the observed pixels. Say whether that is a blank: "
+            sky_map = _doubted(sky_map, 0, 0, _STRAYS, note + given.remedy('blank = 0 or "none"') + ".")
     unit = parameter_unit(name)
     note = (
         f"lies beyond {low:g} to {f'{high:g} {unit}'.strip()} in {{share}} of the observed pixels, which is "

@@ -12,7 +12,7 @@ import fastcast
 from fastcast.io.headers import frequency_in, fwhm_in
 from fastcast.observation.channel_contents import cmb_notes, sequence_notes
 from fastcast.observation.records import observe
-from tests.helpers import FREQUENCY, UNIFORM, assert_same, run, small
+from tests.helpers import FREQUENCY, UNIFORM, assert_same, run, slow, small
 from tests.io.mistakes import DUST, channel_files, directions, said, saved, warns
 
 MAPS = small().sky.observe(small().instrument)
@@ -151,8 +151,19 @@ def test_smoothed_maps_give_the_forecast_of_bare_ones(changes, skies):
     assert abs(got.value - wanted.value) < 0.05 * wanted.sigma and got.sigma == pytest.approx(wanted.sigma, rel=0.01)
 
 
-def test_beams_that_are_left_in_are_named(skies, tmp_path):
-    files = channel_files(tmp_path, skies[1], cards=[[("FWHM", x / 60, "[deg]")] for x in FWHM])
+def test_separate_takes_the_beams_out_too(skies):
+    setup = small(WIDE | UNIFORM)
+    bare, smoothed = (
+        fastcast.separate(fastcast.Sky.from_maps(maps, setup.sky.mask, smoothed=x), setup.instrument, setup.model)
+        for maps, x in zip(skies, (False, True), strict=True)
+    )
+    for name, wanted in bare.spectral.items():
+        assert abs(smoothed.spectral[name].value - wanted.value) < 0.1 * wanted.sigma
+
+
+@pytest.mark.parametrize("unit", ["[deg]", slow("")])
+def test_beams_that_are_left_in_are_named(unit, skies, tmp_path):
+    files = channel_files(tmp_path, skies[1], cards=[[("FWHM", x / 60, unit)] for x in FWHM])
     keys = WIDE | {"sky.maps": files}
     assert warns(keys, "hold beams", "sky.smoothed = [330, 291.4")
     assert warns(keys | {"sky.smoothed": True, "instrument.fwhm": 200}, "their headers have")

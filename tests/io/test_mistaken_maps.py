@@ -72,6 +72,10 @@ def test_a_filled_parameter_map_is_masked(name, values, fill, tmp_path):
     assert said(got, "masked", "p.fits")
 
 
+def test_zeros_that_were_blurred_are_named():
+    assert warns({"sky.components.synchrotron.beta": -3 * np.clip(3 * (0.8 - Y), 0, 1)} | PRIORS, "exactly 0", "blank")
+
+
 def test_a_parameter_that_can_be_zero_keeps_its_zeros():
     for parameter, values in (("running", -0.05 * NORTH), ("beta", np.maximum(Z, 0))):
         assert as_map(values, "parameter", "m", parameter=SedParameter("power_law", parameter)).blank is None

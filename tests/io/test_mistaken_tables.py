@@ -46,6 +46,8 @@ def test_a_per_cent_sign_or_a_missing_column_is_no_remark(file):
         "ell 30 90 150 remark\n2 1 2 3 extrapolated from 20\n9 1 2 3\n",
         "ell,N30,N90,N150,note\n2,1,2,3,\n9,1,2,3,2020 data\n",
         "ell;source;N30;N90;N150\n2;model;1;2;3\n9;data;1;2;3\n",
+        "note,N90,N30,N150,ell\nguess,2,1,3,2\nl is high,2,1,3,9\n",
+        "# ell a b c all in mK^2\n2 1e-6 2e-6 3e-6 guess\n9 1e-6 2e-6 3e-6 was measured twice\n",
         "2 1 2 3 guess\n9 1 2 3 measured\n",
         "# ell 150GHz 27GHz 93GHz\n2 3 1 2\n9 3 1 2\n",
         "ell\t90\t150\t30\tflag\n2\t2\t3\t1\tok\n9\t2\t3\t1\tok\n",

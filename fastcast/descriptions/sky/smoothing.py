@@ -1,6 +1,6 @@
 """The beams that ready-made frequency maps still hold."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ...sphere.maps import SkyMap
 from ...support.cache import key_of
 from ...support.display import counted
-from ...support.errors import InputError, listing, number
+from ...support.errors import InputError, number
 from ...support.units import in_unit
 from ..instrument.instrument import Instrument, experiments_of, has_beams
 from ..instrument.joined import frequencies_of
@@ -26,15 +26,16 @@ def checked_smoothed(given: Any) -> Smoothed:
     return tuple(number("sky.smoothed", each, least=0) for each in widths)
 
 
-def stated_widths(maps: Sequence[SkyMap]) -> str:
-    """The beams that the maps' headers state, as `sky.smoothed` takes them."""
-    return f"[{listing((f'{each.header.fwhm or 0:.4g}' for each in maps), len(maps))}]"
+def as_listed(widths: Iterable[float]) -> str:
+    """Widths as a set-up file gives them to `sky.smoothed`."""
+    return f"[{', '.join(f'{each:.4g}' for each in widths)}]"
 
 
 def check_smoothed(smoothed: Smoothed, maps: Sequence[SkyMap], instrument: Instrument) -> None:
     """Refuse a `sky.smoothed` that does not give each channel a beam."""
     if smoothed is True and not has_beams(instrument):
-        stated = f" The maps' headers have {stated_widths(maps)}." if any(x.header.fwhm for x in maps) else ""
+        widths = [each.header.fwhm or 0.0 for each in maps]
+        stated = f" The maps' headers have {as_listed(widths)}." if any(widths) else ""
         raise InputError(
             "sky.smoothed = true takes out the instrument's beams, but it has no fwhm or beam. Give sky.smoothed the "
             f"maps' FWHM in arcmin.{stated}"

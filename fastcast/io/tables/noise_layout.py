@@ -30,9 +30,10 @@ def _remark_columns(heading: list[str], rows: list[Line], is_spaced: bool) -> se
 def without_remarks(table: Table, keeps_numbering: bool) -> Table:
     """The table less its columns of remarks. If it `keeps_numbering`, none is dropped that stands before a curve."""
     lines = list(table.lines)
-    places = (i for i in range(table.start, -1, -1) if any(ELL.match(cell.lower()) for cell in lines[i].cells[:2]))
+    places = (i for i in reversed(range(table.start)) if any(ELL.match(cell.lower()) for cell in lines[i].cells))
     at = next(places, None)
-    if at == table.start:  # such as "ell 27 39 93", which passed for data
+    if ELL.match(lines[table.start].cells[0].lower()):  # such as "ell 27 39 93", which passed for data
+        at = table.start
         lines[at] = replace(lines[at], comment=True)
     rows = [i for i in range(table.start, len(lines)) if not lines[i].comment]
     heading = [] if at is None else lines[at].cells
@@ -40,4 +41,6 @@ def without_remarks(table: Table, keeps_numbering: bool) -> Table:
     if not (keeps_numbering and dropped and len(dropped) < max(len(lines[i].cells) for i in rows) - min(dropped)):
         for i in rows if at is None else [at, *rows]:
             lines[i] = replace(lines[i], cells=[cell for j, cell in enumerate(lines[i].cells) if j not in dropped])
+        if at is not None and (cut := [cell for j, cell in enumerate(heading) if j in dropped]):
+            lines.insert(at, Line(lines[at].number, [f"# {' '.join(cut)}"], True))  # it may state a unit
     return Table(lines, table.name, table.delimiter)
