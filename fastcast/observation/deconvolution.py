@@ -16,6 +16,7 @@ from ..sphere.resampling import resample
 from ..support.errors import InputError
 from .beams import Beams
 from .channels import Channels
+from .smoothness import differ_in_beam
 
 # Chosen values.
 _LEAST_LOG_BEAM = np.log(1e-4)  # below this, rounding in a map of single precision is lifted to 0.1% of the sky
@@ -29,11 +30,13 @@ class _Filtered:
     """The recipe for one channel's Q and U, with each multipole multiplied by its `gain`."""
 
     smoothed: SkyMap
+    origin: tuple[SkyMap, int]  # the map that holds it, whose digest is known, and its place there
     gain: np.ndarray  # from ℓ = 0
 
     def __repr__(self) -> str:
         """What a recipe's digest is made of."""
-        return f"{self.smoothed.digest} filtered by {hashlib.sha256(self.gain.tobytes()).hexdigest()}"
+        whole, place = self.origin
+        return f"{whole.digest} {place} filtered by {hashlib.sha256(self.gain.tobytes()).hexdigest()}"
 
     def __call__(self, nside: int) -> np.ndarray:
         own, lmax = self.smoothed.nside or nside, self.gain.size - 1
@@ -94,15 +97,23 @@ def without_beams(sky: Sky, channels: Channels, lmax: int, weighs_by_beam: bool)
             f"sky.smoothed: the beam has erased the map at {nu:g} GHz "
             f"above ℓ = {last}, but it is needed to {lmax}. Lower cosmology.lmax{other_way}, or give unsmoothed maps."
         )
-    recipes = [_Filtered(each, gain) for each, gain in zip(maps, _gains(log_beams, lmax), strict=True)]
+    origins = [(each, place) for each in sky.maps for place in range(each.rows // 2)]
+    recipes = [_Filtered(*parts) for parts in zip(maps, origins, _gains(log_beams, lmax), strict=True)]
     bare = [replace(x.smoothed, values=None, generate=x, upsampled=x.upsampled, zero_filled=False) for x in recipes]
     return replace(sky, maps=tuple(bare), smoothed=False)
 
 
 def beam_notes(sky: Sky, channels: Channels, lmax: int) -> list[str]:
-    """A warning if the headers of frequency maps state other beams than `sky.smoothed` does, by enough to matter."""
-    if not isinstance(sky, MapSky) or sky.smoothed not in (None, True) or not any(x.header.fwhm for x in sky.maps):
+    """A warning if frequency maps hold other beams than `sky.smoothed` says, by their headers or by their pixels."""
+    if not isinstance(sky, MapSky) or sky.made_for or not (sky.smoothed is None or sky.smoothed is True):
         return []
+    if not any(each.header.fwhm for each in sky.maps):
+        if sky.smoothed or not differ_in_beam(sky.maps, channels.frequency):
+            return []
+        return [
+            "sky.maps seem to hold beams, since a lower channel is smoother than the next, but were taken to have "
+            "none. Set sky.smoothed = true to take out the instrument's, give their FWHM, or set it to false."
+        ]
     maps, ell = one_each(sky.maps), np.array([lmax])
     stated = np.array([each.header.fwhm or 0.0 for each in maps])
     for unit in (60, 10800 / np.pi):  # cards that name no unit, and are the instrument's in degrees or radians

@@ -1,5 +1,6 @@
 """A fixed sample of pairs of neighbouring pixels, on which a map of any size is judged in about the same time."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,7 +13,8 @@ _GOLDEN = (np.sqrt(5) - 1) / 2  # steps of this fraction of the map fall in with
 
 # Chosen: a smooth map that is read in its own order is rougher in any other, so the margin is only against chance.
 _SMOOTHER, _SIGNIFICANT = 0.8, 3.5  # a ratio of mean steps between neighbours, and sigmas
-_LEAST_STEPS = 4  # along the rings, to show that a map does not depend on latitude alone
+_ZONAL = 0.1  # the steps along the rings over those in another ordering, for a map of little but latitude
+_LEAST_STEPS = 12  # along the rings, or a few holes in a mask could miss them all by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,18 +71,36 @@ def _spread(values: np.ndarray) -> float:
     return float(min(2 * np.median(distances), distances.max())) if distances.size else 1.0
 
 
+def _is_zonal_as_stored(row: np.ndarray) -> bool:
+    """Whether a map was constant along every ring before it was reordered from NESTED."""
+    nside = math.isqrt(row.size // 12)
+    stored, whole = row[grid(nside).nest2ring(np.arange(row.size))], rings(nside)
+    return np.array_equal(stored, np.repeat(stored[whole.start], whole.size), equal_nan=True)
+
+
 def is_smoother_reordered(row: np.ndarray, pairs: Pairs, are_labels: bool) -> bool:
     """Whether neighbouring pixels are clearly more alike in another ordering than in RING.
 
-    A map of latitude alone is about as smooth in any ordering, but in its own it is constant along every ring.
+    A map of latitude alone is about as smooth in any ordering, but in its own it is almost constant along every ring.
     """
     values = row[pairs.ring]
     scale = 1.0 if are_labels else _spread(values[0])
     own, own_along = _steps(values, scale)
-    for reordered in pairs.others if own_along.any() else ():
+    for reordered in pairs.others:
         other, other_along = _steps(row[reordered], scale)
+        is_patchy = np.count_nonzero(other) < other.size / 2  # NESTED patches look like stripes in RING
+        if own_along.sum() <= (0 if is_patchy else _ZONAL * other_along.sum()):
+            continue
+        is_zonal = other_along.sum() < _ZONAL * min(own_along.sum(), other.sum())
+        if is_zonal and np.count_nonzero(own_along) >= _LEAST_STEPS:
+            # Large HEALPix patches become stripes in the second ordering too, but theirs break off within a ring.
+            if reordered is pairs.others[0] or (not other_along.any() and _is_zonal_as_stored(row)):
+                return True
+            continue
         error = np.sqrt(own.size * (own.var() + other.var()))
-        is_zonal = other.any() and not other_along.any() and np.count_nonzero(own_along) >= _LEAST_STEPS
-        if is_zonal or other.sum() < min(_SMOOTHER * own.sum(), own.sum() - _SIGNIFICANT * error):
-            return True
+        if other.sum() < min(_SMOOTHER * own.sum(), own.sum() - _SIGNIFICANT * error):
+            # A taper's steps all pass a fine scale, and the few jumps of another ordering then cost too little.
+            span = float(np.ptp(values[~is_missing(values)])) or 1.0
+            if are_labels or _steps(row[reordered], span).sum() < _steps(values, span).sum():
+                return True
     return False

@@ -136,8 +136,8 @@ def test_the_beams_are_taken_out_up_to_lmax(changes, skies):
     "changes",
     [
         {},
-        {"options.domain": "harmonic"},
-        {"sky.nside": 8, "cosmology.lmax": 16},
+        slow({"options.domain": "harmonic"}),
+        slow({"sky.nside": 8, "cosmology.lmax": 16}),
         pytest.param({"options.domain": "needlet", "options.cleaning": "ilc"}, marks=pytest.mark.slow),
         pytest.param({"options.cleaning": "cross_spectra"}, marks=pytest.mark.slow),
         pytest.param({"options.partial_sky": "coupled", "systematics.gain": 0.001}, marks=pytest.mark.slow),
@@ -151,6 +151,19 @@ def test_smoothed_maps_give_the_forecast_of_bare_ones(changes, skies):
     assert abs(got.value - wanted.value) < 0.05 * wanted.sigma and got.sigma == pytest.approx(wanted.sigma, rel=0.01)
 
 
+@pytest.mark.slow
+def test_a_channel_that_its_beam_erased_is_allowed_where_it_has_no_weight(skies):
+    widths = [2400, *FWHM[1:]]
+    maps = skies[1].copy()
+    maps[0] = hp.smoothing([0 * maps[0, 0], *skies[0][0]], fwhm=np.radians(40), lmax=32)[1:]
+    keys = WIDE | {"instrument.fwhm": widths, "options.domain": "harmonic", "sky.f_sky": 1}
+    wanted = run(keys | {"sky.maps": skies[0]}).cosmology["r"]
+    got = run(keys | {"sky.maps": maps, "sky.smoothed": True}).cosmology["r"]
+    assert abs(got.value - wanted.value) < 0.05 * wanted.sigma
+    with pytest.raises(fastcast.InputError, match="erased"):
+        run(keys | {"sky.maps": maps, "sky.smoothed": True, "options.domain": "pixel"})
+
+
 def test_separate_takes_the_beams_out_too(skies):
     setup = small(WIDE | UNIFORM)
     bare, smoothed = (
@@ -161,6 +174,12 @@ def test_separate_takes_the_beams_out_too(skies):
         assert abs(smoothed.spectral[name].value - wanted.value) < 0.1 * wanted.sigma
 
 
+def test_beams_show_in_the_pixels(skies):
+    bare, smoothed = (run(WIDE | {"sky.maps": each}) for each in skies)
+    assert (said(bare, "seem to hold beams"), said(smoothed, "seem to hold beams")) == (0, 1)
+    assert said(smoothed, "misfits", "sky.smoothed")
+
+
 @pytest.mark.parametrize("unit", ["[deg]", slow("")])
 def test_beams_that_are_left_in_are_named(unit, skies, tmp_path):
     files = channel_files(tmp_path, skies[1], cards=[[("FWHM", x / 60, unit)] for x in FWHM])
@@ -168,7 +187,6 @@ def test_beams_that_are_left_in_are_named(unit, skies, tmp_path):
     assert warns(keys, "hold beams", "sky.smoothed = [330, 291.4")
     assert warns(keys | {"sky.smoothed": True, "instrument.fwhm": 200}, "their headers have")
     assert not any(said(run(keys | {"sky.smoothed": x}), "headers") for x in (True, False))
-    assert warns(WIDE | {"sky.maps": skies[1]}, "misfits", "sky.smoothed")
     fastcast.save_setup(small(keys | {"sky.smoothed": FWHM.tolist()}), tmp_path / "setup.toml")
     assert fastcast.load(tmp_path / "setup.toml").sky.smoothed == tuple(FWHM)
 

@@ -10,7 +10,7 @@ import fastcast
 from fastcast.io.maps import read_map
 from fastcast.sphere.arrays import as_map
 from fastcast.sphere.inspection import SedParameter
-from tests.helpers import PRIORS, assert_same, run, small
+from tests.helpers import PRIORS, assert_same, run, slow, small
 from tests.io.mistakes import DUST, channel_files, directions, said, saved, warns
 
 X, Y, Z = directions(8)
@@ -143,7 +143,7 @@ def maps_in_each_role(nside, random):
     ]
 
 
-@pytest.mark.parametrize("nside", [16, 128])
+@pytest.mark.parametrize("nside", [16, slow(128)])
 def test_the_other_ordering_is_noticed_in_every_role(nside, random, tmp_path):
     for kind, values in maps_in_each_role(nside, random):
         nested, unit = hp.reorder(values, r2n=True), "uK_CMB" if kind == "polarisation" else None
@@ -164,6 +164,19 @@ def test_the_other_ordering_is_noticed_in_every_role(nside, random, tmp_path):
 def test_a_list_of_maps_in_the_other_ordering_warns_once():
     nested = hp.ud_grade(MAPS.reshape(16, -1), 8, order_in="RING", order_out="NESTED").reshape(MAPS.shape)
     assert warns({"sky.maps": list(nested), "sky.unit": "uK_CMB"}, "sky.maps.", "ordering")
+
+
+@pytest.mark.parametrize("f_sky", [0.2, 0.6, 0.9])
+def test_a_tapered_cut_in_latitude_is_in_its_own_ordering(f_sky):
+    mask = small({"sky.nside": 64, "sky.f_sky": f_sky, "sky.apodise": 8}).sky.mask
+    assert not as_map(mask, "mask", "m").notes
+
+
+@pytest.mark.parametrize("coarse", [1, 4, 16])
+def test_healpix_patches_are_in_their_own_ordering(coarse, random):
+    labels = hp.vec2pix(coarse, *directions(128))
+    assert not as_map(labels, "labels", "m").notes
+    assert not as_map(random.normal(size=12 * coarse**2)[labels], "parameter", "m").notes
 
 
 def test_noise_and_point_sources_are_in_no_ordering(random):
