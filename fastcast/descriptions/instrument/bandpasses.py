@@ -72,7 +72,7 @@ def _legendre(size: int) -> Rule:
 def _lobatto(size: int) -> Rule:
     """The Gauss-Lobatto rule on [-1, 1], which has nodes at both ends."""
     last = np.polynomial.Legendre.basis(size - 1)
-    x = np.concatenate([[-1], last.deriv().roots(), [1]])
+    x = np.concatenate([[-1], last.deriv().roots().real, [1]])  # NumPy 2.5 gives them as complex
     return x, 2 / (size * (size - 1) * last(x) ** 2)
 
 
