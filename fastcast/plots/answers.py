@@ -49,7 +49,7 @@ def _mark_beyond(axes: Any, values: np.ndarray, places: np.ndarray, shade: Any) 
     """An arrowhead at the end of the axis for each value that lies beyond it."""
     end = axes.get_xlim()[1]
     beyond = places[values > end]
-    axes.plot(np.full(beyond.size, end), beyond, ">", color=shade, clip_on=False, scalex=False, scaley=False)
+    axes.plot(np.full(beyond.size, end), beyond, ">", color=shade, clip_on=False, in_layout=False, scalex=False)
 
 
 def _draw_budget(report: Report, axes: Any) -> None:
@@ -65,10 +65,11 @@ def _draw_budget(report: Report, axes: Any) -> None:
 
 
 def _rows_by_sky(report: Report) -> dict[str, list[Row]]:
+    """Without any sky on which nothing could be made."""
     skies: dict[str, list[Row]] = {}
     for row in report.methods:
         skies.setdefault(row.sky or "", []).append(row)
-    return skies
+    return {name: rows for name, rows in skies.items() if not all(row.error for row in rows)}
 
 
 def _draw_methods(report: Report, axes: Any) -> None:
@@ -132,8 +133,8 @@ def _draw_detection(report: Report, axes: Any) -> None:
 
 def sheets(report: Report) -> dict[str, Sheet]:
     """The figure of each question, by its key in the report."""
-    skies = len(_rows_by_sky(report))
-    method_rows = len(report.methods) / skies * max(1.1, 0.45 * skies) + skies / 2
+    skies = list(_rows_by_sky(report).values())
+    method_rows = len(skies[0]) * max(1.1, 0.45 * len(skies)) + len(skies) / 2
     return {
         "budget": Sheet("", [partial(_draw_budget, report)], _MARGINS + _ROW * len(report.budget)),
         "methods": Sheet("", [partial(_draw_methods, report)], _MARGINS + _ROW * method_rows),

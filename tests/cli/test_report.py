@@ -56,9 +56,9 @@ def test_the_page_holds_the_numbers_and_escapes_the_names(made):
     assert "<b>" not in page and "<img src=x" not in page and html.escape(SKY) in page and html.escape(DUST) in page
     assert re.findall(r'src="(.{5})', page) == ["data:"] * 5 and "<script" not in page
     latex = blocks(page, "latex")
-    assert len(latex) == page.count("<table>") == 6
-    assert r"\textless{}img src=x\textgreater{} \& 5\%\_\$ sky" in latex[3]
-    cells = re.findall(r"^\{(\d+) GHz\}\S* & (\S+) & \S+ & (\S+) ", latex[4], re.MULTILINE)
+    assert len(latex) == page.count("<table>") == 7
+    assert r"\textless{}img src=x\textgreater{} \& 5\%\_\$ sky" in latex[4]
+    cells = re.findall(r"^\{(\d+) GHz\}\S* & (\S+) & \S+ & (\S+) ", latex[5], re.MULTILINE)
     wanted = [(float(row["name"].split()[0]), row["sigma"], row["bias"]) for row in found["without_channel"]]
     assert np.array(cells, float) == pytest.approx(np.array(wanted), abs=0.01 * found["sigma"])
 
@@ -119,7 +119,7 @@ def test_the_page_in_chromium(made):
         assert page.locator("img").evaluate_all("all => all.map(x => x.naturalWidth > 0)") == [True] * 5
         quote, warnings = (page.locator(name).bounding_box() for name in ("#quote", "#warnings"))
         assert quote["y"] < warnings["y"] < page.viewport_size["height"] / 2
-        assert f"{SKY} sky" in page.locator("#methods table").inner_text()
+        assert f"{SKY} sky" in page.locator("#methods table").last.inner_text()
 
         latex = page.locator("#budget .latex").first
         assert not latex.is_visible()

@@ -57,7 +57,7 @@ def test_the_keys_of_the_json(matched):
     assert set(found["detection"]) == {"significance", "r_for_3_sigma", "r_for_5_sigma", "false_detection"}
     assert [len(found[key]) for key in ("budget", "methods", "without_channel")] == [6, 7, 6]
     assert all({"name", "sigma", "changes"} <= set(row) for row in rows_of(found)[1:])
-    assert [row.get("noticed") for row in found["methods"]][:4] == [False, False, False, None]
+    assert [row.get("noticed") for row in found["methods"]] == [False, False, False, None, None, False, False]
     assert found["without_channel"][1]["changes"]["instrument.depth_p.1"] == "inf"
     assert fastcast.Result.from_dict(found["forecast"]).cosmology["r"].sigma == found["sigma"]
 
@@ -244,3 +244,31 @@ def test_a_template_that_fails_below_zero_is_bounded_there(monkeypatch):
     monkeypatch.setattr("fastcast.studies.report.rows.forecast", forecast)
     row = fastcast.report(small(QUICK | UNIFORM)).methods[1]
     assert row.sigma and "bounded at 0" in row.note and row.changes["cosmology.bounds.a_dust"] == [0, math.inf]
+
+
+@pytest.mark.slow
+def test_its_figure_has_a_panel_for_each_question(matched):
+    figure = fastcast.plot(matched)
+    figure.draw_without_rendering()
+    assert figure.get_tightbbox().x0 > -0.02
+    budget, methods, channels, detection = figure.axes
+    ends = [bar.get_x() + bar.get_width() for bar in budget.containers[1]]
+    assert ends == pytest.approx([row.sigma for row in matched.budget])
+    assert [label.get_text() for label in methods.get_yticklabels()] == [row.name for row in matched.methods]
+    assert [bar.get_width() for bar in channels.containers[0]] == [row.sigma for row in matched.without_channel]
+    found = matched.detection
+    assert np.interp([found.r_for_3_sigma, found.r_for_5_sigma], *detection.lines[0].get_data()) == pytest.approx(
+        [3, 5], rel=2e-3
+    )
+
+
+@pytest.mark.slow
+def test_a_pysm_sky_as_the_set_ups_and_as_another(local_templates):
+    pysm = {"sky.pysm": ["d1", "s1"]}
+    own = fastcast.report(small(QUICK | pysm), skies=[small()])
+    other = fastcast.report(small(QUICK), skies=[{"sky": {"pysm": ["d1", "s1"]}}])
+    assert_rises_without_bias(own)
+    assert [row.r for row in own.methods] == pytest.approx(
+        [row.r for row in other.methods[7:] + other.methods[:7]], rel=1e-3
+    )
+    assert own.methods[0].sky == "PySM d1+s1" and "PySM&#39;s d1 and s1 foregrounds" in own.to_html()

@@ -20,7 +20,6 @@ from ...version import __version__
 from . import method, tables, words
 
 _WIDTH = 7.0  # inches, of every figure
-_LIST_OF_NUMBERS = re.compile(r"\[\n((?: +[-+.\de]+,\n)+) *\]")  # which TOML's writer gives a line each
 _RELATION = re.compile(r"(?<!\S)(σ\(r\)|r) (=|≥|&lt;) [-\d.]+\d( ± [\d.]+\d)?")
 
 
@@ -47,10 +46,9 @@ def _pictures(report: Report) -> dict[str, str]:
 def _setup_text(report: Report) -> str:
     """The given set-up as TOML. An array or a function that no file holds is marked as being in memory."""
     try:
-        text = setup_text(report.setup, report.setup.studies.folder or Path.cwd())
+        return setup_text(report.setup, report.setup.studies.folder or Path.cwd())
     except InputError:
-        text = tomli_w.dumps(describe.resolved(report.setup))
-    return _LIST_OF_NUMBERS.sub(lambda match: f"[{' '.join(match[1].split()).rstrip(',')}]", text)
+        return tomli_w.dumps(describe.resolved(report.setup))
 
 
 def _unbroken(text: str) -> Markup:

@@ -35,13 +35,12 @@ def set_arguments(changes: Changes) -> str:
 
 
 class Line(NamedTuple):
-    """One row of a table, or a heading within it."""
+    """One row of a table."""
 
     name: str
     cells: Sequence[str] = ()
     marks: str = ""  # the numbers of its notes
     arguments: str = ""  # that run it again
-    is_heading: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,15 +57,12 @@ class Table:
         columns, body = len(self.headings), []
         for line in self.lines:
             name = "{" + escaped(line.name) + "}" + f"$^{{{line.marks}}}$" * bool(line.marks)
-            if line.is_heading:
-                body.append(rf"\multicolumn{{{columns}}}{{l}}{{\emph{name}}} \\")
-            else:
-                body.append(" & ".join([name, *map(_latex_cell, line.cells)]) + r" \\")
+            body.append(" & ".join([name, *map(_latex_cell, line.cells)]) + r" \\")
         notes = [f"$^{{{k}}}${escaped(note)}" for k, note in enumerate(self.notes, 1)]
         return "\n".join(
             [
                 r"\begin{table}",
-                r"\centering\small",
+                r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
                 rf"\caption{{{escaped(self.caption)}}}",
                 rf"\begin{{tabular}}{{l{'r' * (columns - 1)}}}",
                 r"\hline",
@@ -75,7 +71,7 @@ class Table:
                 *body,
                 r"\hline",
                 r"\end{tabular}",
-                *([r"\par\smallskip\raggedright\footnotesize", *notes] if notes else []),
+                *([r"\par\smallskip\raggedright", *notes] if notes else []),
                 r"\end{table}",
             ]
         )
@@ -97,7 +93,7 @@ class _Builder:
 
     def __init__(self, report: Report) -> None:
         self._unit = report.forecast.cosmology["r"].sigma / 10
-        self._said = set(report.forecast.warnings)
+        self._said = set(map(_gist, report.forecast.warnings))
 
     def number(self, value: float | None) -> str:
         return _NOT_MADE if value is None else to_digits(value, self._unit).replace("-", "−")
@@ -106,23 +102,29 @@ class _Builder:
         self, caption: str, headings: Sequence[str], rows: Sequence[Row], cells: Callable[[Any], list[str]]
     ) -> Table:
         """Each row's note, its error, and any warning that the headline lacks, go beneath."""
-        notes: list[str] = []
-        lines: list[Line] = []
-        skies = list(dict.fromkeys(row.sky for row in rows))
-        for k, row in enumerate(rows):
-            if len(skies) > 1 and (k == 0 or row.sky != rows[k - 1].sky):
-                lines.append(Line(f"{row.sky} sky", is_heading=True))
-            warnings = [each for each in row.warnings if each not in self._said and not is_about_precision(each)]
-            own = (
-                [row.error]
-                if row.error
-                else [each for each in (row.note, *warnings, _limit_note(row) * ("95% limit" in headings)) if each]
-            )
-            notes += [each for each in own if each not in notes]
-            marks = ",".join(str(notes.index(each) + 1) for each in own)
+        notes: dict[str, dict[str, str]] = {}  # for each gist, its first row's name for each wording
+        lines = []
+        for row in rows:
+            warnings = [x for x in row.warnings if _gist(x) not in self._said and not is_about_precision(x)]
+            limit = _limit_note(row) * ("95% limit" in headings)
+            own = [row.error] if row.error else [each for each in (row.note, *warnings, limit) if each]
+            for each in own:
+                notes.setdefault(_gist(each), {}).setdefault(each, row.name)
+            marks = ",".join(str(k) for k, gist in enumerate(notes, 1) if gist in map(_gist, own))
             numbers = [_NOT_MADE, *[""] * (len(headings) - 2)] if row.error else cells(row)
             lines.append(Line(row.name, numbers, marks, set_arguments(row.changes)))
-        return Table(caption, headings, lines, notes)
+        return Table(caption, headings, lines, list(map(_merged, notes.values())))
+
+
+def _gist(note: str) -> str:
+    """The same for notes that differ only in their numbers."""
+    return re.sub(r"[-+]?\d[\d.,]*(e[-+]\d+)?", "#", note)
+
+
+def _merged(wordings: Mapping[str, str]) -> str:
+    """One note for several that have one gist."""
+    note, name = next(iter(wordings.items()))
+    return note if len(wordings) == 1 else f"{note} (These numbers are for: {name}.)"
 
 
 def _test(row: Row) -> str:
@@ -182,13 +184,16 @@ def tables_of(report: Report) -> dict[str, list[Table]]:
         [report.delensed],
         lambda row: [number(row.sigma), number(row.bias), number(row.upper_95)],
     )
-    methods = builder.table(
-        f"Each way to clean the sky, for a true r of {headline.true:g}. The last column says whether a χ² test of the "
-        "data would notice that the model misfits them.",
-        ["Method", "r", "σ(r)", "95% limit", "Noticed"],
-        report.methods,
-        lambda row: [number(row.r), number(row.sigma), number(row.upper_95), _test(row)],
-    )
+    methods = [
+        builder.table(
+            f"Each way to clean the {sky} sky, for a true r of {headline.true:g}. The last column says whether a χ² "
+            "test of the data would notice that the model misfits them.",
+            ["Method", "r", "σ(r)", "95% limit", "Noticed"],
+            [row for row in report.methods if row.sky == sky],
+            lambda row: [number(row.r), number(row.sigma), number(row.upper_95), _test(row)],
+        )
+        for sky in dict.fromkeys(row.sky for row in report.methods)
+    ]
     channels = builder.table(
         f"The forecast without each channel. With all of them, σ(r) = {number(headline.sigma)} and the bias is "
         f"{number(headline.bias)}.",
@@ -198,7 +203,7 @@ def tables_of(report: Report) -> dict[str, list[Table]]:
     )
     return {
         "budget": [_budget(report, builder), delensing, _bias(report, builder)],
-        "methods": [methods],
+        "methods": methods,
         "without_channel": [channels],
         "detection": [_detection(report, builder)],
     }

@@ -188,8 +188,8 @@ def rows_without_a_channel(setup: Setup) -> list[Row]:
     """One for each channel that is present. Those that share a frequency are told apart by their places."""
     frequencies, present = frequencies_of(setup.instrument), joined(setup.instrument).places
     listed = [
-        (key, k, "" if key == "instrument" else f" of {each.origin.preset or key}")
-        for key, each in named_experiments(setup.instrument).items()
+        (key, k, "" if key == "instrument" else f" of {each.origin.preset or f'added experiment {n - 1}'}")
+        for n, (key, each) in enumerate(named_experiments(setup.instrument).items())
         for k in range(each.frequency.size)
     ]
     names = np.array([f"{nu:g} GHz{owner}" for nu, (_, _, owner) in zip(frequencies, listed, strict=True)])

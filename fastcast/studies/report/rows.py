@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...descriptions import describe
-from ...descriptions.result import NOTICED, Result, SpectralEstimate, fits_a_model, to_json
+from ...descriptions.result import NOTICED, Result, SpectralEstimate, to_json
 from ...descriptions.setup import Setup
 from ...io.setups.loading import Overrider
 from ...parallel.runner import Failure, Runner
@@ -77,7 +77,8 @@ def _typical(estimate: SpectralEstimate) -> float:
 
 def numbers_of(result: Result) -> dict[str, Any]:
     """The fields of a `Row` that its forecast gives."""
-    r, has_test = result.cosmology["r"], fits_a_model(result)
+    r = result.cosmology["r"]
+    has_test = result.setup["options"].get("cleaning") not in ("ilc", "constrained_ilc")
     return {
         "sigma": r.sigma,
         "r": r.value,
