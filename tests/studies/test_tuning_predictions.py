@@ -21,7 +21,7 @@ def both(keys):
     """The predicted total error and spectra, and the forecast."""
     setup = small(BASE | keys)
     given = tuple((free.label, free.division) for free in free_parameters(setup.model))
-    predictor = search._predictor(setup, given, seed=0)
+    predictor, _ = search._predictor(setup, given, seed=0)
     predicted = predictor([division for _, division in given])
     return predictor.total_error(predicted, 1.0), predicted, fastcast.forecast(setup)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...support.progress import Advance
-from .layouts import Choice, price_of
+from .layouts import Choice
 from .planning import LESS_SCATTER, Outlook, Planner
 from .trials import Scorer, Trial
 
@@ -16,11 +16,6 @@ _STAT_WEIGHTS = (0.3, 3.0)  # that are tried if it is not
 _WORTH_A_TRY = 1.5  # the most by which a simple guess's predicted error may exceed the best forecast
 _NEIGHBOURS = 4  # that are forecast at a time
 _MOST_RETREATS = 12  # from patches that cannot be trusted
-
-
-def cost_of(choice: Choice, trial: Trial) -> float:
-    """What the search minimises: the total error on r with its price on patches, or infinity if it is not trusted."""
-    return math.inf if trial.error else trial.total * price_of(choice)
 
 
 class Descent:
@@ -42,8 +37,12 @@ class Descent:
             self.trials |= zip(batch, self._scorer.roughly(batch), strict=True)
             advance(len(batch))
 
+    def cost_of(self, choice: Choice, trial: Trial) -> float:
+        """What the search minimises: the total error on r at the planner's price, or infinity if it is not trusted."""
+        return math.inf if trial.error else trial.total * self._planner.price(choice)
+
     def _cost(self, choice: Choice) -> float:
-        return cost_of(choice, self.trials[choice]) if choice in self.trials else math.inf
+        return self.cost_of(choice, self.trials[choice]) if choice in self.trials else math.inf
 
     def ranked(self) -> list[Choice]:
         """The choices that can be trusted, the best first."""
@@ -80,9 +79,9 @@ class Descent:
         """Forecast the plans for other weights on the statistical residual, and the likely simple guesses."""
         outlooks = [self._outlook, *(replace(self._outlook, stat_weight=weight) for weight in _STAT_WEIGHTS)]
         plans = [plan, *map(self._planner.plan, outlooks[1:])]
-        least = self.trials[self.ranked()[0]].total
-        guesses = self._planner.simple_guesses(plan, Outlook())
-        self._try([*plans, *(each for each in guesses if self._planner.total(each) < _WORTH_A_TRY * least)], advance)
+        planner, limit = self._planner, _WORTH_A_TRY * self._cost(self.ranked()[0])
+        guesses = [guess for each in outlooks for guess in planner.simple_guesses(plan, each)]
+        self._try([*plans, *(each for each in guesses if planner.total(each) * planner.price(each) < limit)], advance)
         self._outlook, _ = min(zip(outlooks, plans, strict=True), key=lambda pair: self._cost(pair[1]))
 
     def _polish(self, advance: Advance) -> None:

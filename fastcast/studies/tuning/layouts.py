@@ -21,7 +21,6 @@ Choice = tuple[tuple[str, Division], ...]  # the patches of each parameter that 
 _QUANTILES = (0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 0.95)  # at which the sky may be parted by brightness
 _MOST_CLUSTERS = 2048  # beyond this they take longer to make than to forecast
 _PIXELS_PER_CLUSTER = 4  # at least, on average
-_PRICE = 0.02  # the fraction of the total error that a parameter's patches must gain, or it is left global
 
 
 def _finer(nside: int) -> int:
@@ -114,11 +113,6 @@ class Layouts:
 def has_label_map(division: Division) -> bool:
     """Whether the patches follow a map of the user's."""
     return isinstance(division.regions if isinstance(division, Regions) else division, SkyMap)
-
-
-def price_of(choice: Choice) -> float:
-    """The factor on a choice's total error by which the search prefers global parameters."""
-    return (1 + _PRICE) ** sum(division != 0 for _, division in choice)
 
 
 def all_global(choice: Choice) -> Choice:

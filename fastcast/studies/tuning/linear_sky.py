@@ -6,6 +6,7 @@ every choice of patches. The variable x is a parameter's distance from its globa
 is taken in 1/T, in which an SED is much more nearly linear.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -29,11 +30,14 @@ from ...summary.steps import Steps
 
 # Chosen values.
 MOST_CELLS = 2**16
-_STEPS = 6  # of each cell's own fit, which need not converge
+_STEPS = 8  # of each cell's own fit, which need not converge
+_SAMPLED_PIXELS, _STEPS_TO_CONVERGE = 2048, 40  # of the fits that show which parameters vary
 _LONGEST_STEP = 0.3  # in e-folds
 _LEAST_MISFIT = 1e-12  # of the trace of a cell's curvature in e-folds, which keeps that invertible
 _LEAST_OF_POSITIVE = 0.25  # the fraction of its global fit to which a positive parameter may fall
 _DIFFERENCE = 3e-5  # the step of a third derivative of χ², in e-folds
+_SPAN = (0.05, 0.95)  # quantiles of those fits, beyond which lie the few that strayed
+_UNIFORM = 1e-3  # the e-folds between those quantiles, below which a parameter does not vary
 _WIDEST_SPILL = 10  # a multipole, whose scale is the furthest that a band is followed beyond the mask
 _FOREGROUND_SLOPE = -2.5  # of C_ℓ, about that of Galactic dust. It weighs the multipoles of a fit in needlet bands.
 
@@ -150,7 +154,7 @@ def _square(triangles: np.ndarray, objective: Objective) -> np.ndarray:
     return np.einsum("ia,jb,abc->ijc", summing, summing, square, optimize=True)
 
 
-def _own_fits(objective: Objective, centre: np.ndarray) -> Point:
+def _own_fits(objective: Objective, centre: np.ndarray, steps: int) -> Point:
     """Each cell near its own best fit, by Gauss-Newton steps from the global one.
 
     A cell's misfit acts as its noise, against a prior an e-fold wide. So a sky that the model cannot describe does not
@@ -160,7 +164,7 @@ def _own_fits(objective: Objective, centre: np.ndarray) -> Point:
     start = np.repeat(centre, objective.layout.groups)
     lower = np.maximum(objective.lower, np.where(objective.positive, _LEAST_OF_POSITIVE * start, -np.inf))
     point = objective.at(start)
-    for _ in range(_STEPS):
+    for _ in range(steps):
         curvature = _square(point.terms.gauss_newton, objective) * e_fold * e_fold[:, None]
         misfit = abs(point.terms.chi2) + _LEAST_MISFIT * np.trace(curvature) + np.finfo(float).tiny
         offset = (point.values - start).reshape(count, -1) / e_fold
@@ -249,20 +253,40 @@ def _in_x(sky: LinearSky, is_temperature: np.ndarray) -> LinearSky:
     )
 
 
+def _by_cell(maps: _Maps, mixing: Mixing) -> tuple[int, Engine, Objective]:
+    """The Nside of the cells, and the fit in which each has its own value of every free parameter."""
+    survey = maps.survey
+    nside, cells, place = _cells(survey)
+    index = mixing.free_index[:, None] * cells.size + np.arange(cells.size)
+    layout = Layout(mixing.free_parameters, [cells] * len(mixing.free_parameters), index, place)
+    engine = Engine(survey, layout, root_weights(maps.depth, survey.coverage.pixel_area))
+    return nside, engine, Objective(engine.cells(maps.emission), layout, mixing)
+
+
+def varying_parameters(steps: Steps) -> set[str]:
+    """The labels of the free parameters whose own fits differ between pixels, weighted by what each pixel tells."""
+    mixing, centre = steps.observation.mixing, steps.fit.layout.mean_over_patches(steps.fit.values)
+    maps = _as_observed(steps)
+    pixels = maps.survey.pixels[:: math.ceil(maps.survey.pixels.size / _SAMPLED_PIXELS)].copy()
+    _, _, objective = _by_cell(replace(maps, survey=replace(maps.survey, pixels=pixels)), mixing)
+    point = _own_fits(objective, centre, _STEPS_TO_CONVERGE)
+    weights = np.einsum("iic->ic", _square(point.terms.gauss_newton, objective)) + np.finfo(float).tiny
+    e_folds = point.values.reshape(centre.size, -1) / mixing.e_fold[:, None]
+    low, high = np.quantile(e_folds, _SPAN, axis=1, weights=weights, method="inverted_cdf")
+    return {free.label for free, span in zip(mixing.free_parameters, high - low, strict=True) if span > _UNIFORM}
+
+
 def linear_sky(steps: Steps, in_bands: bool) -> LinearSky:
     """The expansion of the sky of a forecast, which was made in pixels or `in_bands`."""
     mixing, centre = steps.observation.mixing, steps.fit.layout.mean_over_patches(steps.fit.values)
     maps = _in_one_band(steps) if in_bands else _as_observed(steps)
     survey, count = maps.survey, centre.size
-    nside, cells, place = _cells(survey)
+    nside, engine, objective = _by_cell(maps, mixing)
+    cells, place = engine.layout.patches[0], engine.layout.groups_in(slice(0, survey.pixels.size))
     sample = np.empty(cells.size, np.int64)
     sample[place] = maps.nearest
     fitted = np.bincount(place, maps.nearest == survey.pixels) / np.bincount(place)  # a share of each cell
-    index = mixing.free_index[:, None] * cells.size + np.arange(cells.size)
-    layout = Layout(mixing.free_parameters, [cells] * count, index, place)
-    engine = Engine(survey, layout, root_weights(maps.depth, survey.coverage.pixel_area))
-    objective = Objective(engine.cells(maps.emission), layout, mixing)
-    point = _own_fits(objective, centre)
+    point = _own_fits(objective, centre, _STEPS)
     terms = point.terms
 
     def mean_fields(moments: np.ndarray) -> np.ndarray:

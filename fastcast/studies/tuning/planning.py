@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 from ...descriptions.model.model import Free
 from ...descriptions.model.patches import Division
 from ..family import over_skies
-from .layouts import Choice, Layouts, all_global, price_of, with_one_changed
+from .layouts import Choice, Layouts, all_global, with_one_changed
 from .prediction import Prediction, Predictor
 
 # Chosen values.
 _LEAST_GAIN = 0.003  # a fraction of the cost
+# The factors by which a parameter's patches must lower the total error, or it is left global. Those of one that does
+# not vary can only stand in for another's, which suits no other sky.
+_PRICE, _PRICE_IF_UNIFORM = 1.02, 1.25
 _PRICE_OF_SCATTER = 0.3  # the fraction by which a squared e-fold raises the cost, as forecasts fail near there
 LESS_SCATTER = 0.5  # the factor on a choice's scatter that a more cautious one must stay below
 
@@ -36,10 +39,11 @@ class Planner:
         predictors: One for each sky.
         free: The model's free parameters. Any that a choice leaves out keep their own patches.
         layouts: The patches that may be tried.
+        varying: The labels of the parameters that vary over any of the skies.
     """
 
-    def __init__(self, predictors: Sequence[Predictor], free: Sequence[Free], layouts: Layouts) -> None:
-        self._predictors, self._layouts = predictors, layouts
+    def __init__(self, predictors: Sequence[Predictor], free: Sequence[Free], layouts: Layouts, varying: set[str]) -> None:
+        self._predictors, self._layouts, self._varying = predictors, layouts, varying
         self._own = {each.label: each.division for each in free}
         self._predictions: dict[Choice, list[Prediction]] = {}
         self._totals: dict[tuple[Choice, float], float] = {}
@@ -61,12 +65,16 @@ class Planner:
             self._totals[choice, stat_weight] = over_skies([own.total_error(x, stat_weight) for own, x in pairs])
         return self._totals[choice, stat_weight]
 
+    def price(self, choice: Choice) -> float:
+        """The factor on a choice's total error by which the search prefers global parameters."""
+        return math.prod(_PRICE if label in self._varying else _PRICE_IF_UNIFORM for label, own in choice if own != 0)
+
     def cost(self, choice: Choice, outlook: Outlook) -> float:
         """What a plan minimises: the total error, with a price on having patches and on noisy ones."""
         scatter = self.scatter(choice)
         if not scatter <= outlook.most_scatter:
             return math.inf
-        return self.total(choice, outlook.stat_weight) * price_of(choice) * (1 + _PRICE_OF_SCATTER * scatter)
+        return self.total(choice, outlook.stat_weight) * self.price(choice) * (1 + _PRICE_OF_SCATTER * scatter)
 
     def _best(self, choices: Iterable[Choice], outlook: Outlook) -> Choice:
         return min(choices, key=lambda each: self.cost(each, outlook))

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...descriptions import describe
 from ...descriptions.model.model import free_parameters
-from ...descriptions.options import domain_of
+from ...descriptions.options import Options, domain_of
 from ...descriptions.result import Result, to_json
 from ...descriptions.setup import Setup, without_studies
 from ...descriptions.sky.sky import Sky, is_synthetic
@@ -18,6 +18,7 @@ from ...io.setups.loading import Source, load
 from ...observation.records import observe
 from ...parallel.runner import Runner
 from ...pipeline import run_steps
+from ...summary.steps import Steps
 from ...support import limits, progress
 from ...support.cache import SkyCache, sharing
 from ...support.cores import one_blas_thread
@@ -27,9 +28,9 @@ from ...version import __version__
 from ..forecasting import forecast
 from ..simulations.validation import simulated_spectra_notes
 from .checks import given_patches, options_with_patches, require_memory
-from .descent import Descent, cost_of
+from .descent import Descent
 from .layouts import Choice, Layouts, with_patches
-from .linear_sky import linear_sky
+from .linear_sky import linear_sky, varying_parameters
 from .planning import Planner
 from .prediction import Predictor
 from .skies import Skies, drawn_skies, listed_skies
@@ -78,21 +79,30 @@ class Tuning:
         return {"format": "fastcast-tuning", "format_version": 1, "version": __version__, **found}
 
 
-def _predictor(setup: Setup, given: Choice, seed: int) -> Predictor:
-    """It starts from the quickest forecast, which has no patches; or from the set-up's own, if that one fails."""
-    options = replace(options_with_patches(setup, given), likelihood="diagonal", stat_draws=0)
+def _first_steps(setup: Setup, options: Options) -> Steps:
+    """The quickest forecast, which has no patches; or the set-up's own, if that one fails."""
+    options = replace(options, likelihood="diagonal", stat_draws=0)
     plain = with_patches(setup, tuple((free.label, 0) for free in free_parameters(setup.model)))
     try:
-        steps = run_steps(replace(plain, options=options))
+        return run_steps(replace(plain, options=options))
     except NumericalError:
-        steps = run_steps(replace(setup, options=options))
-    return Predictor(steps, linear_sky(steps, domain_of(options).has_multipoles), observe(setup).maps, seed)
+        return run_steps(replace(setup, options=options))
+
+
+def _predictor(setup: Setup, given: Choice, seed: int) -> tuple[Predictor, set[str]]:
+    """That of one sky, and the parameters that vary over it."""
+    options = options_with_patches(setup, given)
+    steps = _first_steps(setup, options)
+    sky = linear_sky(steps, in_bands=domain_of(options).has_multipoles)
+    return Predictor(steps, sky, observe(setup).maps, seed), varying_parameters(steps)
 
 
 def _planner(skies: Skies, given: Choice, seed: int) -> Planner:
-    predictors = [_predictor(each, given, seed) for each in islice(skies.seen, _PREDICTED_SKIES)]
+    on_each = (_predictor(each, given, seed) for each in islice(skies.seen, _PREDICTED_SKIES))
+    predictors, varying = zip(*on_each, strict=True)
     region = observe(skies.first).region
-    return Planner(predictors, free_parameters(skies.first.model), Layouts(region.nside, region.coverage.f_sky, seed))
+    layouts = Layouts(region.nside, region.coverage.f_sky, seed)
+    return Planner(predictors, free_parameters(skies.first.model), layouts, set().union(*varying))
 
 
 class _Contest:
@@ -114,14 +124,14 @@ class _Contest:
     def _finalists(self) -> list[Choice]:
         """The best few that have not been found wanting in full."""
         ranked = [each for each in self._descent.ranked() if not self.trial(each).error]
-        costs = [cost_of(each, self._descent.trials[each]) for each in ranked]
+        costs = [self._descent.cost_of(each, self._descent.trials[each]) for each in ranked]
         return [each for each, cost in zip(ranked, costs, strict=True) if cost < _CLOSE * costs[0]][:_FINALISTS]
 
     def winner(self) -> Choice:
         """The best of the finalists that beat the given patches; or else those."""
         before = self.trial(self._given)
         better = [each for each in self._finalists() if before.error or self.trial(each).total < before.total]
-        return min(better, key=lambda each: cost_of(each, self.trial(each)), default=self._given)
+        return min(better, key=lambda each: self._descent.cost_of(each, self.trial(each)), default=self._given)
 
     def _forecast_finalists(self, scorer: Scorer) -> None:
         while new := [each for each in dict.fromkeys([self._given, *self._finalists()]) if each not in self._in_full]:
