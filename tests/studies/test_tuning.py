@@ -164,7 +164,7 @@ def interrupt(*_, **__):
     [
         slow(descent.Descent, "_is_borne_out"),
         (search, "simulated_spectra_notes"),
-        slow(trials.Scorer, "in_full"),
+        slow(trials.Scorer, "is_in_full"),
         slow(search, "forecast"),
     ],
 )

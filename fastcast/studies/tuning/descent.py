@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...support.progress import Advance
-from .layouts import Choice
+from .layouts import Choice, evened
 from .planning import LESS_SCATTER, Outlook, Planner
 from .trials import Scorer, Trial
 
@@ -14,7 +14,7 @@ _LEAST_GAIN = 0.005  # a smaller fractional gain in the total error is not worth
 _BORNE_OUT = 0.04  # a prediction within this fraction of its forecast is believed, with those around it
 _STAT_WEIGHTS = (0.3, 3.0)  # that are tried if it is not
 _WORTH_A_TRY = 1.5  # the most by which a simple guess's predicted error may exceed the best forecast
-_NEIGHBOURS = 4  # that are forecast at a time
+_NEIGHBOURS = 3  # that are forecast at a time
 _MOST_RETREATS = 12  # from patches that cannot be trusted
 
 
@@ -85,11 +85,14 @@ class Descent:
         self._outlook, _ = min(zip(outlooks, plans, strict=True), key=lambda pair: self._cost(pair[1]))
 
     def _polish(self, advance: Advance) -> None:
-        """Forecast the most promising neighbours of the best choice, for as long as that gains."""
+        """Forecast the most promising neighbours of the best choice, for as long as that gains.
+
+        Even patches are tried whatever is predicted, since predictions are least sure of the noisiest patches.
+        """
         while not self.ran_out:
             best = self.ranked()[0]
             untried = [each for each in self._planner.neighbours(best, self._outlook) if each not in self.trials]
-            self._try(untried[:_NEIGHBOURS], advance)
+            self._try([*untried[:_NEIGHBOURS], *evened(best)], advance)
             if not self._cost(self.ranked()[0]) < (1 - _LEAST_GAIN) * self._cost(best):
                 return
 

@@ -120,6 +120,12 @@ def all_global(choice: Choice) -> Choice:
     return tuple((label, 0) for label, _ in choice)
 
 
+def evened(choice: Choice) -> list[Choice]:
+    """For each parameter in regions, the choice in which it has its finest patches everywhere."""
+    in_regions = ((i, division) for i, (_, division) in enumerate(choice) if isinstance(division, Regions))
+    return [with_one_changed(choice, i, finest_nside(division)) for i, division in in_regions]
+
+
 def with_one_changed(choice: Choice, place: int, division: Division) -> Choice:
     """The choice in which the parameter at this `place` has other patches."""
     label, _ = choice[place]

@@ -134,7 +134,11 @@ class _Contest:
         return min(better, key=lambda each: self._descent.cost_of(each, self.trial(each)), default=self._given)
 
     def _forecast_finalists(self, scorer: Scorer) -> None:
-        while new := [each for each in dict.fromkeys([self._given, *self._finalists()]) if each not in self._in_full]:
+        def still_rough() -> list[Choice]:
+            choices = dict.fromkeys([self._given, *self._finalists()])
+            return [each for each in choices if each not in self._in_full and not scorer.is_in_full(self.trial(each))]
+
+        while new := still_rough():
             self._in_full |= zip(new, scorer.in_full(new), strict=True)
 
     def _simulate(self, choice: Choice, runner: Runner) -> tuple[str, list[str]]:
@@ -262,7 +266,7 @@ def tune(
 
     cache = SkyCache()
     with Runner(workers, scheduler, executor) as runner, sharing(cache), one_blas_thread():
-        scorer = last_scorer = Scorer(runner, on_skies.seen, cache, seed)
+        scorer = last_scorer = Scorer(runner, on_skies.seen, cache)
         descent = Descent(_planner(on_skies, given, seed), scorer, trials)
         contest = _Contest(given, on_skies, descent, seed)
         try:
@@ -271,7 +275,7 @@ def tune(
             if not descent.trials:
                 raise
             contest.notes.append(_INTERRUPTED)
-            last_scorer = Scorer(Runner(), on_skies.seen, cache, seed)  # the workers may still be busy
+            last_scorer = Scorer(Runner(), on_skies.seen, cache)  # the workers may still be busy
         try:
             contest.finish(last_scorer, cache)
         except (KeyboardInterrupt, FastcastError, MemoryError) as error:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...descriptions.setup import Setup
 from ...likelihood.any_size import FOR_RESULTS, FOR_SEARCHES, Precision
+from ...likelihood.methods import MOST_SUMMED
 from ...parallel.runner import Failure, Runner
 from ...parallel.shipping import Shared
 from ...pipeline import run_steps
@@ -97,6 +98,13 @@ def _trial(choice: Choice, outcomes: Sequence[_Score | Failure]) -> Trial:
     return Trial(patches, parameters, bias, sigma_r, float(np.hypot(bias, sigma_r)), doubt)
 
 
+def _quickened(setup: Setup) -> Setup:
+    """The exact likelihood does not use the statistical residual's spectrum, so a few draws of that serve."""
+    if setup.options.likelihood == "diagonal":
+        return setup
+    return replace(setup, options=replace(setup.options, stat_draws=_STAT_DRAWS))
+
+
 class Scorer:
     """Forecasts choices of patches on some skies, best a `batch` at a time.
 
@@ -106,8 +114,8 @@ class Scorer:
         out_of_memory: Why each choice that did not fit in memory failed.
     """
 
-    def __init__(self, runner: Runner, skies: Iterable[Setup], cache: SkyCache, seed: int) -> None:
-        self._runner, self._skies, self._seed = runner, skies, seed
+    def __init__(self, runner: Runner, skies: Iterable[Setup], cache: SkyCache) -> None:
+        self._runner, self._skies = runner, skies
         self.batch = 1 if runner.backend is None else _BATCH_ON_WORKERS
         self._task = partial(_score, Shared(cache))
         self.out_of_memory: dict[Choice, str] = {}
@@ -123,13 +131,11 @@ class Scorer:
 
     def roughly(self, choices: Sequence[Choice]) -> list[Trial]:
         """A trial for each choice, with few probes if the likelihood needs any."""
-        return self._trials(choices, map(self._quickened, self._skies), FOR_SEARCHES)
+        return self._trials(choices, map(_quickened, self._skies), FOR_SEARCHES)
 
-    def _quickened(self, setup: Setup) -> Setup:
-        """The exact likelihood does not use the statistical residual's spectrum, so a few draws of that serve."""
-        if setup.options.likelihood == "diagonal":
-            return setup
-        return replace(setup, options=replace(setup.options, stat_draws=_STAT_DRAWS, seed=self._seed))
+    def is_in_full(self, trial: Trial) -> bool:
+        """Whether a rough trial took no probes, and so is what `in_full` would give."""
+        return trial.parameters <= MOST_SUMMED or next(iter(self._skies)).options.likelihood == "diagonal"
 
     def in_full(self, choices: Sequence[Choice], skies: Iterable[Setup] | None = None) -> list[Trial]:
         """A trial for each choice as `forecast` would make it, on the scorer's skies or on others."""
