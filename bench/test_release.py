@@ -1,6 +1,7 @@
 """The same work in this checkout and in another, in turns. The other's answer is printed, and ours is checked."""
 
 import json
+import resource
 
 import numpy as np
 import pytest
@@ -86,3 +87,27 @@ def test_optimize(small_source, race):
     setup = fastcast.override(given, {"instrument.depth_p": best["depth_p"]})
     values = [each.value for each in fastcast.forecast(setup).spectral.values()]
     checks.global_fit(setup, values, setup.cosmology.r + best["bias"], best["sigma_r"])
+
+
+def test_tune(release, as_file, benchmark, report, tmp_path):
+    """`fastcast tune` from LiteBIRD's published patches, in CPU time. A small search first warms the kernels."""
+
+    def tune(folder, path):
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        files = "--output", tmp_path / "tuned.toml", "--json", tmp_path / "tuning.json"
+        yardsticks.command("tune", path, *files, folder=folder)
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        found = json.loads((tmp_path / "tuning.json").read_text())
+        return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, found
+
+    small = as_file("multiresolution", {"sky.nside": 16, "cosmology.lmax": 32, "model.dust.beta.nside": 16})
+    for folder in (release, ROOT):
+        tune(folder, small)
+    path, runs = as_file("multiresolution"), []
+    benchmark.pedantic(lambda: runs.extend(tune(folder, path) for folder in (release, ROOT)), rounds=1)
+    (theirs, their_search), (ours, our_search) = runs
+    r = fastcast.forecast(tmp_path / "tuned.toml").cosmology["r"]
+    assert np.hypot(r.bias, r.sigma) == pytest.approx(our_search["after"]["total"], rel=1e-3)
+    report(f"{ours:.0f} s of CPU time against {theirs:.0f} s", theirs / ours, at_least=2)
+    left, their_left = (each["after"]["total"] / each["before"]["total"] for each in (our_search, their_search))
+    report(f"the total error over the start's, against {their_left:.3f}", left, round(their_left, 3))

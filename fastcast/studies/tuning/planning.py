@@ -42,7 +42,9 @@ class Planner:
         varying: The labels of the parameters that vary over any of the skies.
     """
 
-    def __init__(self, predictors: Sequence[Predictor], free: Sequence[Free], layouts: Layouts, varying: set[str]) -> None:
+    def __init__(
+        self, predictors: Sequence[Predictor], free: Sequence[Free], layouts: Layouts, varying: set[str]
+    ) -> None:
         self._predictors, self._layouts, self._varying = predictors, layouts, varying
         self._own = {each.label: each.division for each in free}
         self._predictions: dict[Choice, list[Prediction]] = {}
