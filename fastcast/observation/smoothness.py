@@ -10,7 +10,7 @@ from ..sphere.neighbours import sample_pairs
 from ..sphere.transforms import grid
 from ..support.cache import cached
 
-_PIXELS, _LEAST_VALUES = 512, 100
+_PIXELS, _LEAST_VALUES = 256, 100
 _CORRELATED = 0.4  # chosen: PySM's d1 and s1 give under 0.1, and a sky of uniform SEDs with beams about 0.9
 
 

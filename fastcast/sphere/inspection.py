@@ -18,6 +18,7 @@ from .maps import ROUNDING, Doubt, SkyMap, is_missing
 from .neighbours import is_smoother_reordered, pairs_of
 
 KEYS = ("blank", "holds", "ordering", "threshold", "unit")  # those that a file's table and an array's both take
+_LARGE = 12 * 128**2  # pixels. A stack of larger maps is sampled more thinly, as each value is a trip to memory.
 _OVERSHOOT = 1e-3  # by which a mask may pass 0 and 1
 
 # What programs write for "no value": the ends of the integer types, runs of nines, and NumPy's fill value.
@@ -122,7 +123,9 @@ def _with_blank(sky_map: SkyMap, given: _Given) -> SkyMap:
 
 def _with_filled_regions(sky_map: SkyMap) -> SkyMap:
     """Find where Q and U are both 0, or both a usual blank, in neighbouring pixels."""
-    ends = sky_map.rows_at(0)[:, pairs_of(sky_map).ends]
+    rows = sky_map.rows_at(0)
+    pairs = pairs_of(sky_map).ends[:, :: 4 if len(rows) > 2 and rows.shape[1] > _LARGE else 1]
+    ends = rows[:, pairs]
     q, u = ends[::2], ends[1::2]  # [channel, either end, pair]
     is_flat = (q == u).all(axis=1) & (q[:, 0] == q[:, 1]) & ~is_missing(q[:, 0])
     if not is_flat.any():

@@ -164,6 +164,15 @@ def test_a_channel_that_its_beam_erased_is_allowed_where_it_has_no_weight(skies)
         run(keys | {"sky.maps": maps, "sky.smoothed": True, "options.domain": "pixel"})
 
 
+@pytest.mark.slow
+def test_validate_keeps_the_maps_beams_when_it_drops_the_instruments(skies):
+    keys = WIDE | {"sky.maps": skies[1], "sky.smoothed": True}
+    tied, own = (fastcast.validate(small(keys | {"sky.smoothed": x}), sims=3) for x in (True, FWHM.tolist()))
+    assert str(tied) == str(own)
+    with pytest.raises(fastcast.InputError, match=r"drops instrument\.beam"):
+        fastcast.validate(small(keys | {"instrument.fwhm": None, "instrument.beam": measured_beams()}), sims=3)
+
+
 def test_separate_takes_the_beams_out_too(skies):
     setup = small(WIDE | UNIFORM)
     bare, smoothed = (

@@ -441,3 +441,15 @@ def for_channels(sky: Sky, places: np.ndarray) -> Sky:
     """A `matched` sky, without the maps of any channels but those at these places."""
     has_more = isinstance(sky, MapSky) and sum(each.rows for each in sky.maps) > 2 * places.size
     return _with_maps(sky, places) if isinstance(sky, MapSky) and has_more else sky
+
+
+def apart_from_beams(sky: Sky, instrument: Instrument) -> Sky:
+    """The same sky, for work that changes the instrument's beams: smoothed maps state their own."""
+    if not isinstance(sky, MapSky) or sky.smoothed is not True:
+        return sky
+    if any(each.beam for each in experiments_of(instrument)):
+        raise InputError(
+            "This drops instrument.beam, by which sky.maps are smoothed. Give sky.smoothed their FWHM, or set "
+            'options.domain = "harmonic" or "needlet".'
+        )
+    return replace(sky, smoothed=tuple(x for each in experiments_of(instrument) for x in each.fwhm.tolist()))

@@ -16,7 +16,7 @@ from ...descriptions.instrument.joined import frequencies_of, joined
 from ...descriptions.options import domain_of, fits_cross_spectra
 from ...descriptions.result import Result, heading, spectral_words, to_json
 from ...descriptions.setup import Setup, without_studies
-from ...descriptions.sky.sky import SpectraSky
+from ...descriptions.sky.sky import SpectraSky, apart_from_beams
 from ...io.setups.loading import Source, load
 from ...lensing.prediction import lensing_noise
 from ...observation.window import Window
@@ -162,7 +162,8 @@ def _as_simulated(setup: Setup) -> Setup:
         steps = run_steps(setup)
         weights = steps.rule.weights(steps.cleaned.noise, steps.observation.sky.mask)
         delensing = replace(delensing, noise=lensing_noise(delensing, partial(steps.cleaned.noise.spectrum, weights)))
-    return replace(setup, instrument=_without(setup.instrument, _NO_COLOUR), delensing=delensing)
+    sky = apart_from_beams(setup.sky, setup.instrument)
+    return replace(setup, instrument=_without(setup.instrument, _NO_COLOUR), sky=sky, delensing=delensing)
 
 
 def _compared_spectra(setup: Setup, steps: Steps, ensemble: Ensemble) -> tuple[Comparison, BandPowers, BandPowers]:
