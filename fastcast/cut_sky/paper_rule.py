@@ -137,13 +137,18 @@ class WeightedPaperRule(PaperRule):
     def __init__(self, sky: MappedSky, channels: Channels, signal: Signal) -> None:
         super().__init__(sky, sky.region, channels)
         self._first_signal = signal  # before any delensing, which needs weights itself
+        self._weights: dict[Window, Window] = {}
 
     def weights(self, noise: PixelNoise, mask: Window) -> Window:
-        return inverse_variance(noise, mask, self._first_signal, self.region)
+        """Those for the first noise that is given, so that the fit and the residuals share their transforms."""
+        if mask not in self._weights:
+            self._weights[mask] = inverse_variance(noise, mask, self._first_signal, self.region)
+        return self._weights[mask]
 
     def modes(self, noise: PixelNoise, signal: Signal, fitted_fraction: float) -> Modes:
         mask = self.sky.mask
-        window = inverse_variance(noise, mask, signal, self.region)
+        is_delensed = not np.array_equal(signal.true_rows[0], self._first_signal.true_rows[0])
+        window = inverse_variance(noise, mask, signal, self.region) if is_delensed else self.weights(noise, mask)
         spectrum = noise.spectrum(window, signal.ell)
         fraction = counted_share(noise, spectrum, signal, self.channels)
         return Modes(signal.ell, window, spectrum, fitted_fraction, mask.modes_fraction, fraction)

@@ -12,7 +12,7 @@ tiny, each pixel is a cell, and its vectors are its Q and U.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -33,6 +33,7 @@ from ..support.errors import InputError
 # Chosen values.
 SMALL_GROUP = 4  # the mean pixels to a group, up to which moments save no time
 KEPT_BYTES = 2e9  # a per-pixel fit keeps the sky between iterations up to this size, and else remakes it
+_WORTH_REDUCING = 200  # the same, of the pixels that only one hit map has, from which they are reduced apart
 _CELLS_IN_A_CHUNK = 512
 _BLOCKS_AT_ONCE = 256  # of pixels, between two reports of progress
 
@@ -101,7 +102,7 @@ class Cells:
             cell_kernels.spectral_terms(*shared, chunk.pixels, chunk.groups, *chunk.data(), self.samples, out)
             return out
 
-        if len(self.chunks) == 1:
+        if len(self.chunks) == 1 and self.chunks[0].groups[-1] - self.chunks[0].groups[0] + 1 == table.shape[1]:
             terms = evaluate(self.chunks[0])
         else:
             terms = np.zeros((rows, table.shape[1]))
@@ -166,7 +167,10 @@ class Engine:
     @cached_property
     def counts(self) -> np.ndarray:
         """How many pixels each group has."""
-        return np.array([self.survey.pixels.size]) if self.layout.group is None else np.bincount(self.layout.group)
+        group = self.layout.group
+        return (
+            np.array([self.survey.pixels.size]) if group is None else np.bincount(group, minlength=self.layout.groups)
+        )
 
     @cached_property
     def _blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -200,9 +204,33 @@ class Engine:
         return total
 
     def cells(self, emission: Emission) -> Cells:
-        """Reduce one sky to the data of a fit."""
+        """Reduce one sky to the data of a fit. Where the channels of one hit map see it alone, cells are large."""
         if not self.per_pixel:
-            return cells_from_vectors(factor_moments(self.moments(emission)), 2 * self.counts, self.root_weight)
+            return self.large_cells(emission)
+        is_seen = self.survey.hits[:, self.survey.pixels] > 0 if len(self.survey.hits) > 1 else np.ones((1, 0), bool)
+        is_alone = is_seen & (is_seen.sum(axis=0) == 1)  # whether a hit map is the only one that has a pixel
+        rows = np.flatnonzero(is_alone.sum(axis=1) > _WORTH_REDUCING * self.layout.groups)
+        if not rows.size:
+            return self.pixel_cells(emission)
+        parts = [self._within(is_alone[row], row).large_cells(emission) for row in rows.tolist()]
+        is_shared = ~is_alone[rows].any(axis=0)
+        parts += [self._within(is_shared).pixel_cells(emission)] if is_shared.any() else []
+        return replace(parts[-1], others=tuple(parts[:-1]))
+
+    def _within(self, is_chosen: np.ndarray, row: int | None = None) -> "Engine":
+        """Some of the observed pixels. Given a `row` of the hits, its channels alone have any weight there."""
+        survey, layout = replace(self.survey, pixels=self.survey.pixels[is_chosen]), self.layout
+        layout = layout if layout.group is None else replace(layout, group=layout.group[is_chosen])
+        if row is None:
+            return Engine(survey, layout, self.root_weight)
+        return Engine(replace(survey, hits=survey.hits[[row]]), layout, self.root_weight * (survey.hit_row == row))
+
+    def large_cells(self, emission: Emission) -> Cells:
+        """A cell for each group. The channels must share one hit map, if they have any."""
+        return cells_from_vectors(factor_moments(self.moments(emission)), 2 * self.counts, self.root_weight)
+
+    def pixel_cells(self, emission: Emission) -> Cells:
+        """A cell for each pixel."""
         sky_bytes = 8 * 2 * emission.channels * self.survey.pixels.size  # Q and U, in double precision
 
         def chunk(block: tuple[np.ndarray, np.ndarray]) -> Chunk:

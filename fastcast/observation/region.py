@@ -31,6 +31,11 @@ class Region(Digested):
         """The observed pixels, with their mask and hits."""
         return survey_of(self.given)
 
+    @property
+    def weighted_survey(self) -> Survey:
+        """The survey without any pixels at which every window is 0, so that a transform can skip them."""
+        return self.survey
+
     @cached_property
     def values(self) -> Values:
         """The rows of the sky's maps and of the label maps."""
@@ -62,7 +67,15 @@ class Region(Digested):
 
     def channel_variance(self, window: Window) -> np.ndarray | float:
         """Each channel's ⟨w²/h⟩/⟨w²⟩ over the pixels that it sees, where h is its hits over their mean."""
-        return _channel_variance(self, window) if self.given.hits else 1.0
+        if not self.given.hits:
+            return 1.0
+        if window not in self._channel_variances:
+            self._channel_variances[window] = _channel_variance(self, window)
+        return self._channel_variances[window]
+
+    @cached_property
+    def _channel_variances(self) -> dict[Window, np.ndarray]:
+        return {}
 
 
 @dataclass(frozen=True, eq=False)

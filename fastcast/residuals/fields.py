@@ -169,13 +169,29 @@ def _zones(survey: Survey) -> list[np.ndarray]:
     return [observed[zone == each] for each in np.unique(zone)]
 
 
+def _kept(fields: Fields, survey: Survey) -> Fields:
+    """Fields that make each block only once, if all of them are small enough to hold."""
+    if survey.pixels.size > ZONE_PIXELS:
+        return fields
+    blocks: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+
+    def block(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        if (span.start, span.stop) not in blocks:
+            blocks[span.start, span.stop] = fields(span)
+        return blocks[span.start, span.stop]
+
+    return block
+
+
 def field_alm(
     fields: Fields, count: int, survey: Survey, window: Window, lmax: int, iterations: int, with_e: bool = False
 ) -> np.ndarray:
     """The harmonic coefficients of w × each of `count` fields, over √⟨w²⟩, as [B and then any E, field, alm]."""
     if window.emphasis is not None:
         factors, of_alm = window.factors(window.parts, np.arange(lmax + 1)), transforms.multipoles(lmax)
-        of_part = partial(field_alm, fields, count, survey, lmax=lmax, iterations=iterations, with_e=with_e)
+        of_part = partial(
+            field_alm, _kept(fields, survey), count, survey, lmax=lmax, iterations=iterations, with_e=with_e
+        )
         return np.sum([factors[tier][of_alm] * of_part(part) for tier, part in window.parts.items()], axis=0)
     both = with_e or iterations > 0
     alm = np.zeros((count, 1 + both, (lmax + 1) * (lmax + 2) // 2), complex)
@@ -197,7 +213,7 @@ def field_alm(
 
 def channel_alm(sky: MappedSky, window: Window, lmax: int, iterations: int, with_e: bool = False) -> np.ndarray:
     """`field_alm` of a sky's own channels."""
-    survey = sky.region.survey
+    survey = sky.region.weighted_survey
     return field_alm(as_fields(sky.emission, survey), sky.emission.channels, survey, window, lmax, iterations, with_e)
 
 

@@ -7,7 +7,7 @@ from ...observation.records import Observation
 from ...support.cache import is_caching
 from ..tiers.cleaning import InTiers
 from ..tiers.pixels import PixelsInTiers
-from .harmonics import FromHarmonics
+from .harmonics import FromHarmonics, HarmonicsOfTier
 from .ilc import Ilc
 from .multipoles import InMultipoles
 from .needlets import FromNeedlets
@@ -53,5 +53,5 @@ def choose_cleaning(observation: Observation, options: Options, weigh: Weigh) ->
     if kind is None:
         return _with_white_noise(observation, options)
     if needs_tiers(observation, options):
-        return InTiers(kind, observation, options, weigh)
+        return InTiers(HarmonicsOfTier if kind is FromHarmonics else kind, observation, options, weigh)
     return kind(observation, options, weigh)

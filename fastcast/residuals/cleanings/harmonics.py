@@ -61,8 +61,23 @@ class FromHarmonics(InMultipoles):
         cells = multipole_cells(power, seds, self.counts, self.noise(self.fit_window, self.fit_ell))
         return Objective(cells, global_layout(self.mixing.free_parameters), self.mixing)
 
+    @cached_property
+    def _basis_alm(self) -> dict[tuple[Window, int], np.ndarray]:
+        return {}
+
+    def basis_alm(self, window: Window, lmax: int, with_e: bool) -> np.ndarray:
+        """The coefficients of w × the sky's basis, over √⟨w²⟩, as [B and any E, basis, alm]. They are kept."""
+        if len(self._basis_alm.get((window, lmax), ())) < 1 + with_e:
+            basis, iterations = self.observation.maps.basis, self.options.sht_iterations
+            self._basis_alm[window, lmax] = kept_channel_alm(basis, window, lmax, iterations, with_e)
+        return self._basis_alm[window, lmax][: 1 + with_e]
+
+    def fitted_power(self) -> np.ndarray:
+        """The spectra of the basis under the fit's window, as [B and any E, ℓ, basis, basis]."""
+        return self.sky.power(self.fit_window, self.fit_ell, self.parities)
+
     def expected_objective(self) -> Objective:
-        power = self.sky.power(self.fit_window, self.fit_ell, self.parities)
+        power = self.fitted_power()
         sky = self._through_true_beams(power) if self.beam_errors else (power, self.sky.seds)
         return self._objective(*sky)
 
@@ -127,6 +142,15 @@ class FromHarmonics(InMultipoles):
         return global_v_modes(self.cleaned(fit).field_alm, fit, modes)
 
 
+class HarmonicsOfTier(FromHarmonics):
+    """One tier of the sky. Its cleaned map is added to the others', so the fit keeps its coefficients for that."""
+
+    def fitted_power(self) -> np.ndarray:
+        lmax = int(self.fit_ell[-1])
+        alm = self.basis_alm(self.fit_window, lmax, with_e=self.parities == 2)
+        return np.array([transforms.cross_spectra(parity, lmax)[self.fit_ell] for parity in alm])
+
+
 @dataclass(frozen=True, eq=False)
 class CleanedHarmonics(CleanedGlobally):
     """The `CleanedInMultipoles` of `FromHarmonics`."""
@@ -135,8 +159,7 @@ class CleanedHarmonics(CleanedGlobally):
     cleaning: FromHarmonics
 
     def _alm(self, weights_at: Callable[[np.ndarray], np.ndarray], window: Window, lmax: int) -> np.ndarray:
-        basis, iterations = self.cleaning.observation.maps.basis, self.cleaning.options.sht_iterations
-        (alm,) = kept_channel_alm(basis, window, lmax, iterations, False)
+        (alm,) = self.cleaning.basis_alm(window, lmax, with_e=False)
         return transforms.combined(weights_at(np.arange(lmax + 1)) @ self.sky.seds, alm)
 
     def field_alm(self, window: Window, lmax: int) -> np.ndarray:

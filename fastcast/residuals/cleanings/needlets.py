@@ -21,6 +21,24 @@ from .protocols import ShiftBy
 # A patch's width over the lowest band's scale, and its forecast error over the simulated one: see docs/domains.md.
 _WIDTHS, _OVERSTATED = (0.7, 1.4, 2.8), (1.79, 1.41, 1.18)
 _WIDE_ENOUGH = 2.5
+_NEGLIGIBLE = 1e-4  # chosen: the signal-to-noise ratio of data that are left out. They move β by fewer σ than that.
+
+
+def _few_combinations(alm: np.ndarray, root_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The combinations of the channels that matter beside the noise, which for a noiseless sky are few.
+
+    Args:
+        alm: The data, as [B or E, channel, alm].
+        root_weight: Each channel's greatest N^(-1/2), in any band.
+
+    Returns:
+        The combinations' coefficients, likewise, and what each adds to the channels, as [channel, combination].
+    """
+    root_weight = np.maximum(root_weight, 1e-100 * root_weight.max())
+    real_modes = np.sqrt(2) * np.ascontiguousarray(alm.swapaxes(0, 1)).view(float).reshape(root_weight.size, -1)
+    _, ratios, axes = np.linalg.svd(np.linalg.qr(real_modes.T, mode="r") * root_weight, full_matrices=False)
+    kept = axes[: max(np.count_nonzero(ratios > _NEGLIGIBLE), 1)]
+    return (kept * root_weight) @ alm, kept.T / root_weight[:, None]
 
 
 class FromNeedlets(InBands):
@@ -62,12 +80,17 @@ class FromNeedlets(InBands):
         f = np.full(excess.size, self.fit_window.modes_fraction)
         is_even = np.allclose(excess, 1)
         moments, moments_for_j = [], []
+        root_weights = noise.noise.root_hits * np.exp(noise.log_scale / 2)  # [channel, band]
+        combined, amplitudes = _few_combinations(alm[: self.parities], root_weights.max(axis=1))
         for band in bands:
-            maps = band.maps(alm[: self.parities])
+            maps = band.maps(combined)
             more = 0.0 if added is None else self.fit_window.modes_fraction * added[band.index]
-            moments.append(band.grid.moments(maps, f) + more)
+            moments.append(amplitudes @ band.grid.moments(maps, f) @ amplitudes.T + more)
             if not is_even:
-                moments_for_j.append(band.grid.moments(maps, f * excess) + more * self._group_excess[:, None, None])
+                moments_for_j.append(
+                    amplitudes @ band.grid.moments(maps, f * excess) @ amplitudes.T
+                    + more * self._group_excess[:, None, None]
+                )
         cells = band_cells(moments, samples, noise)
         if not is_even:
             cells = replace(cells, for_variance=band_cells(moments_for_j, samples, noise))

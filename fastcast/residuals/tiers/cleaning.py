@@ -157,9 +157,6 @@ class CleanedTiers:
         return np.sum([factors[of_alm] * cleaned.field_alm(part, lmax) for cleaned, part, factors in terms], axis=0)
 
     def cross_spectra(self, window: Window, ell: np.ndarray) -> np.ndarray:
-        (cleaned, part, _), *others = self._terms(window, ell)
-        if not others:  # then a cache can keep the sky's spectra
-            return cleaned.cross_spectra(part, ell)
         return transforms.cross_spectra(self.field_alm(window, int(ell[-1])), int(ell[-1]))[ell]
 
     def component_spectra(self, ell: np.ndarray) -> np.ndarray:

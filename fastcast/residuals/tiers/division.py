@@ -72,6 +72,11 @@ class TierRegion(Region):
         )
         return replace(survey, mask=mask if mask.any() else fit_mask, fit_mask=fit_mask, hits=floored_hits(survey))
 
+    @cached_property
+    def weighted_survey(self) -> Survey:
+        pixels = self.survey.pixels
+        return replace(self.survey, pixels=pixels[self.is_inside[pixels]])
+
 
 @dataclass(frozen=True, eq=False)
 class Tiers:

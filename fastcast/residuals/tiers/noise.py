@@ -21,7 +21,7 @@ from .division import Tiers
 _BINS_PER_E_FOLD = 16
 _MOST_NOISE = 1e20 * NO_INFORMATION  # whose square does not overflow
 _LOG_SHAPES, _HALVINGS = (-70.0, 70.0), 30  # the range of a bisection, and its steps
-_EVEN = 1e-6  # the spread of levels that only rounding and unseen channels explain
+_EVEN = 0.05  # chosen: a standard deviation of ln N over the sky, below which its pattern does not matter
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,10 +123,9 @@ class TieredNoise(PixelNoise):
         kept = self._kept(ell)[self.tiers.of_class[classes]]
         return shares @ (kept / (signal + self._noise(levels, classes, ell)) ** 2)
 
-    def _shape_like(self, reference: int, cmb: np.ndarray, ell: np.ndarray) -> np.ndarray:
-        """The factors on the noise at a `reference` multipole that give each of `ell` its true ⟨1/T²⟩."""
+    def _shape_like(self, pattern: np.ndarray, cmb: np.ndarray, ell: np.ndarray) -> np.ndarray:
+        """The factors on a `pattern` of noise, as [bin of the histogram, 1], that give each ℓ its true ⟨1/T²⟩."""
         levels, classes, shares = self._histogram
-        pattern = self._noise(levels, classes, np.array([reference]))
         signal = cmb[ell - self._ell[0]]
         noise = self._noise(levels, classes, ell)
         low, high = np.multiply.outer(_LOG_SHAPES, np.ones(ell.size))
@@ -143,6 +142,10 @@ class TieredNoise(PixelNoise):
         ell, cmb = signal.ell[signal.ell <= lmax], np.maximum(signal.actual, 0)
         slope = signal.true_rows[1 + signal.leading, : ell.size]
         reference = int(ell[np.argmax((2 * ell + 1) * slope**2 * self.mean_inverse_square(cmb[: ell.size], ell))])
-        noise = PixelNoise(self.at(reference), partial(self._shape_like, reference, cmb), self.survey)
-        levels = noise.observed_levels()
-        return PixelNoise(float(levels.min()), noise.shape) if levels.max() < (1 + _EVEN) * levels.min() else noise
+        levels, classes, shares = self._histogram
+        pattern = self._noise(levels, classes, np.array([reference]))
+        mean_log = shares @ np.log(pattern[:, 0])
+        if shares @ (np.log(pattern[:, 0]) - mean_log) ** 2 < _EVEN**2:
+            level = float(np.exp(mean_log))
+            return PixelNoise(level, partial(self._shape_like, np.full_like(pattern, level), cmb))
+        return PixelNoise(self.at(reference), partial(self._shape_like, pattern, cmb), self.survey)
