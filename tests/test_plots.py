@@ -186,3 +186,9 @@ def test_labels_suit_a_style_that_uses_tex():
         labels = {text.get_text() for figure in figures for text in figure.findobj(Text)}
     assert all(label.isascii() and not re.search(r"(?<!\\)[%&]", label) for label in labels - {"5% mine"})
     assert {"5% mine", r"68\% interval", r"du\_st \& \textless{}5\%\textgreater{} $\beta$"} <= labels
+
+
+def test_the_faintest_channel_is_named_among_those_that_are_present():
+    instrument = {"frequency": [30, 45, 220, 280, 350], "depth_p": [np.inf, 9, 9, 9, 9]}
+    result = run(UNIFORM | {"instrument": instrument | {"add": [{"frequency": [150, 80, 20], "depth_p": 9}]}})
+    assert "foregrounds, 80 GHz" in lines_of(fastcast.plot(result).axes[0])

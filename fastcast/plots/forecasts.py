@@ -72,7 +72,7 @@ def _faintest_foregrounds(result: Result) -> tuple[float, np.ndarray]:
     if result.foregrounds is None:
         return 0.0, np.zeros(result.spectra.ell.size)
     channel = np.argmin(result.foregrounds @ (2 * result.spectra.ell + 1))
-    return result.setup["instrument"]["frequency"][channel], result.foregrounds[channel]
+    return present_frequencies(result.setup)[channel], result.foregrounds[channel]
 
 
 def _draw_residuals(result: Result, as_dl: bool, axes: Any) -> None:
