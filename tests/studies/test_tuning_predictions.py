@@ -53,12 +53,18 @@ def test_without_noise_the_bias_spectrum_is_right_to_second_order():
     assert_allclose(predicted.bias, result.spectra.bias, rtol=0.02)
 
 
-@pytest.mark.parametrize("bounds", [[1, 1000], [6, 22]], ids=["by the curved SED", "by a bound"])
-def test_the_bias_that_noise_alone_leaves(bounds, monkeypatch):
+NOISY_TEMPERATURE = {"model.dust.temp.nside": 8, "model.dust.beta.nside": 4, "instrument.depth_scale": 1.5}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"model.dust.beta.nside": 8}, NOISY_TEMPERATURE | {"model.dust.temp.bounds": [1, 1000]}, NOISY_TEMPERATURE],
+    ids=["of an index", "of a temperature", "and of its bounds"],
+)
+def test_the_bias_that_noise_alone_leaves(keys, monkeypatch):
     monkeypatch.setattr(prediction, "_DRAWS", 400)
-    keys = UNIFORM | {"model.dust.temp": {"start": 20, "nside": 8, "bounds": bounds}, "instrument.depth_scale": 1.5}
-    _, predicted, result = both(keys | {"model.dust.beta.nside": 4})
-    assert summed(predicted.bias) == pytest.approx(summed(result.spectra.bias), rel=0.35)
+    _, predicted, result = both(UNIFORM | keys)
+    assert summed(predicted.bias) == pytest.approx(summed(result.spectra.bias), rel=0.15)
 
 
 def test_cells_may_be_wider_than_pixels(monkeypatch):
