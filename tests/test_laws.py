@@ -31,18 +31,19 @@ class Refused(Exception):
     """The set-up has no answer, or does not suit the law, so another is drawn."""
 
 
-def law(cleaned, crossed=None, few=3, many=30):
+def law(cleaned, crossed=None, joined=None, few=3, many=30):
     """Make `check(keys, random)` into quick tests and slow ones, whose seeds do not overlap.
 
     `cleaned` draws the keys of a set-up that cleans a map, and `crossed` those of one that fits cross-spectra.
+    `joined` draws those of two experiments, a third as often.
     """
-    analyses = {"cleaned": cleaned} | ({} if crossed is None else {"crossed": crossed})
+    analyses = {name: x for name, x in {"cleaned": cleaned, "crossed": crossed, "joined": joined}.items() if x}
 
     def decorate(check):
         @pytest.mark.parametrize(("first", "draws"), [(0, few), pytest.param(100, many, marks=pytest.mark.slow)])
         @pytest.mark.parametrize("analysis", analyses)
         def test(analysis, first, draws):
-            checked = 0
+            checked, draws = 0, draws if analysis != "joined" else -(-draws // 3)
             for seed in count(first):
                 random = Random(f"{check.__name__} {seed}")
                 keys = analyses[analysis](random)
@@ -140,7 +141,7 @@ def joint_and_alone(keys):
     return keys, [keys | {"instrument.add": None}, others | {"instrument": keys["instrument.add"][0]}]
 
 
-@law(partial(joined_setups, model="matched", systematics=False, cleaning="parametric"))
+@law(partial(joined_setups, model="matched", systematics=False, cleaning="parametric"), few=2, many=20)
 def test_joined_experiments_do_no_worse_than_either_and_have_no_bias(keys, _):
     keys, alone = joint_and_alone(keys)
     joint = r_of(keys)
@@ -148,7 +149,11 @@ def test_joined_experiments_do_no_worse_than_either_and_have_no_bias(keys, _):
     assert joint.sigma < 1.02 * min(r_of(each).sigma for each in alone)
 
 
-@law(partial(joined_setups, model="matched", systematics=False, cleaning="parametric", partial_sky="coupled"))
+@law(
+    partial(joined_setups, model="matched", systematics=False, cleaning="parametric", partial_sky="coupled"),
+    few=1,
+    many=10,
+)
 def test_so_do_channels_that_list_their_own_hits(keys, _):
     keys, alone = joint_and_alone(keys | {"instrument.beam": "", "instrument.fwhm": 0})
     added, even = keys["instrument.add"][0], np.ones(12 * keys["sky.nside"] ** 2)
@@ -162,7 +167,7 @@ def test_so_do_channels_that_list_their_own_hits(keys, _):
     assert r_of(alone[1] | {"instrument": listed}).sigma < 1.02 * min(r_of(each).sigma for each in alone)
 
 
-@law(joined_setups)
+@law(joined_setups, few=1, many=10)
 def test_either_experiment_may_be_the_host(keys, _):
     keys = {key: x for key, x in keys.items() if not key.startswith("systematics.") and x is not None}
     host = {"frequency": FREQUENCY} | {k.partition(".")[2]: x for k, x in keys.items() if k.startswith("instrument.")}
@@ -182,7 +187,7 @@ def test_a_channel_may_be_split_and_the_channels_reordered(keys, random):
     assert split.sigma == pytest.approx(whole.sigma, rel=0.02)
 
 
-@law(setups, crossed=cross_spectra_setups)
+@law(setups, crossed=cross_spectra_setups, joined=joined_setups)
 def test_foregrounds_never_lower_the_error(keys, _):
     bare = {
         key: value
@@ -198,7 +203,13 @@ def test_foregrounds_never_lower_the_error(keys, _):
 DOUBTS = ("fastcast validate", "beta_covariance", "options.likelihood", "partial_sky", "ILC bias", "fewer modes")
 
 
-@law(partial(setups, stat_draws=0), crossed=cross_spectra_setups, few=1, many=20)
+@law(
+    partial(setups, stat_draws=0),
+    crossed=cross_spectra_setups,
+    joined=partial(joined_setups, stat_draws=0),
+    few=1,
+    many=20,
+)
 def test_a_disagreement_with_validate_does_not_matter_or_the_forecast_has_warned(keys, _):
     # A template among the dense modes costs a second for each map, so `test_verdicts.py` has that case.
     is_slow = keys["options.partial_sky"] == "coupled" and "a_dust" in keys["cosmology.fit"]

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcast
+from fastcast.fit import cells
 from tests import cut_sky
-from tests.helpers import DEPTH, FREQUENCY, FWHM, UNIFORM, example, in_patches, run, slow, small
+from tests.helpers import DEPTH, FREQUENCY, FWHM, UNIFORM, assert_same, example, in_patches, run, slow, small
 
 TABLE = fastcast.CMBSpectra.built_in()
 X, Y, Z = hp.pix2vec(16, np.arange(3072))
@@ -179,3 +180,12 @@ def test_pairs_that_cannot_be_done_are_refused():
     maps, needlets = setup.sky.observe(setup.instrument), fastcast.Options(domain="needlet")
     with pytest.raises(fastcast.InputError, match="joined experiments whose hit maps differ"):
         fastcast.separate(maps, setup.instrument, setup.model, options=needlets)
+
+
+@pytest.mark.parametrize("patches", [{}, in_patches(1, 0, 0)])
+def test_pixels_that_one_experiment_sees_alone_are_reduced_exactly(patches, monkeypatch):
+    keys = SATELLITE | patches | {"instrument.hits": 2 + X, "instrument.add": [DEEP], "cosmology.lmax": 12}
+    monkeypatch.setattr(cells, "_WORTH_REDUCING", 1)
+    reduced = run(keys)
+    monkeypatch.setattr(cells, "_WORTH_REDUCING", np.inf)
+    assert_same(reduced, run(keys), 1e-6)
