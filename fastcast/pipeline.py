@@ -10,44 +10,39 @@ import numpy as np
 from fastcast_kernels.first_run import share_compiling
 
 from .cross_spectra.band_powers import Bins, Data
-from .cross_spectra.expected import Tier, cmb_ee, expected_data, in_tiers, whole_sky
+from .cross_spectra.expected import cmb_ee, expected_data
 from .cross_spectra.likelihood import BandPowerLikelihood
 from .cross_spectra.model import BandPowerModel
 from .cross_spectra.parameters import parameters_of
 from .cross_spectra.peak import find_peak, without_mismatch
 from .cross_spectra.profiles import profiled
-from .cut_sky.modes import Modes
+from .cross_spectra.tiers import weighted_sky
 from .cut_sky.rules import SkyRule, choose_rule
 from .descriptions.cosmology import fitted_names
 from .descriptions.cross_spectra import Calibration, CrossSpectra
-from .descriptions.instrument.delensing import is_internal
 from .descriptions.instrument.joined import joined
 from .descriptions.options import fits_cross_spectra
 from .descriptions.setup import Setup
 from .fit.spectral import without_mean_residual
-from .lensing.iteration import Delensed
-from .lensing.prediction import delensed_by_tier, predict
+from .lensing.prediction import delensed_by_tier
 from .likelihood.any_size import FOR_RESULTS, Precision
 from .likelihood.binned import bin_variances
 from .likelihood.intervals import Peak
 from .likelihood.methods import choose_method, is_interpolated, split_for
 from .likelihood.mode_correlations import are_correlated, mode_correlations
 from .likelihood.ranges import only_templates_go_negative, within_positive_box
-from .observation.noise import PixelNoise
 from .observation.plausibility import likely_causes
 from .observation.records import Observation, observe
-from .observation.signal import Signal, with_bounds, with_lensing_left
-from .residuals.cleanings.choice import choose_cleaning, needs_tiers
-from .residuals.cleanings.harmonics import FromHarmonics
+from .observation.signal import with_bounds, with_lensing_left
+from .residuals.cleanings.choice import choose_cleaning
 from .residuals.cmb_signal import cleaned_signal
-from .residuals.tiers.cleaning import InTiers
 from .summary.cleaned_map import CleanedMapFindings
 from .summary.cross_spectra import CrossSpectraFindings
 from .summary.findings import BestFit, Findings
 from .summary.response import require_explained_bias
 from .summary.steps import Steps
 from .support.cores import one_blas_thread
-from .support.errors import InputError, NumericalError
+from .support.errors import NumericalError
 from .support.progress import Stopwatch
 
 
@@ -144,50 +139,20 @@ def _steps(
     return steps
 
 
-def _delensed_for_spectra(setup: Setup, harmonic: FromHarmonics | InTiers) -> Delensed | None:
-    """Lensing is measured in a cleaned map, whatever analysis gives r."""
-    if setup.delensing is None:
-        return None
-    if is_internal(setup.delensing) and len(harmonic.by_tier) > 1:
-        raise InputError(
-            "These channels would delens each part of the sky differently, and a fit of cross-spectra has one CMB "
-            "spectrum. Give delensing.depth_p, narrow sky.mask, or choose another options.cleaning."
-        )
-
-    def own_noise(ell: np.ndarray) -> np.ndarray:
-        return harmonic.cleaned(harmonic.fit(None)).noise.spectrum(harmonic.window, ell)
-
-    return predict(setup.delensing, setup.cosmology, own_noise)
-
-
-def _expected_tiers(
-    setup: Setup, observation: Observation, rule: SkyRule
-) -> tuple[list[Tier], Delensed | None, Signal, PixelNoise, Modes]:
-    """The parts of the sky that have their own spectra; and the CMB, the noise and the modes of the whole."""
-    harmonic: FromHarmonics | InTiers
-    if needs_tiers(observation, setup.options):
-        harmonic = InTiers(FromHarmonics, observation, setup.options, rule.weights)
-        noise: PixelNoise = harmonic.noise_at_start
-    else:
-        harmonic = FromHarmonics(observation, setup.options, rule.weights)
-        noise = harmonic.pixel_noise(observation.mixing.at_start, harmonic.window)
-    observation.check_maps()
-    delensed = _delensed_for_spectra(setup, harmonic)
-    signal = observation.signal if delensed is None else with_lensing_left(observation.signal, delensed.left)
-    signal = with_bounds(signal, setup.cosmology.bounds or {})
-    modes = rule.modes(noise, signal, harmonic.fitted_fraction)
-    tiers = in_tiers(harmonic, signal, modes) if isinstance(harmonic, InTiers) else whole_sky(harmonic, modes)
-    return tiers, delensed, signal, noise, modes
-
-
 def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectraFindings:
     """Fit the foregrounds and the cosmology at once, to the expected spectra of every pair of channels."""
     present = joined(setup.instrument)
     table, calibration = setup.cross_spectra or CrossSpectra(), present.of_present(setup.calibration or Calibration())
     with _observing(setup) as (observation, rule, clock):
-        tiers, delensed, signal, noise, modes = _expected_tiers(setup, observation, rule)
+        sky = weighted_sky(observation, setup.options, rule)
+        observation.check_maps()
         clock.lap("sky")
 
+        delensed = sky.delensed(setup.delensing, setup.cosmology)
+        signal = observation.signal if delensed is None else with_lensing_left(observation.signal, delensed.left)
+        signal = with_bounds(signal, setup.cosmology.bounds or {})
+        modes = rule.modes(sky.noise, signal, sky.cleaning.fitted_fraction)
+        tiers = sky.tiers(signal, modes)
         bins = Bins(signal.ell, table.bin_width)
         parameters = parameters_of(
             setup.cosmology,
@@ -220,7 +185,7 @@ def fit_cross_spectra(setup: Setup, near: BestFit | None = None) -> CrossSpectra
         rule=rule,
         observation=observation,
         tiers=tiers,
-        noise=noise,
+        noise=sky.noise,
         delensed=delensed,
         signal=signal,
         modes=modes,

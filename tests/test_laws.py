@@ -55,7 +55,8 @@ def law(cleaned, crossed=None, joined=None, few=3, many=30):
                     assert seed < first + 3 * draws + 20, "nearly every set-up is refused"
                     continue
                 except Exception as error:
-                    error.add_note(f"Seed {seed} drew {keys}")
+                    with np.printoptions(threshold=20):
+                        error.add_note(f"Seed {seed} drew {keys}")
                     raise
                 checked += 1
                 if checked == draws:
@@ -91,7 +92,7 @@ def with_channels(keys, order, depth_factors=1.0):
 
 
 def test_every_option_is_drawn():
-    assert {*OPTIONS, "auto"} == {each.name for each in dataclasses.fields(fastcast.Options)}
+    assert {*OPTIONS, "auto", "bias"} == {each.name for each in dataclasses.fields(fastcast.Options)}
     assert set(CROSS_SPECTRA) == set(keys_of(fastcast.CrossSpectra))
     assert set(OF_A_SPECTRUM) == set(OF_A_COMPONENT)
     assert set(CALIBRATION) == set(keys_of(fastcast.Calibration))
@@ -197,6 +198,12 @@ def test_foregrounds_never_lower_the_error(keys, _):
     bare |= {"model": {}, "cosmology.fit": [name for name in keys["cosmology.fit"] if name != "a_dust"]}
     bare |= {f"sky.components.{name}.terms": [{"weight": 0.0}] for name in ("dust", "synchrotron")}
     assert r_of(keys).sigma > 0.98 * r_of(bare).sigma
+
+
+@law(setups, crossed=cross_spectra_setups, joined=joined_setups, few=1, many=12)
+def test_leaving_the_bias_out_leaves_none(keys, _):
+    r = r_of(keys | {"options.bias": False})
+    assert abs(r.bias) < 0.05 * r.sigma
 
 
 # Words of the warnings that say a forecast may miss its simulations.

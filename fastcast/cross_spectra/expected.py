@@ -1,23 +1,21 @@
 """The band powers that an experiment expects: the CMB and foregrounds through the true instrument, and its noise."""
 
-from typing import NamedTuple, cast
-
 import numpy as np
 
-from ..cut_sky.modes import Modes
 from ..descriptions.cosmology import scalar_spectrum
 from ..observation.beams import BeamErrors
+from ..observation.channels import UNSEEN_WEIGHT
 from ..observation.records import Observation
 from ..observation.signal import Signal
 from ..observation.window import Window
-from ..residuals.cleanings.harmonics import FromHarmonics
 from ..residuals.reduced_sky import ReducedSky
-from ..residuals.tiers.cleaning import InTiers
 from ..support import limits
 from ..support.errors import InputError
 from .band_powers import Bins, Data, seen_by_maps
+from .tiers import Tier
 
 _COPIES = 6  # of the band powers, which a fit and its result hold at once
+_NO_MODES = 1e-6  # chosen: a bin with fewer has been filtered away
 
 
 def _ee_spectrum(observation: Observation, ell: np.ndarray, with_e: bool) -> np.ndarray:
@@ -57,35 +55,6 @@ def _foregrounds(sky: ReducedSky, window: Window, bins: Bins, with_e: bool, erro
     return _in_maps(seds, spectra, bins, errors)
 
 
-class Tier(NamedTuple):
-    """A part of the sky that has its own spectra. It is all of it, unless the channels cover it differently."""
-
-    harmonic: FromHarmonics  # holds the sky's spectra, and each channel's N_ℓ under its weights over the sky
-    window: Window  # of its spectra
-    modes: np.ndarray  # how many it has at each multipole
-
-
-def whole_sky(harmonic: FromHarmonics, modes: Modes) -> list[Tier]:
-    """The one tier of channels that cover the sky alike."""
-    return [Tier(harmonic, modes.window, modes.likelihood_scale * modes.counts)]
-
-
-def in_tiers(cleaning: InTiers, signal: Signal, modes: Modes) -> list[Tier]:
-    """The tiers, which share the information of the `modes` as they share the weights.
-
-    That information is the count of modes over T², where T is the variance of the cleaned map's CMB and noise.
-    """
-    weights, windows = cleaning.parts(cleaning.window), cleaning.parts(modes.window)
-    factors = cleaning.window.factors(weights, signal.ell)
-    noise_by_tier = cleaning.noise_at_start.spectra_by_tier(cleaning.window)
-    tiers = []
-    for tier, part in weights.items():
-        variance_ratio = (signal.actual + noise_by_tier[tier](signal.ell)) / (signal.actual + modes.noise)
-        counts = modes.likelihood_scale * modes.counts * (factors[tier] * variance_ratio) ** 2
-        tiers.append(Tier(cast(FromHarmonics, cleaning.by_tier[tier]), windows.get(tier, part), counts))
-    return tiers
-
-
 def expected_data(tier: Tier, signal: Signal, bins: Bins, with_e: bool) -> Data:
     """Ĉ and the count of modes in each bin.
 
@@ -104,4 +73,6 @@ def expected_data(tier: Tier, signal: Signal, bins: Bins, with_e: bool) -> Data:
     foregrounds = _foregrounds(harmonic.sky, tier.window, bins, with_e, observation.beam_errors)
     sky = cmb_band_powers(observation, signal, bins, with_e) + foregrounds
     log_noise = bins.log_band_powers(harmonic.log_noise(harmonic.window, bins.ell))
-    return Data(sky, np.tile(log_noise, (1 + with_e, 1)), bins.sum(tier.modes))
+    modes = bins.sum(tier.modes)
+    log_noise -= np.log(UNSEEN_WEIGHT) * (modes < _NO_MODES)  # or the model would have to stay positive in them
+    return Data(sky, np.tile(log_noise, (1 + with_e, 1)), modes)

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..cross_spectra.expected import Tier
 from ..cross_spectra.likelihood import BandPowerLikelihood
 from ..cross_spectra.parameters import Parameters, keys_in_use
 from ..cross_spectra.peak import Peak, without_strained_priors
 from ..cross_spectra.profiles import profiled, significance
+from ..cross_spectra.tiers import Tier
 from ..cut_sky.modes import Modes
 from ..cut_sky.rules import SkyRule
 from ..descriptions import describe

@@ -189,3 +189,14 @@ def test_pixels_that_one_experiment_sees_alone_are_reduced_exactly(patches, monk
     reduced = run(keys)
     monkeypatch.setattr(cells, "_WORTH_REDUCING", np.inf)
     assert_same(reduced, run(keys), 1e-6)
+
+
+@pytest.mark.parametrize("domain", DOMAINS)
+def test_a_scan_gives_the_same_and_a_result_has_its_maps(domain):
+    setup = small(SATELLITE | {"instrument.add": [GROUND], "options.domain": domain, "cosmology.lmax": 20})
+    key = "instrument.add.0.depth_scale"
+    for row in fastcast.scan(setup, {key: [1, 30]}):
+        direct = fastcast.forecast(fastcast.override(setup, {key: row[key]}))
+        assert [row["r"], row["sigma_r"]] == pytest.approx([direct.cosmology["r"].value, direct.cosmology["r"].sigma])
+    _, _, b = hp.map2alm(np.array([0 * Z, *direct.residual_map()]), 20, iter=0)
+    assert_allclose(hp.alm2cl(b)[2:12], direct.spectra.bias[:10], rtol=0.05)  # where the ground is blind

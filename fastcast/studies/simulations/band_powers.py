@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from ...cross_spectra.band_powers import Data, seen_by_maps
-from ...cross_spectra.expected import Tier, cmb_band_powers
+from ...cross_spectra.expected import cmb_band_powers
 from ...cross_spectra.likelihood import BandPowerLikelihood, Priors
 from ...cross_spectra.model import BandPowerModel
 from ...cross_spectra.peak import Peak, best_fit
+from ...cross_spectra.tiers import Tier
 from ...descriptions.cosmology import scalar_spectrum
 from ...descriptions.setup import Setup
 from ...observation.records import observe
