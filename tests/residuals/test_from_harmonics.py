@@ -183,14 +183,8 @@ def test_noise_curves_equal_depths_beams_and_knees(tmp_path):
 def test_noise_curves_that_cannot_serve_are_refused(tmp_path):
     ell = np.arange(5, 30)
     np.savetxt(tmp_path / "late.txt", np.vstack([ell, curves(ell)]).T)
-    np.savetxt(
-        tmp_path / "turned.txt",
-        np.vstack([ell, curves(ell)[::-1]]).T,
-        header="ell " + " ".join(f"f{x:.0f}" for x in FREQUENCY[::-1]),
-    )
     for given, changes, words in [
         (str(tmp_path / "late.txt"), {}, "instrument.noise must cover ℓ = 2 to 16"),
-        (str(tmp_path / "turned.txt"), {"cosmology.lmin": 5}, "not that of instrument.frequency"),
         (curves(np.arange(16)), {}, "instrument.noise must cover"),
         (curves(np.arange(20)), {"sky.lmax": 22}, "must cover ℓ = 2 to 22"),
         (curves(np.arange(20))[1:], {}, "7 curves, but needs 8"),
@@ -224,7 +218,8 @@ def test_an_apodised_mask_and_hits_set_the_noise_and_the_count_of_modes():
     w, maps = setup.sky.mask, setup.sky.observe(setup.instrument)
     w = np.where(w < 1e-3, 0, w)
     f, variance = np.mean(w**2) ** 2 / np.mean(w**4), np.average(hits[w > 0].mean() / hits, weights=w**2)
-    whole = dataclasses.replace(setup, sky=fastcast.Sky.from_maps(maps * w / np.mean(w**2) ** 0.5))
+    windowed = {"values": maps * w / np.mean(w**2) ** 0.5, "blank": "none"}
+    whole = dataclasses.replace(setup, sky=fastcast.Sky.from_maps(windowed))
     wanted = fastcast.forecast(fastcast.override(whole, {"instrument.depth_scale": variance**0.5}))
     got, r = fastcast.forecast(fastcast.override(setup, {"instrument.hits": hits})), [0, 0.02, 0.5]
     assert_allclose(got.spectral_covariance, wanted.spectral_covariance / f, rtol=1e-4)

@@ -91,7 +91,8 @@ def test_tens_of_thousands_of_parameters():
 
 def test_an_unconstrained_patch_is_named_and_a_prior_cures_it():
     setup = small({"model.dust.beta.nside": 1})
-    keys = {"sky": {"maps": setup.sky.observe(setup.instrument) * (labels(1) != 9)}, "model.dust.beta.nside": 1}
+    maps = {"values": setup.sky.observe(setup.instrument) * (labels(1) != 9), "blank": "none"}
+    keys = {"sky": {"maps": maps}, "model.dust.beta.nside": 1}
     with pytest.raises(fastcast.NumericalError, match=r"dust\.beta in patch 9\. Give it a prior"):
         run(keys)
     cured = run(keys | {"model.dust.beta.prior": [1.5, 0.1]}).spectral["dust.beta"]
