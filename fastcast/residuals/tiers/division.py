@@ -23,7 +23,7 @@ from ..cleanings.multipoles import multipole_weights
 
 # Chosen values. A further tier must gain as much as one of the first three, or the like between them.
 _MORE_INFORMATION = 0.01  # on the leading parameter, as a share of what the best weights in every class would give
-_MORE_EFFICIENCY = 0.05  # in the sky's mean of the least possible noise over the actual, which the spectral fit needs
+_MORE_EFFICIENCY = 0.05  # in the sum of its two means over the sky
 _MORE_OF_A_MAP = 0.5  # of its hits that are put to use, since delensing may need what these multipoles do not
 _IN_USE = 0.1  # weights for this fraction of a class's hits still make use of them
 _MOST_TIERS = 12
@@ -144,7 +144,11 @@ def _judged_multipoles(signal: Signal) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _information_and_efficiency(observation: Observation, classes: HitClasses) -> tuple[np.ndarray, np.ndarray]:
-    """Those of each class under each candidate's weights, as [class, candidate]. Each has a trace of 1."""
+    """Those of each class under each candidate's weights, as [class, candidate].
+
+    The efficiency is the least possible noise over the actual. Its mean by area keeps all the sky in use. To that is
+    added its mean by inverse noise, for what the CMB does not limit: the spectral fit, and the modes along an edge.
+    """
     signal, region = observation.signal, observation.region
     places, importance = _judged_multipoles(signal)
     ell, cmb = signal.ell[places], np.maximum(signal.true_rows[0][places], 0)
@@ -155,8 +159,10 @@ def _information_and_efficiency(observation: Observation, classes: HitClasses) -
     area = classes.sums(region.mask.whole_map(region.survey)[region.survey.pixels] ** 2)
     information = area[:, None] * np.sum(importance * kept / (cmb + noise) ** 2, axis=2)
     least = np.einsum("ccl->cl", noise)[:, None]
-    efficiency = classes.sums(None)[:, None] * np.mean(least / noise, axis=2)
-    return information / max(np.trace(information), 1e-300), efficiency / np.trace(efficiency)
+    by_area = classes.sums(None)[:, None, None] / classes.of_pixel.size
+    by_depth = by_area / least / np.sum(by_area / least, axis=0)
+    efficiency = np.mean((by_area + by_depth) * least / noise, axis=2)
+    return information / max(np.trace(information), 1e-300), efficiency
 
 
 def _hits_in_use(classes: HitClasses) -> np.ndarray:
