@@ -138,7 +138,8 @@ def iterate(first: np.ndarray, nside: int, lmax: int, iterations: int) -> np.nda
 def combined(weights: np.ndarray, alm: np.ndarray) -> np.ndarray:
     """Σ_k `weights[ℓ from 0, field, k]` × `alm[..., k, alm]`, as [..., field, alm]."""
     ell = multipoles(len(weights) - 1)
-    return np.stack([np.einsum("jk,...kj->...j", own[ell], alm) for own in weights.swapaxes(0, 1)], axis=-2)
+    fields = threads.run(lambda own: np.einsum("kj,...kj->...j", own[:, ell], alm), list(weights.transpose(1, 2, 0)))
+    return np.stack(fields, axis=-2)
 
 
 def cross_spectra(alm: np.ndarray, lmax: int) -> np.ndarray:

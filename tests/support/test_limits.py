@@ -126,5 +126,5 @@ def test_an_estimate_is_above_the_peak_and_near_it(keys, monkeypatch):
     fastcast.forecast(small(keys | {"options.stat_draws": 2}))  # which loads the kernels
     estimates = []
     monkeypatch.setattr(limits, "require_memory", lambda size, *words: estimates.append(size))
-    peak = peak_of(lambda: fastcast.forecast(setup))
+    peak = min(peak_of(lambda: fastcast.forecast(setup)) for _ in range(2))  # once, Python may grow its own tables
     assert peak < max(estimates) < 3 * peak

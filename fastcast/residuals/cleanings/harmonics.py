@@ -6,6 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from fastcast_kernels import threads
+
 from ...cut_sky.modes import Modes
 from ...fit.cells import Engine
 from ...fit.expansion import Expansion
@@ -148,7 +150,7 @@ class HarmonicsOfTier(FromHarmonics):
     def fitted_power(self) -> np.ndarray:
         lmax = int(self.fit_ell[-1])
         alm = self.basis_alm(self.fit_window, lmax, with_e=self.parities == 2)
-        return np.array([transforms.cross_spectra(parity, lmax)[self.fit_ell] for parity in alm])
+        return np.array(threads.run(lambda parity: transforms.cross_spectra(parity, lmax)[self.fit_ell], list(alm)))
 
 
 @dataclass(frozen=True, eq=False)
