@@ -92,6 +92,14 @@ def test_two_experiments_on_separate_fields_add_in_inverse_variance(analysis, ru
     assert result.f_sky == np.mean(abs(Z) > 0.8) and any("were masked" in note for note in result.warnings)
 
 
+def test_the_tiers_of_cross_spectra_keep_their_own_modes():
+    keys = SATELLITE | {"options.cleaning": "cross_spectra", "cosmology.lmin": 10}
+    north, south = ({"depth_p": depth, "hits": 1.0 * (side * Z > 0.3)} for side, depth in ((1, 2), (-1, 7)))
+    joint = keys | bare(north, south, lmax=40)
+    apart = sum(sigma(joint | {"instrument": {"frequency": [150]} | each}) ** -2 for each in (north, south))
+    assert sigma(joint) ** -2 == pytest.approx(apart, rel=1e-3)
+
+
 @pytest.mark.parametrize("domain", DOMAINS)
 def test_planck_gains_a_ground_field_little_however_it_is_listed(domain):
     keys = {"sky.nside": 32, "cosmology.lmax": 90, "options.domain": domain}
