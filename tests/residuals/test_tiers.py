@@ -77,6 +77,7 @@ def test_the_largest_scales_keep_the_whole_sky(domain, rule):
 
 ANALYSES = [{"options.domain": domain} for domain in DOMAINS]
 ANALYSES += [{"options.cleaning": "cross_spectra"}, {"options.domain": "needlet", "options.cleaning": "ilc"}]
+ANALYSES += [{"options.domain": "needlet", "options.cleaning": "ilc", "options.ilc_nside": 1}]
 ANALYSES += [{"options.domain": domain} | in_patches(1, 0, 0) for domain in ("pixel", "needlet")]
 
 

@@ -10,6 +10,7 @@ from ...fit.objective import Objective, Point
 from ...fit.spectral import SpectralFit
 from ...observation.layout import Layout, compact, global_layout
 from ...observation.signal import cmb_in_maps
+from ...sphere.edges import nearest_observed
 from ...sphere.resampling import parents
 from ...support.errors import InputError, NumericalError
 from ..needlets.bands import BandWeights
@@ -67,7 +68,12 @@ class Ilc(InBands):
             raise InputError(
                 f"options.ilc_nside is {cell_nside}; sky.nside ({nside}) must be a power of 2 and no smaller"
             )
-        cells, group = compact(parents(nside, cell_nside, self.region.survey.pixels))
+        cell = parents(nside, cell_nside, self.region.survey.pixels)
+        weighted = self.region.weighted_survey.pixels
+        if weighted.size < cell.size:  # a cell that lies outside this tier of the sky joins the nearest within it
+            is_within = np.bincount(parents(nside, cell_nside, weighted), minlength=12 * cell_nside**2) > 0
+            cell = nearest_observed(is_within, cell_nside)[cell]
+        cells, group = compact(cell)
         return Layout((), [], np.empty((0, cells.size), np.int64), group)
 
     @property
