@@ -151,7 +151,14 @@ class WeightedPaperRule(PaperRule):
         window = inverse_variance(noise, mask, signal, self.region) if is_delensed else self.weights(noise, mask)
         spectrum = noise.spectrum(window, signal.ell)
         fraction = counted_share(noise, spectrum, signal, self.channels)
-        return Modes(signal.ell, window, spectrum, fitted_fraction, mask.modes_fraction, fraction)
+        return Modes(
+            signal.ell,
+            window,
+            spectrum,
+            covariance_scale=fitted_fraction,
+            likelihood_scale=mask.modes_fraction,
+            fraction=fraction,
+        )
 
     def weighting_fault(self) -> str:
         return ""

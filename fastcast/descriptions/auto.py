@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # Chosen values. docs/options.md has the comparisons behind them.
 _WHITE = 0.02  # the most by which a beam may raise a channel's ln N_ℓ, for its noise to count as white
-_WIDE_ENOUGH = 2.5  # a patch's width over a needlet band's scale, 180°/ℓ, below which its errors are overstated
+WIDE_ENOUGH = 2.5  # a patch's width over a needlet band's scale, 180°/ℓ, below which its errors are overstated
 _UNFILTERED = 0.99  # a T_ℓ above this changes an error by under 0.5%
 
 _AS_WIDE_AS_A_BEAM = np.pi**2 / (8 * np.log(2))  # -ln b² of a Gaussian beam, at ℓ = 180°/fwhm
@@ -117,7 +117,7 @@ def _are_finer_than_bands(setup: "Setup", fitted: tuple[Free, ...]) -> bool:
         return False
     ell = np.pi / np.sqrt(4 * np.pi / patches)  # whose scale is the width of a patch
     is_resolved = np.median(_noise_from_beams(instrument, min(ell, lmax))) < _AS_WIDE_AS_A_BEAM
-    return bool(_WIDE_ENOUGH * ell > lmax and is_resolved)
+    return bool(WIDE_ENOUGH * ell > lmax and is_resolved)
 
 
 def _domain(setup: "Setup", fitted: tuple[Free, ...]) -> Choice:

@@ -33,7 +33,7 @@ from ..support.errors import InputError
 # Chosen values.
 SMALL_GROUP = 4  # the mean pixels to a group, up to which moments save no time
 KEPT_BYTES = 2e9  # a per-pixel fit keeps the sky between iterations up to this size, and else remakes it
-_WORTH_REDUCING = 200  # the same, of the pixels that only one hit map has, from which they are reduced apart
+_WORTH_REDUCING = 200  # pixels to a group that only one hit map covers, above which they are summed into moments
 _CELLS_IN_A_CHUNK = 512
 _BLOCKS_AT_ONCE = 256  # of pixels, between two reports of progress
 
@@ -75,7 +75,7 @@ class Cells:
         noise: What weights them.
         samples: How many values of Q and U each cell stands for, as [0, cell]. One column serves every cell.
         for_variance: If the noise is not as its weights suppose, other cells that give J, the covariance of ½ ∂χ².
-        others: The data of any other tiers of the sky, whose terms are added.
+        others: The cells of any other parts of the sky, which have their own noise. Their terms are added.
     """
 
     chunks: list[Chunk]
@@ -102,7 +102,9 @@ class Cells:
             cell_kernels.spectral_terms(*shared, chunk.pixels, chunk.groups, *chunk.data(), self.samples, out)
             return out
 
-        if len(self.chunks) == 1 and self.chunks[0].groups[-1] - self.chunks[0].groups[0] + 1 == table.shape[1]:
+        groups = self.chunks[0].groups
+        spans_every_group = groups[-1] - groups[0] + 1 == table.shape[1]
+        if len(self.chunks) == 1 and spans_every_group:
             terms = evaluate(self.chunks[0])
         else:
             terms = np.zeros((rows, table.shape[1]))
@@ -207,7 +209,9 @@ class Engine:
         """Reduce one sky to the data of a fit. Where the channels of one hit map see it alone, cells are large."""
         if not self.per_pixel:
             return self.large_cells(emission)
-        is_seen = self.survey.hits[:, self.survey.pixels] > 0 if len(self.survey.hits) > 1 else np.ones((1, 0), bool)
+        if len(self.survey.hits) < 2:
+            return self.pixel_cells(emission)
+        is_seen = self.survey.hits[:, self.survey.pixels] > 0
         is_alone = is_seen & (is_seen.sum(axis=0) == 1)  # whether a hit map is the only one that has a pixel
         rows = np.flatnonzero(is_alone.sum(axis=1) > _WORTH_REDUCING * self.layout.groups)
         if not rows.size:

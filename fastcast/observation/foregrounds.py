@@ -172,19 +172,14 @@ class _ScaledEmission:
 
 
 @dataclass(frozen=True, eq=False)
-class _ScaledSky(Foregrounds):
-    """A sky times `sky.scale`. It keeps its maps, and so its frame and its missing pixels."""
+class Altered(Foregrounds):
+    """Another `sky` with its emission changed. It keeps that sky's maps, and so its frame and its missing pixels."""
 
     sky: Foregrounds
-    factor: float
 
     @property
     def maps(self) -> tuple[SkyMap, ...]:
         return self.sky.maps
-
-    @property
-    def size(self) -> int:
-        return self.sky.size
 
     @property
     def channel_maps(self) -> tuple[SkyMap, ...]:
@@ -193,6 +188,17 @@ class _ScaledSky(Foregrounds):
     @property
     def positive(self) -> Mapping[str, SkyMap]:
         return self.sky.positive
+
+
+@dataclass(frozen=True, eq=False)
+class _ScaledSky(Altered):
+    """A sky times `sky.scale`."""
+
+    factor: float
+
+    @property
+    def size(self) -> int:
+        return self.sky.size
 
     def emission(self, values: Values) -> Emission:
         return _ScaledEmission(self.sky.emission(values), self.factor, self.size)

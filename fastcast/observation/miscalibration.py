@@ -8,11 +8,10 @@ import numpy as np
 
 from ..descriptions.instrument.bandpasses import AnyBandpass
 from ..descriptions.instrument.systematics import Systematics
-from ..sphere.maps import SkyMap
 from .bandpasses import Bandpasses, Shifted, bandpasses_of
 from .emission import Emission
 from .foreground_spectra import ForegroundSpectra
-from .foregrounds import Foregrounds, Values
+from .foregrounds import Altered, Foregrounds, Values
 
 
 def true_bandpasses(bandpasses: Bandpasses, systematics: Systematics | None) -> Bandpasses:
@@ -70,24 +69,11 @@ def _seds(seds: np.ndarray, response: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Miscalibrated(Foregrounds):
+class Miscalibrated(Altered):
     """Channel k is the sky's channel `sources[k]`, multiplied by `response[k]`."""
 
-    sky: Foregrounds
     sources: np.ndarray
     response: np.ndarray
-
-    @property
-    def maps(self) -> tuple[SkyMap, ...]:
-        return self.sky.maps
-
-    @property
-    def channel_maps(self) -> tuple[SkyMap, ...]:
-        return self.sky.channel_maps
-
-    @property
-    def positive(self) -> Mapping[str, SkyMap]:
-        return self.sky.positive
 
     @property
     def size(self) -> int:

@@ -169,7 +169,7 @@ def _zones(survey: Survey) -> list[np.ndarray]:
     return [observed[zone == each] for each in np.unique(zone)]
 
 
-def _kept(fields: Fields, survey: Survey) -> Fields:
+def _made_once(fields: Fields, survey: Survey) -> Fields:
     """Fields that make each block only once, if all of them are small enough to hold."""
     if survey.pixels.size > ZONE_PIXELS:
         return fields
@@ -190,7 +190,7 @@ def field_alm(
     if window.emphasis is not None:
         factors, of_alm = window.factors(window.parts, np.arange(lmax + 1)), transforms.multipoles(lmax)
         of_part = partial(
-            field_alm, _kept(fields, survey), count, survey, lmax=lmax, iterations=iterations, with_e=with_e
+            field_alm, _made_once(fields, survey), count, survey, lmax=lmax, iterations=iterations, with_e=with_e
         )
         return np.sum([factors[tier][of_alm] * of_part(part) for tier, part in window.parts.items()], axis=0)
     both = with_e or iterations > 0

@@ -1,8 +1,5 @@
 """Noise spectra as noise models publish them."""
 
-import hashlib
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,22 +7,11 @@ import numpy as np
 from ...support.display import counted
 from ...support.errors import InputError
 from ...support.units import MICROKELVIN_CMB, in_square_unit
+from .by_multipole import ByMultipole
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseCurves:
-    """N_ℓ of polarisation in µK_CMB², with the beam divided out, as [channel, ℓ from 0]. NaN means not given."""
-
-    values: np.ndarray = field(repr=False)
-    source: Any = None  # how a set-up file names them
-
-    def __post_init__(self) -> None:
-        self.values.flags.writeable = False
-
-    @cached_property
-    def digest(self) -> str:
-        """Equal only for equal curves."""
-        return hashlib.sha256(repr(self.values.shape).encode() + self.values.tobytes()).hexdigest()
+class NoiseCurves(ByMultipole):
+    """N_ℓ of polarisation in µK_CMB², with the beam divided out, as [channel, ℓ from 0]."""
 
 
 def as_noise_curves(given: Any, channels: int, key: str) -> NoiseCurves:

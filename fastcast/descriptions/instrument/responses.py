@@ -1,9 +1,7 @@
 """A channel's measured response at each multipole: its beam b_ℓ, and the transfer function T_ℓ of its filters."""
 
-import hashlib
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +10,7 @@ import numpy as np
 from ...support.display import counted
 from ...support.errors import InputError
 from ...support.units import in_unit
+from .by_multipole import ByMultipole
 
 SIGMA2_PER_FWHM2 = (np.pi / 10800) ** 2 / (8 * np.log(2))  # of a Gaussian beam, in steradians per arcmin²
 
@@ -23,20 +22,8 @@ _OTHER_WIDTH = 1.25  # a factor between a measured width and the nominal one tha
 _LEAST_LOG_BEAM = -350.0  # stands for ln 0. Its square is still a float.
 
 
-@dataclass(frozen=True, eq=False)
-class Response:
-    """A value at each multipole from 0. NaN means not given."""
-
-    values: np.ndarray = field(repr=False)
-    source: Any = None  # how a set-up file names it
-
-    def __post_init__(self) -> None:
-        self.values.flags.writeable = False
-
-    @cached_property
-    def digest(self) -> str:
-        """Equal only for equal values."""
-        return hashlib.sha256(self.values.tobytes()).hexdigest()
+class Response(ByMultipole):
+    """One channel's value at each multipole."""
 
     @cached_property
     def _given(self) -> np.ndarray:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...descriptions.auto import WIDE_ENOUGH
 from ...fit.cells import Noise
 from ...fit.expansion import NO_EXPANSION, Expansion
 from ...fit.multipole_cells import band_cells
@@ -20,7 +21,6 @@ from .protocols import ShiftBy
 
 # A patch's width over the lowest band's scale, and its forecast error over the simulated one: see docs/domains.md.
 _WIDTHS, _OVERSTATED = (0.7, 1.4, 2.8), (1.79, 1.41, 1.18)
-_WIDE_ENOUGH = 2.5
 _NEGLIGIBLE = 1e-4  # chosen: the signal-to-noise ratio of data that are left out. They move β by fewer σ than that.
 
 
@@ -140,7 +140,7 @@ class FromNeedlets(InBands):
             patch_areas = np.bincount(patch - patch.min(), group_areas)
             width = np.degrees(np.median(patch_areas) ** 0.5)
             relative = width / scale * self.parities / 2  # the noise of B modes alone is correlated twice as far
-            if relative < _WIDE_ENOUGH and not free.is_global:
+            if relative < WIDE_ENOUGH and not free.is_global:
                 factor = np.interp(np.log(relative), np.log(_WIDTHS), _OVERSTATED)
                 notes.append(
                     f"The patches of {free.label} are about {width:.2g}° wide, and the lowest band's scale is "

@@ -18,6 +18,11 @@ ShiftBy = Callable[[np.ndarray], float]
 Weigh = Callable[[PixelNoise, Window], Window]  # from the cleaned map's noise and a mask to the weights within it
 
 
+def fixed_weights(mask: Window, window: Window, fit_window: Window) -> Weigh:
+    """A `Weigh` for windows that are already chosen: `window` within `mask`, and `fit_window` within the fit's."""
+    return lambda noise, given: window if given is mask else fit_window
+
+
 class CleanedSky(Protocol):
     """The CMB map that a fit recovers."""
 

@@ -197,15 +197,16 @@ class CleanedBands:
         between_bands = (values * shares) @ values.T
         return np.einsum("bl,bl->l", squares, between_bands @ squares)
 
-    def _noise_spectrum(self, shares: np.ndarray, ell: np.ndarray) -> np.ndarray:
-        """Σ_channels N_ℓ ⟨(Σ_b ψ_b² W_b)²⟩, where the mean over groups takes `shares[channel, group]`."""
-        cleaning, weights = self.cleaning, self._cmb_weights
-        noise = finite_noise(cleaning.log_noise(cleaning.window, ell))
-        total = sum(noise[k] * self._mean_square(weights[:, k], shares[k], ell) for k in range(len(noise)))
+    @cached_property
+    def _noise_shares(self) -> np.ndarray:
+        return self.cleaning.noise_shares(self.cleaning.window)
+
+    def _noise_spectrum(self, ell: np.ndarray) -> np.ndarray:
+        """Σ_channels N_ℓ ⟨(Σ_b ψ_b² W_b)²⟩, where the mean over groups follows each channel's noise."""
+        cleaning = self.cleaning
+        total = np.sum(finite_noise(cleaning.log_noise(cleaning.window, ell)) * self.squared_weights(ell), axis=0)
         is_beyond = (ell < cleaning.whole_range[0]) | (ell > cleaning.whole_range[-1])
-        return (
-            np.where(is_beyond, cleaning.noise_beyond(self.fit, ell), total) if is_beyond.any() else np.asarray(total)
-        )
+        return np.where(is_beyond, cleaning.noise_beyond(self.fit, ell), total) if is_beyond.any() else total
 
     @cached_property
     def noise(self) -> PixelNoise:
@@ -214,7 +215,7 @@ class CleanedBands:
         Its *pattern* over the sky is that at one multipole, near the tensors' peak.
         """
         cleaning, needlets = self.cleaning, self.cleaning.needlets
-        spectrum = partial(self._noise_spectrum, cleaning.noise_shares(cleaning.window))
+        spectrum = self._noise_spectrum
         if not cleaning.channels.hits and needlets.layout.groups == 1:
             return PixelNoise.even(spectrum, cleaning.ell)
         weights = np.tensordot(needlets.squared_filters(cleaning.pattern_ell)[:, 0], self._cmb_weights, 1)
@@ -222,8 +223,8 @@ class CleanedBands:
         return PixelNoise.even(spectrum, cleaning.ell).with_pattern(pattern, cleaning.window, needlets.survey)
 
     def squared_weights(self, ell: np.ndarray) -> np.ndarray:
-        shares = self.cleaning.noise_shares(self.cleaning.window)
-        return np.array([self._mean_square(self._cmb_weights[:, k], own, ell) for k, own in enumerate(shares)])
+        by_channel = zip(self._cmb_weights.swapaxes(0, 1), self._noise_shares, strict=True)
+        return np.array([self._mean_square(weights, shares, ell) for weights, shares in by_channel])
 
     def _alm(self, weights: BandWeights, window: Window, lmax: int) -> np.ndarray:
         """The B coefficients of the fields that these weights make, as [field, alm]."""

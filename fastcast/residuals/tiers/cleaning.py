@@ -14,13 +14,13 @@ from ...fit.expansion import Expansion
 from ...fit.objective import Objective
 from ...fit.spectral import SpectralFit, fit_spectral
 from ...observation.hit_classes import floored_hits
-from ...observation.noise import PixelNoise, finite_noise
+from ...observation.noise import finite_noise
 from ...observation.records import Observation
 from ...observation.signal import peak_of
 from ...observation.window import Window
 from ...sphere import transforms
 from ..cleanings.multipoles import CleanedInMultipoles, InMultipoles
-from ..cleanings.protocols import ShiftBy, Weigh
+from ..cleanings.protocols import ShiftBy, Weigh, fixed_weights
 from ..patches.modes import Patches, sum_of_patches
 from ..patches.residuals import patch_residuals, v_modes
 from ..spectra import Residuals, Wanted, global_residuals, global_v_modes
@@ -55,11 +55,6 @@ def joint_objective(objectives: Sequence[Objective]) -> Objective:
     return Objective(replace(first.cells, others=tuple(each.cells for each in others)), first.layout, first.mixing)
 
 
-def _own_window(mask: Window, window: Window, fit_window: Window, noise: PixelNoise, given: Window) -> Window:
-    """A `Weigh` for one tier, whose windows are parts of those of the whole sky."""
-    return window if given is mask else fit_window
-
-
 class InTiers:
     """The `Cleaning` that is one of a `kind` in each tier."""
 
@@ -73,8 +68,8 @@ class InTiers:
         windows, fit_windows = tiers.parts(self.window), tiers.parts(self.fit_window)
         self.by_tier: list[InMultipoles] = []
         for tier, own in enumerate(tiers.observations):
-            window = windows.get(tier, fit_windows[tier])
-            self.by_tier.append(kind(own, options, partial(_own_window, own.region.mask, window, fit_windows[tier])))
+            window = windows.get(tier, fit_windows[tier])  # a tier outside sky.mask serves only the fit
+            self.by_tier.append(kind(own, options, fixed_weights(own.region.mask, window, fit_windows[tier])))
         self.samples = sum(each.samples for each in self.by_tier)
         self.fitted_fraction = region.mask.modes_fraction
 
@@ -167,7 +162,8 @@ class CleanedTiers:
 
     def cmb_response(self, response: np.ndarray, window: Window, ell: np.ndarray) -> tuple[Any, Any]:
         terms = self._terms(window, ell)
-        of_b, of_e = np.sum([x**2 * cleaned.cmb_response(response, part, ell) for cleaned, part, x in terms], axis=0)
+        by_tier = [factors**2 * cleaned.cmb_response(response, part, ell) for cleaned, part, factors in terms]
+        of_b, of_e = np.sum(by_tier, axis=0)
         return of_b, of_e
 
     def _dense_parts(self, dense: DenseModes) -> list[tuple[Any, DenseModes]]:
@@ -183,7 +179,8 @@ class CleanedTiers:
 
     def patch_modes(self, window: Window, lmax: int, iterations: int) -> Patches:
         terms = self._terms(window, np.arange(lmax + 1))
-        return sum_of_patches([(cleaned.patch_modes(part, lmax, iterations), x) for cleaned, part, x in terms])
+        by_tier = [(cleaned.patch_modes(part, lmax, iterations), factors) for cleaned, part, factors in terms]
+        return sum_of_patches(by_tier)
 
     def residuals(self, modes: Modes, wanted: Wanted) -> Residuals:
         if self.fit.layout.groups == 1:

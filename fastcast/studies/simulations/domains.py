@@ -21,6 +21,7 @@ from ...observation.survey import Survey
 from ...observation.window import Window
 from ...residuals.cleanings.choice import choose_cleaning
 from ...residuals.cleanings.multipoles import ChannelWeights, InMultipoles
+from ...residuals.cleanings.protocols import fixed_weights
 from ...residuals.fields import Cleaner, as_fields, field_alm, whole_maps
 from ...residuals.tiers.cleaning import InTiers, joint_objective
 from ...sphere import transforms
@@ -180,10 +181,7 @@ class MultipoleDomain(SkyAndNoise):
     ) -> None:
         super().__init__(observation, options)
         self.dense_noise = dense_noise
-
-        def weigh(noise: PixelNoise, mask: Window) -> Window:
-            return window if mask is observation.region.mask else fit_window
-
+        weigh = fixed_weights(observation.region.mask, window, fit_window)
         self.cleaning = cast(InMultipoles | InTiers, choose_cleaning(observation, options, weigh))
         self.foreground_alm = cache(self._foreground_alm)
 
